@@ -1,0 +1,161 @@
+"""Every use of the internals of Firedrake, PyOP2, TSFC and FInAT. An upgrade starts here."""
+
+import ctypes
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import loopy
+import numpy as np
+import tsfc
+import ufl
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+from pyop2 import compilation
+from pyop2.caching import memory_and_disk_cache
+from tsfc.ufl_utils import extract_firedrake_constants
+
+FACET_LABEL = "Face Sets"
+_VERSION = version("firedrake")
+
+
+def load_library(source: str, comm: MPI.Comm, *flags: str) -> ctypes.CDLL:
+    """Compiles C once, into Firedrake's kernel cache. Collective."""
+    # Firedrake's -ffast-math would optimise the tests for NaN away.
+    return compilation.load(source, "c", ("-fno-finite-math-only", *flags), ("-lm",), comm=comm)
+
+
+class KernelSource(NamedTuple):
+    """The C function that computes one element tensor, and what each of its arguments is."""
+
+    name: str
+    code: str
+    arguments: list[str]
+    coefficients: list[tuple[int, int]]  # position in the form, and field of a mixed function
+
+
+@memory_and_disk_cache(
+    hashkey=lambda form, comm: ("relaxed_hdg kernel", _VERSION, form.signature()),
+    get_comm=lambda form, comm: comm,
+)
+def kernel_source(form: ufl.Form, comm: MPI.Comm) -> KernelSource | None:
+    """Of a form with one type of integral, or None if the form vanishes."""
+    kernels = tsfc.compile_form(form)
+    if not kernels:
+        return None
+    (kernel,) = kernels
+    return KernelSource(
+        kernel.name,
+        loopy.generate_code_v2(kernel.ast).device_code(),
+        [type(argument).__name__.removesuffix("KernelArg") for argument in kernel.arguments],
+        [(number, field) for number, fields in kernel.coefficient_numbers for field in fields],
+    )
+
+
+def constants_in(expression: ufl.core.expr.Expr | ufl.Form) -> list[fd.Constant]:
+    """In the order in which kernels take them."""
+    return list(extract_firedrake_constants(expression))
+
+
+def stored_values(quantity: fd.Constant | fd.Function) -> np.ndarray:
+    """A read-only view of what this rank owns."""
+    return quantity.dat.data_ro
+
+
+def write_count(function: fd.Function) -> int:
+    """Grows whenever the function is opened for writing."""
+    return function.dat.dat_version
+
+
+def assign_number(constant: fd.Constant, value: float) -> None:
+    """`constant.assign(value)`, without the checks that cost a tenth of a small time step."""
+    constant.dat.data[0] = value
+
+
+def cell_nodes(space: fd.FunctionSpace) -> np.ndarray:
+    """The nodes of each cell that this rank owns."""
+    return space.cell_node_map().values
+
+
+def global_nodes(space: fd.FunctionSpace) -> tuple[np.ndarray, int]:
+    """The global numbers of each owned cell's nodes in a scalar space, and how many are owned."""
+    return space.dof_dset.lgmap.indices[cell_nodes(space)], space.dof_dset.size
+
+
+def cell_values(function: fd.Function, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """The coefficients on the given owned cells. Collective."""
+    space = function.function_space()
+    if space.ufl_element().family() == "Real":
+        return function.dat.data_ro[None]
+    return function.dat.data_ro_with_halos[cell_nodes(space)[cells]]
+
+
+def set_cell_values(function: fd.Function, values: np.ndarray) -> None:
+    """Writes each owned cell's coefficients. Every owned node lies on an owned cell. Collective."""
+    nodes, owned = cell_nodes(function.function_space()), function.dat.data_wo
+    mine = nodes < len(owned)
+    owned[nodes[mine]] = values[mine]
+
+
+def fiat_element(space: fd.FunctionSpace) -> Any:
+    """The reference element; for a vector of scalars, that of one component."""
+    element = space.finat_element
+    return getattr(element, "base_element", element).fiat_equivalent
+
+
+class CustomRule(QuadratureRule):
+    """A quadrature rule that a UFL measure takes as its `scheme`."""
+
+    def __init__(self, name: str, points: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(PointSet(points), weights)
+        self.ufl_signature = name
+
+
+def cell_points(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The DMPlex points of each owned cell's vertices and facets, in reference order, and its own."""
+    closure, corners = mesh.cell_closure[: mesh.cell_set.size], mesh.topological_dimension + 1
+    return closure[:, :corners], closure[:, -1 - corners : -1], closure[:, -1]
+
+
+def tagged_points(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:
+    """This rank's DMPlex points for each facet tag. A facet may have several tags."""
+    plex = mesh.topology_dm
+    if not plex.hasLabel(FACET_LABEL):
+        return {}
+    return {
+        int(tag): plex.getStratumIS(FACET_LABEL, tag).indices
+        for tag in plex.getLabelIdIS(FACET_LABEL).indices
+        if plex.getStratumSize(FACET_LABEL, tag)
+    }
+
+
+def serial_plex(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> fd.PETSc.DMPlex:
+    """A DMPlex that lies wholly on rank 0, with the cells numbered first and then the vertices."""
+    return plex_from_cell_list(vertices.shape[1], cells, vertices, comm)
+
+
+def original_points(mesh: fd.MeshGeometry, serial_size: int) -> np.ndarray:
+    """For each DMPlex point of this rank, its number in the serial plex, of that size here."""
+    serial = np.arange(serial_size, dtype=np.int64)
+    if mesh.sfBC is None:
+        return serial
+    local = np.empty(mesh.topology_dm.getChart()[1], dtype=np.int64)
+    mesh.sfBC.bcastBegin(MPI.INT64_T, serial, local, MPI.REPLACE)
+    mesh.sfBC.bcastEnd(MPI.INT64_T, serial, local, MPI.REPLACE)
+    return local
+
+
+def attach_names(mesh: fd.MeshGeometry, names: dict[str, list[int]]) -> None:
+    """On the topology, so that a mesh made from moved coordinates keeps them."""
+    mesh.topology.relaxed_hdg_names = names
+
+
+def tags_by_name(mesh: fd.MeshGeometry) -> dict[str, list[int]]:
+    """The facet tags under each Gmsh or Netgen name. Collective."""
+    names = dict(getattr(mesh.topology, "relaxed_hdg_names", {}))
+    if not names and hasattr(mesh, "netgen_mesh"):
+        for index, name in enumerate(mesh.netgen_mesh.GetRegionNames(codim=1)):
+            names.setdefault(name, []).append(index + 1)
+    return mesh.comm.bcast(names)

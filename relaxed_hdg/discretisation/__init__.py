@@ -1,0 +1,1 @@
+"""Spaces, boundary conditions, UFL forms, reconstruction and convection. Internal."""

@@ -1,0 +1,125 @@
+"""`forms.convection`, fast: the tables and the geometry for the kernel in convection.c."""
+
+import ctypes
+from functools import cached_property
+
+import numpy as np
+
+from .. import _native
+from .._native import LANES, address, in_batches, lanes_last
+from .boundary import Boundary
+from .facets import Facets
+from .forms import convection_degrees
+from .geometry import Geometry
+from .operators import merge
+from .quadrature import rule
+from .reference import ReferenceCell, facet_modes, outward_normals, side_points
+
+
+def _panels(table: np.ndarray) -> np.ndarray:
+    """The layout that `multiply` in lanes.h reads."""
+    padded = np.pad(table, ((0, -len(table) % LANES), (0, 0)))
+    return lanes_last(padded.reshape(-1, LANES, table.shape[1]))
+
+
+def _rows(*arrays: np.ndarray) -> np.ndarray:
+    """One row for each cell, with the arrays one after the other."""
+    return np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
+
+
+class Convection:
+    def __init__(
+        self, reference: ReferenceCell, geometry: Geometry, facets: Facets, boundary: Boundary
+    ) -> None:
+        self._reference, self._geometry, self._facets = reference, geometry, facets
+        dim, free = reference.dim, reference.solenoidal
+        cell_degree, facet_degree = convection_degrees(reference.degree)
+        self._points, weights = rule(dim, cell_degree, geometry.has_curved)
+        facet_points, facet_weights = rule(dim - 1, facet_degree)
+        self._side_points = side_points(dim, facet_points)
+        self._inflow_table = facet_modes(reference.degree, facet_points)
+
+        values, on_sides = map(reference.velocities, (self._points, self._side_points))
+        self._tests = np.vstack([
+            np.einsum("q,q...->q...", w, table).reshape(-1, reference.size)
+            for w, table in (
+                (weights, reference.velocities(self._points, 1)),
+                (np.tile(facet_weights, reference.sides), on_sides),
+                (weights, values),
+            )
+        ]).T  # fmt: skip
+        self._velocity_tests = _panels(self._tests[:free])
+
+        straight = in_batches(np.flatnonzero(~geometry.curved))
+        curved = in_batches(np.flatnonzero(geometry.curved))
+        cells = np.vstack([straight, curved])
+        width = len(facet_points) * dim
+        self._traces = facets.side_array(width, spare=len(boundary.sides))
+        self._first_inflow = len(self._traces) - len(boundary.sides)
+        self._inflow: np.ndarray | None = None
+        outside, mirror = facets.across.astype(np.int32), np.zeros(facets.sides)
+        outside[boundary.sides] = self._first_inflow + np.arange(len(boundary.sides))
+        mirror[boundary.sides] = boundary.mirror
+
+        self._arrays = (  # the fields of `workspace`, kept alive here
+            cells,
+            outside.reshape(-1, reference.sides)[cells].swapaxes(1, 2).copy(),
+            lanes_last(mirror.reshape(-1, reference.sides)[cells]),
+            geometry.sign[cells],
+            1 / np.abs(geometry.determinant[cells]),
+            self._straight_geometry(straight),
+            self._curved_geometry(curved),
+            _panels(merge(values, 0)[:, :free]),
+            _panels(merge(on_sides, 0)[:, :free]),
+            outward_normals(dim),
+            self._traces,
+            _native.aligned_zeros(len(cells), reference.sides * width, LANES),
+            _native.aligned_zeros(len(cells), len(self._side_points), LANES),
+        )
+        self._workspace = _native.record(len(cells), len(straight), *self._arrays)
+        sizes = {"DIM": dim, "NB": free, "NQ": len(weights), "NF": len(facet_weights)}
+        dll = _native.library("discretisation/convection.c", facets.comm, **sizes)
+        self._evaluate_traces = _native.function(dll, "evaluate_traces")
+        self._integrate = _native.function(dll, "integrate", ctypes.c_double)
+
+    def _straight_geometry(self, batches: np.ndarray) -> np.ndarray:
+        cells = batches.ravel()
+        piola = self._geometry.piola(self._points.mean(0, keepdims=True), cells)[:, 0]
+        gram = self._geometry.sign[cells, None, None] * piola.swapaxes(1, 2) @ piola
+        rows = _rows(gram, piola)
+        return lanes_last(rows.reshape(*batches.shape, rows.shape[1]))
+
+    def _curved_geometry(self, batches: np.ndarray) -> np.ndarray:
+        cells, geometry = batches.ravel(), self._geometry
+        piola = geometry.piola(self._points, cells)
+        signed = geometry.sign[cells, None, None, None] * piola
+        rows = _rows(
+            signed.swapaxes(2, 3) @ piola,
+            np.einsum("cqam,cqaij->cqjmi", signed, geometry.piola_gradient(self._points, cells)),
+            geometry.piola(self._side_points, cells),
+        )
+        return lanes_last(rows.reshape(*batches.shape, rows.shape[1]))
+
+    @cached_property
+    def _pressure_tests(self) -> np.ndarray:
+        return _panels(self._tests[self._reference.solenoidal :])
+
+    def __call__(
+        self, wind: np.ndarray, transported: np.ndarray, inflow: np.ndarray, expanding: bool = False
+    ) -> tuple[np.ndarray, float]:
+        """C(wind; transported, v) for the divergence-free v, or the `expanding` ones. Collective.
+
+        `inflow` is the given velocity as [boundary side, mode, component]. Also returns the inverse
+        of the shortest time in which the wind crosses one of this rank's cells.
+        """
+        if inflow is not self._inflow:
+            self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)
+            self._inflow = inflow
+        free, size = self._reference.solenoidal, self._reference.size
+        tests = self._pressure_tests if expanding else self._velocity_tests
+        result = np.empty((len(wind), size - free if expanding else free))
+        fields = address(self._workspace), address(wind), address(transported)
+        self._evaluate_traces(*fields)
+        self._facets.exchange(self._traces)
+        rate = self._integrate(*fields, result.shape[1], address(tests), address(result))
+        return result, rate

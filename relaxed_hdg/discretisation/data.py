@@ -1,0 +1,190 @@
+"""The forcing and the boundary data, integrated again only when they have changed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import factorial
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from .._parallel import anywhere, reduce, total
+from . import forms
+from .boundary import Boundary
+from .conditions import Condition
+from .element_tensors import ElementTensors
+from .expressions import Watch, polynomial_degree, vector_field
+from .geometry import Geometry
+from .operators import merge
+from .quadrature import rule
+from .reference import ReferenceCell
+from .spaces import Spaces
+
+# A net flux below this share of the whole flux is put down to the data's discretisation.
+_NEGLIGIBLE_FLUX = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The data at one moment, with all facet modes up to degree k. Never changed in place."""
+
+    forcing: np.ndarray | None  # (f, v) as [cell, function]
+    normal: np.ndarray  # [boundary side, mode]: <μ, g·n> where closed, -λ where open
+    tangential: np.ndarray  # [boundary side, tangent, mode]: <g/h, v̂> where it sticks, or <h, v̂>
+    inflow: np.ndarray  # the modes of g, as [boundary side, mode, component]
+
+
+class Integrator:
+    """Integrates vector fields against the test functions."""
+
+    def __init__(
+        self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, degree: int | None
+    ) -> None:
+        self.spaces, self.geometry, self.reference = spaces, geometry, reference
+        self._degree = degree
+
+    def degree(self, field: Expr) -> int:
+        """Exact for polynomials on straight cells, and otherwise as good as round-off allows."""
+        if self._degree is not None:
+            return self._degree
+        k, dim = self.reference.degree, self.reference.dim
+        generous = 2 * k + 16
+        own = polynomial_degree(field)
+        if own is None:
+            return generous
+        bending = dim * self.geometry.element.degree() if self.geometry.has_curved else 0
+        # The floor lets all low-order data of one form share a kernel.
+        return max(k + own, min(generous, max(2 * k, k + own + bending)))
+
+    def load(self, field: Expr) -> Callable[[], np.ndarray]:
+        """Computes (field, v) as [cell, function], with the field's values at the time of the call."""
+        # The kernel stops at the quadrature points, since tables this large compile slowly.
+        mesh, degree = self.spaces.mesh, self.degree(field)
+        integrand = forms.mass(field, self.spaces.pointwise_velocity_argument(degree))
+        kernel = ElementTensors(integrand * ufl.dx(mesh, degree=degree), mesh)
+        table = merge(self.reference.velocities(rule(self.reference.dim, degree)[0]), 0)
+        return lambda: np.concatenate([chunk @ table for chunk in kernel.chunks()])
+
+    def side_kernel(self, field: Expr, is_velocity: bool = True, extra: int = 0) -> ElementTensors:
+        mesh, dim = self.spaces.mesh, self.reference.dim
+        test = self.spaces.trace_argument(0, vectors=2)
+        trace, plain = (ufl.as_vector([test[first + i] for i in range(dim)]) for first in (0, dim))
+        if is_velocity:
+            integrand = (
+                forms.normal_moments(field, trace, mesh)
+                + forms.penalty_product(field, trace, mesh)
+                + forms.mass(field, plain) / forms.facet_scale(mesh)
+            )
+        else:
+            integrand = forms.traction(field, trace, mesh)
+        return ElementTensors(integrand * ufl.ds(mesh, degree=self.degree(field) + extra), mesh)
+
+    def on_sides(
+        self, kernel: ElementTensors, sides: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The normal, tangential and plain moments, laid out as in `Data`."""
+        cell, dim = self.reference, self.reference.dim
+        cells, local = np.divmod(sides, cell.sides)
+        tensors = kernel(cells, local).reshape(len(sides), cell.sides, cell.facet_modes, 2 * dim)
+        own = tensors[np.arange(len(sides)), local]
+        return own[:, :, 0], own[:, :, 1:dim].swapaxes(1, 2), own[:, :, dim:] * factorial(dim - 1)
+
+
+class _BoundaryDatum:
+    def __init__(
+        self, name: str, mask: np.ndarray, condition: Condition, integrator: Integrator
+    ) -> None:
+        self.name, self.mask, self.is_velocity = name, mask, condition.closed
+        self.field = vector_field(name, condition.value, integrator.spaces.mesh)
+        self.watch = Watch(self.field)
+
+
+class DataSource:
+    def __init__(self, integrator: Integrator, boundary: Boundary, forcing: Any) -> None:
+        self._integrator, self._boundary, self._comm = integrator, boundary, boundary.comm
+        self._data = [
+            _BoundaryDatum(f"the {type(condition).__name__} on {key!r}", mask, condition, integrator)
+            for key, mask, condition in boundary.parts
+            if condition.value is not None
+        ]
+        self._watches = [datum.watch for datum in self._data]
+        self._forcing = None
+        if forcing is not None:
+            field = vector_field("the forcing", forcing, integrator.spaces.mesh)
+            self._watches.append(Watch(field))
+            self._forcing = integrator.load(field)
+        self._kernels = [integrator.side_kernel(d.field, d.is_velocity) for d in self._data]
+        self._latest = Data(self._integrate_forcing(), *self._integrate_boundary())
+        for watch in self._watches:
+            watch.accept()
+
+    def current(self) -> Data:
+        """The same object for as long as nothing has changed. Collective."""
+        changed = [watch.changed() for watch in self._watches]
+        on_boundary = len(self._data)
+        local = [float(any(changed[:on_boundary])), float(any(changed[on_boundary:]))]
+        new_boundary, new_forcing = reduce(self._comm, local, MPI.MAX) if changed else local
+        if new_boundary or new_forcing:
+            old = self._latest
+            with PETSc.Log.Event("HDGData"):
+                forcing = self._integrate_forcing() if new_forcing else old.forcing
+                kept = old.normal, old.tangential, old.inflow
+                self._latest = Data(forcing, *(self._integrate_boundary() if new_boundary else kept))
+            for watch in self._watches:
+                watch.accept()
+        return self._latest
+
+    def _integrate_forcing(self) -> np.ndarray | None:
+        if self._forcing is None:
+            return None
+        load = self._forcing()
+        check_finite(self._comm, "the forcing", load)
+        return load
+
+    def _integrate_boundary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        sides, cell = self._boundary.sides, self._integrator.reference
+        normal = np.zeros((len(sides), cell.facet_modes))
+        tangential = np.zeros((len(sides), cell.dim - 1, cell.facet_modes))
+        inflow = np.zeros((len(sides), cell.facet_modes, cell.dim))
+        for datum, kernel in zip(self._data, self._kernels):
+            mask = datum.mask
+            normal[mask], tangential[mask], inflow[mask] = self._integrator.on_sides(kernel, sides[mask])
+            check_finite(self._comm, datum.name, normal[mask].sum() + tangential[mask].sum())
+        # The modes are orthogonal with mean square 1, so this turns moments into coefficients.
+        normal[~self._boundary.closed] *= factorial(cell.dim - 1)
+        if self._boundary.encloses:
+            self._balance(normal[:, 0], inflow)
+        return normal, tangential, inflow
+
+    def _balance(self, flux: np.ndarray, inflow: np.ndarray) -> None:
+        """Removes a small net flux from a closed domain, in proportion, so that walls stay tight."""
+        geometry = self._integrator.geometry
+        areas = geometry.diameter[self._boundary.cells] ** (geometry.dim - 1)
+        sums = [flux.sum(), np.abs(flux).sum(), np.abs(inflow).sum((1, 2)) @ areas]
+        net, whole, speed = reduce(self._comm, sums, MPI.SUM)
+        suspect = abs(net) > _NEGLIGIBLE_FLUX * whole + 1e-12 * speed
+        if suspect and abs(net) > min(5 * self._quadrature_error(flux), 0.1 * whole):
+            raise ValueError(
+                f"the domain is closed, but the boundary data have a net outward flux of {net:.6g}. "
+                "Balance inflow and outflow, or make a boundary an Outflow()"
+            )
+        if whole:
+            flux -= net / whole * np.abs(flux)
+
+    def _quadrature_error(self, flux: np.ndarray) -> float:
+        """An estimate for the flux of rough data, from a finer rule."""
+        error = 0.0
+        for datum in self._data:
+            if polynomial_degree(datum.field) is None:
+                kernel = self._integrator.side_kernel(datum.field, extra=10)
+                finer = self._integrator.on_sides(kernel, self._boundary.sides[datum.mask])[0]
+                error += np.abs(finer[:, 0] - flux[datum.mask]).sum()
+        return total(self._comm, error)
+
+
+def check_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
+    if anywhere(comm, not np.isfinite(values).all()):
+        raise ValueError(f"{name} is not finite everywhere; look for a division by zero or a NaN")

@@ -1,0 +1,107 @@
+"""The maps from the reference cell onto this rank's cells."""
+
+from math import factorial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .._firedrake import cell_values, fiat_element
+from .._parallel import anywhere, whereabouts
+from .quadrature import rule
+from .reference import barycentric, node_points, outward_normals, tabulate
+
+Cells = np.ndarray | slice
+ALL = slice(None)
+
+
+def check_cell_type(mesh: Any) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(
+            f"mesh must be a Firedrake mesh, not {type(mesh).__name__}; read_mesh opens a Gmsh file"
+        )
+    cell, dim = mesh.ufl_cell().cellname, mesh.topological_dimension
+    if cell not in ("triangle", "tetrahedron"):
+        raise ValueError(f"the mesh has {cell} cells; remesh it with triangles or tetrahedra")
+    if mesh.geometric_dimension != dim:
+        raise ValueError(
+            "the mesh is a surface in 3D; give triangles in the plane, or mesh the volume"
+        )
+
+
+class Geometry:
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        check_cell_type(mesh)
+        self.comm, self.dim = mesh.comm, mesh.topological_dimension
+        self.element = fiat_element(mesh.coordinates.function_space())
+        self.nodes = cell_values(mesh.coordinates)
+        self.cells = len(self.nodes)
+        self.vertices = self.positions(np.eye(self.dim + 1)[:, 1:])
+        edges = (self.vertices[:, 1:] - self.vertices[:, :1]).swapaxes(1, 2)
+        self.diameter = np.linalg.norm(np.ptp(self.vertices, axis=1), axis=1)
+
+        straight = barycentric(node_points(self.element)) @ self.vertices
+        round_off = 1e-14 * np.abs(self.nodes).max((1, 2))
+        self.curved = np.abs(self.nodes - straight).max((1, 2)) > round_off
+        self.has_curved = anywhere(self.comm, self.curved.any())
+        with np.errstate(invalid="ignore"):
+            self.determinant = np.linalg.det(edges)  # of the straight cell; either sign occurs
+        self.sign = np.sign(self.determinant)
+        self._check_cells()
+
+    def positions(self, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
+        """[cell, point, component]"""
+        return tabulate(self.element, points) @ self.nodes[cells]
+
+    def derivatives(self, points: np.ndarray, cells: Cells = ALL, order: int = 1) -> np.ndarray:
+        """[cell, point, component, direction...]; the first is the Jacobian."""
+        nodes = self.nodes[cells]
+        table = tabulate(self.element, points, order)
+        return np.moveaxis(np.tensordot(nodes - nodes[:, :1], table, (1, -1)), 1, 2)
+
+    def piola(self, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
+        """J / det J, as [cell, point, component, reference component]."""
+        jacobian = self.derivatives(points, cells)
+        return jacobian / np.linalg.det(jacobian)[..., None, None]
+
+    def piola_gradient(self, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
+        """The derivatives of `piola`, with the reference direction last."""
+        jacobian, second = self.derivatives(points, cells), self.derivatives(points, cells, 2)
+        stretch = np.einsum("cqai,cqiaj->cqj", np.linalg.inv(jacobian), second)
+        scaled = second - jacobian[..., None] * stretch[:, :, None, None]
+        return scaled / np.linalg.det(jacobian)[..., None, None, None]
+
+    def weights(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Reference points, and [cell, point] weights that integrate that degree exactly."""
+        points, weights = rule(self.dim, degree + self.dim * (self.element.degree() - 1))
+        return points, np.abs(self.determinants(points)) * weights
+
+    def determinants(self, points: np.ndarray) -> np.ndarray:
+        """det J as [cell, point]"""
+        values = np.repeat(self.determinant[:, None], len(points), axis=1)
+        values[self.curved] = np.linalg.det(self.derivatives(points, self.curved))
+        return values
+
+    def side_normals(self) -> np.ndarray:
+        """Of the straight cells: outward, as long as the side is large, as [side, component]."""
+        edges = self.vertices[:, 1:] - self.vertices[:, :1]
+        scale = np.abs(self.determinant)[:, None, None] / factorial(self.dim - 1)
+        normals = scale * outward_normals(self.dim) @ np.linalg.inv(edges).swapaxes(1, 2)
+        return normals.reshape(-1, self.dim)
+
+    def side_corners(self, sides: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """The positions, or other values [cell, vertex, ...], as [side, corner, ...]."""
+        cells, local = np.divmod(sides, self.dim + 1)
+        corners = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
+        return (self.vertices if values is None else values)[cells[:, None], corners[local]]
+
+    def _check_cells(self) -> None:
+        points = np.vstack([node_points(self.element), rule(self.dim, 5)[0]])
+        smallest = (self.sign[:, None] * self.determinants(points)).min(1)
+        bad = ~(smallest > 1e-13 * self.diameter**self.dim)
+        count, where = whereabouts(self.comm, self.vertices[bad].mean(1))
+        if count:
+            raise ValueError(
+                f"the mesh has {count} degenerate cells {where}: they are flat, folded by their "
+                "curvature, or not finite. Remesh there, or optimise the high-order mesh"
+            )

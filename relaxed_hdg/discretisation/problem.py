@@ -1,0 +1,218 @@
+"""One flow problem, discretised: the parts of this package put together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .._parallel import anywhere, reduce
+from .boundary import Boundary, Key
+from .conditions import Condition
+from .convection import Convection
+from .data import Data, DataSource, Integrator
+from .facets import Facets
+from .geometry import Geometry
+from .operators import CellSystem, Operators, merge
+from .reconstruction import Reconstruction
+from .reference import reference_cell
+from .spaces import Spaces
+
+_CONVECTION = PETSc.Log.Event("HDGConvection")
+_RECONSTRUCTION = PETSc.Log.Event("HDGReconstruct")
+_PENALTY_MARGIN = 1.25
+
+
+@dataclass(frozen=True)
+class Variant:
+    conforming: bool
+    pressure_robust: bool
+    energy_stable: bool
+
+
+@dataclass(eq=False)
+class Level:
+    """A velocity at one time or stage, as [cell, divergence-free function]. Never changed in place."""
+
+    raw: np.ndarray
+    reconstructed: np.ndarray
+    data: Data
+    convection: np.ndarray | None = None  # this and the next are filled in when first needed
+    expanding_convection: np.ndarray | None = None
+    crossing_rate: float = 0.0  # on this rank; comes with `convection`
+
+
+@dataclass(frozen=True)
+class BoundaryTerms:
+    """What the boundary data add to a `CellSystem` whose fixed unknowns are zero."""
+
+    fixed: np.ndarray  # their true values, as [boundary side, facet unknown]
+    side_load: np.ndarray  # [boundary side, facet unknown]
+    cell_load: np.ndarray  # [boundary side, function], to be summed over a cell's sides
+
+
+class Problem:
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        degree: int,
+        conditions: Mapping[Key, Condition],
+        forcing: Any,
+        variant: Variant,
+        quadrature_degree: int | None,
+    ) -> None:
+        self.mesh, self.comm, self.variant = mesh, mesh.comm, variant
+        self.geometry = Geometry(mesh)
+        self.facets = Facets(mesh)
+        self.boundary = Boundary(mesh, self.geometry, self.facets, conditions)
+        self.reference = cell = reference_cell(self.geometry.dim, degree)
+        self.modes = cell.facet_modes if variant.conforming else cell.lower_modes
+        self.spaces = Spaces(mesh, cell)
+        self.integrator = Integrator(self.spaces, self.geometry, cell, quadrature_degree)
+        self.data = DataSource(self.integrator, self.boundary, forcing)
+        self._reconstruction = Reconstruction(cell, self.facets, self.boundary)
+        self._stable_penalty = np.inf
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.spaces, self.geometry, self.reference, self.modes)
+
+    @cached_property
+    def fast_convection(self) -> Convection:
+        return Convection(self.reference, self.geometry, self.facets, self.boundary)
+
+    @cached_property
+    def default_penalty(self) -> float:
+        enough = self.operators.straight_cell_penalty()
+        if self.geometry.has_curved:
+            enough = max(enough, self.operators.least_penalty(self.geometry.curved))
+        return _PENALTY_MARGIN * enough
+
+    def check_penalty(self, penalty: float) -> None:
+        if penalty >= self._stable_penalty:
+            return
+        if penalty < self.default_penalty and penalty <= (least := self.operators.least_penalty()):
+            raise ValueError(
+                f"penalty={penalty:g} is too small to be stable: this mesh and degree need more "
+                f"than {least:.3g}. Leave it out to get {self.default_penalty:.3g}"
+            )
+        self._stable_penalty = penalty
+
+    def at_rest(self) -> Level:
+        zero = np.zeros((self.geometry.cells, self.reference.solenoidal))
+        return Level(zero, zero, self.data.current())
+
+    def level(self, raw: np.ndarray, data: Data) -> Level:
+        if self.variant.conforming:
+            return Level(raw, raw, data)
+        with _RECONSTRUCTION:
+            given = data.normal[:, self.modes :] * self._top_coefficients
+            return Level(raw, self._reconstruction(raw, given), data)
+
+    def reconstruct_change(self, change: np.ndarray) -> np.ndarray:
+        """R with zero boundary data, which is also Rᵀ."""
+        return change if self.variant.conforming else self._reconstruction(change)
+
+    def tested(self, load: np.ndarray) -> np.ndarray:
+        """A load against the divergence-free functions, tested with Rv if pressure robust."""
+        if not self.variant.pressure_robust:
+            return load
+        with _RECONSTRUCTION:
+            return self.reconstruct_change(load)
+
+    @cached_property
+    def _top_coefficients(self) -> np.ndarray:
+        """The coefficient of each top function that gives its moment the value 1, on closed sides."""
+        boundary, count = self.boundary, self.reference.facet_modes - self.modes
+        modes = np.arange(count)
+        moments = self.operators.normal[
+            boundary.cells[:, None],
+            boundary.local[:, None],
+            self.modes + modes,
+            boundary.local[:, None] * count + modes,
+        ]
+        return boundary.closed[:, None] / moments
+
+    def convected(self, raw: Any, reconstructed: Any) -> tuple[Any, Any]:
+        """The wind and the transported velocity of this variant."""
+        wind = reconstructed if self.variant.energy_stable else raw
+        return wind, wind if self.variant.pressure_robust else raw
+
+    def convection(self, level: Level) -> np.ndarray:
+        """Against the divergence-free functions, before `tested`. Collective."""
+        if level.convection is None:
+            fields = self.convected(level.raw, level.reconstructed)
+            kernel = self.fast_convection
+            with _CONVECTION:
+                level.convection, level.crossing_rate = kernel(*fields, level.data.inflow)
+        return level.convection
+
+    def expanding_convection(self, level: Level) -> np.ndarray:
+        """Against the functions that determine the pressure, which R leaves alone. Collective."""
+        if level.expanding_convection is None:
+            fields = self.convected(level.raw, level.reconstructed)
+            level.expanding_convection, _ = self.fast_convection(*fields, level.data.inflow, True)
+        return level.expanding_convection
+
+    def fixed_unknowns(self, modes: int, tangential: int) -> np.ndarray:
+        """As [side, facet unknown]: λ where the boundary is open, and û where it sticks."""
+        fixed = np.zeros((self.facets.sides, modes + tangential), dtype=bool)
+        fixed[self.boundary.sides, :modes] = ~self.boundary.closed[:, None]
+        fixed[self.boundary.sides, modes:] = self.boundary.sticks[:, None]
+        return fixed
+
+    def on_boundary(self, array: np.ndarray) -> np.ndarray:
+        """The boundary sides of an array [cell, side, ...]."""
+        return array[self.boundary.cells, self.boundary.local]
+
+    def boundary_system(self, viscosity: float, penalty: float) -> CellSystem:
+        """The Stokes matrices with one entry for each boundary side, and no axis of sides."""
+        system = self.operators.stokes(viscosity, penalty, self.boundary.cells)
+        own = np.arange(len(self.boundary.sides)), self.boundary.local
+        normal = self.on_boundary(self.operators.normal)
+        return CellSystem(system.velocity, normal, system.tangential[own], system.facet[own])
+
+    @cached_property
+    def _inverse_boundary_mass(self) -> np.ndarray:
+        return np.linalg.inv(self.on_boundary(self.operators.facet_mass))
+
+    def boundary_terms(self, data: Data, system: CellSystem) -> BoundaryTerms:
+        """`system` is the `boundary_system`."""
+        closed, sticks = self.boundary.closed[:, None], self.boundary.sticks[:, None]
+        moments = merge(data.tangential[:, :, : self.modes], 1)
+        multiplier = -data.normal * ~closed
+        velocity = np.einsum("sij,sj->si", self._inverse_boundary_mass, moments * sticks)
+        # All modes of a traction act on the cell, or a pressure on the boundary would drive a flow.
+        cell_load = -np.einsum("smn,sm->sn", system.normal, multiplier)
+        cell_load -= np.einsum("smn,sm->sn", system.tangential, velocity)
+        fixed = np.hstack([multiplier[:, : self.modes], velocity])
+        side_load = np.hstack([data.normal[:, : self.modes] * closed, moments * ~sticks])
+        return BoundaryTerms(fixed, side_load, cell_load)
+
+    @cached_property
+    def _uniform_flow(self) -> tuple[fd.Constant, Any]:
+        direction = fd.Constant((0,) * self.reference.dim)
+        return direction, self.integrator.side_kernel(direction)
+
+    def uniform_traces(self, direction: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """<μ, e·n> and Π t(e) of the uniform flow e, as [side, facet unknown]. Collective."""
+        constant, kernel = self._uniform_flow
+        constant.assign(direction)
+        normal, tangential, _ = self.integrator.on_sides(kernel, sides)
+        moments = merge(tangential[:, :, : self.modes], 1)[..., None]
+        velocity = np.linalg.solve(merge(self.operators.facet_mass, 0)[sides], moments)[..., 0]
+        return np.hstack([normal[:, : self.modes], velocity])
+
+    @cached_property
+    def free_directions(self) -> np.ndarray:
+        """Rows: the uniform flows that no wall resists, which a steady problem leaves open."""
+        if anywhere(self.comm, self.boundary.sticks.any()):
+            return np.zeros((0, self.reference.dim))
+        walls = self.boundary.sides[self.boundary.closed]
+        fluxes = np.array([self.uniform_traces(e, walls)[:, 0] for e in np.eye(self.reference.dim)])
+        resistance, directions = np.linalg.eigh(reduce(self.comm, fluxes @ fluxes.T, MPI.SUM))
+        return directions.T[resistance <= 1e-14 * resistance.max()]

@@ -1,0 +1,99 @@
+"""The reference cell, and the basis of BDM_k in which the solvers work.
+
+The basis has three groups, and the Piola map keeps their properties on every cell:
+
+1. FIAT's functions for the normal moments of top degree, side by side. Their coefficients are the
+   BDM degrees of freedom that the reconstruction averages.
+2. The other divergence-free functions. With the first group they span all of them.
+3. One function for each pressure mode, which is its divergence. In this basis `forms.divergence` is
+   a multiple of the identity on the third group, and zero on the others.
+
+A velocity is divergence-free in each cell, so it is stored by the first two groups alone.
+"""
+
+from functools import cache
+from math import comb
+from typing import Any
+
+import FIAT
+import numpy as np
+from scipy.linalg import null_space
+
+from .quadrature import rule
+
+
+def tabulate(element: Any, points: np.ndarray, order: int = 0) -> np.ndarray:
+    """Derivatives of that order as [point, component..., direction..., function]."""
+    dim = points.shape[1]
+    table = element.tabulate(order, points)
+    shape = table[(0,) * dim].shape
+    result = np.empty((dim,) * order + shape)
+    for directions in np.ndindex((dim,) * order):
+        result[directions] = table[tuple(directions.count(i) for i in range(dim))]
+    components = range(order + 1, result.ndim - 1)
+    return result.transpose(-1, *components, *range(order), order)
+
+
+def node_points(element: Any) -> np.ndarray:
+    """Where the degrees of freedom of a Lagrange element lie."""
+    return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    return np.concatenate([1 - points.sum(-1, keepdims=True), points], axis=-1)
+
+
+def side_points(dim: int, facet_points: np.ndarray) -> np.ndarray:
+    """The points on each side of the cell, side by side. Side i lies opposite vertex i."""
+    vertices = np.eye(dim + 1)[:, 1:]
+    return np.vstack([barycentric(facet_points) @ np.delete(vertices, i, 0) for i in range(dim + 1)])
+
+
+def outward_normals(dim: int) -> np.ndarray:
+    """Each as long as its side is large against the reference facet."""
+    return np.vstack([np.ones(dim), -np.eye(dim)])
+
+
+def facet_modes(degree: int, facet_points: np.ndarray) -> np.ndarray:
+    """The basis of the trace spaces as [point, mode]: orthogonal, by degree, with mean square 1."""
+    facet = FIAT.ufc_simplex(facet_points.shape[1])
+    return tabulate(FIAT.Legendre(facet, degree, variant="integral"), facet_points)
+
+
+class ReferenceCell:
+    def __init__(self, dim: int, degree: int) -> None:
+        cell = FIAT.ufc_simplex(dim)
+        self.dim, self.degree, self.sides = dim, degree, dim + 1
+        self.bdm = FIAT.BrezziDouglasMarini(cell, degree, variant="integral")
+        # Orthogonal, in order of degree, and starting with the constant 1, like the facet modes.
+        self.pressure = FIAT.Legendre(cell, degree - 1, variant="integral")
+        self.facet_modes = comb(degree + dim - 1, dim - 1)
+        self.lower_modes = comb(degree + dim - 2, dim - 1)
+
+        points, weights = rule(dim, 2 * degree)
+        values = tabulate(self.bdm, points)
+        divergences = np.einsum("qiin->qn", tabulate(self.bdm, points, 1))
+        modes = tabulate(self.pressure, points)
+        divergence = (weights * modes.T) @ divergences / weights.sum()
+        mass = np.einsum("q,qim,qin->mn", weights, values, values, optimize=True)
+
+        facet_dofs = np.arange(self.sides * self.facet_modes).reshape(self.sides, -1)
+        top = np.eye(len(mass))[facet_dofs[:, self.lower_modes :].ravel()]
+        free = null_space(np.vstack([top, divergence]))
+        free = np.linalg.solve(np.linalg.cholesky(free.T @ mass @ free), free.T).T
+        expanding = np.linalg.pinv(np.vstack([top, divergence]))[:, len(top) :]
+        expanding -= free @ (free.T @ mass @ expanding)
+
+        self.basis = np.hstack([top.T, free, expanding])  # columns of BDM coefficients
+        self.top = len(top)
+        self.solenoidal = len(top) + free.shape[1]
+        self.size = len(mass)
+
+    def velocities(self, points: np.ndarray, order: int = 0) -> np.ndarray:
+        """The basis, or its gradient, as [point, component, (direction,) function]."""
+        return tabulate(self.bdm, points, order) @ self.basis
+
+
+@cache
+def reference_cell(dim: int, degree: int) -> ReferenceCell:
+    return ReferenceCell(dim, degree)

@@ -1,0 +1,1 @@
+"""Meshes in, results out. Import these from `relaxed_hdg`."""

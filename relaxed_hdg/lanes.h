@@ -1,0 +1,42 @@
+/* Vectorisation across cells: a `lanes` value holds one number for each cell of a batch.
+   LANES is defined by the caller. */
+#include <stdint.h>
+#include <string.h>
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef int64_t lane_bits __attribute__((vector_size(8 * LANES), aligned(8)));
+
+static inline lanes positive_part(lanes x) { return (lanes)((lane_bits)x & (lane_bits)(x > 0)); }
+
+static inline lanes magnitude(lanes x) { return (lanes)((lane_bits)x & INT64_MAX); }
+
+/* Reads the given rows, one a lane, of a row-major array with n columns. */
+static inline void gather(int n, const double *array, const int32_t *rows, lanes *restrict out) {
+  for (int i = 0; i < n; i++) {
+    lanes column;
+    _Pragma("GCC unroll 8") for (int l = 0; l < LANES; l++) column[l] = array[(int64_t)rows[l] * n + i];
+    out[i] = column;
+  }
+}
+
+static inline void scatter(int n, const lanes *restrict in, const int32_t *rows, double *array) {
+  for (int l = 0; l < LANES; l++) {
+    double *row = array + (int64_t)rows[l] * n;
+    for (int i = 0; i < n; i++) row[i] = in[i][l];
+  }
+}
+
+/* out = table * in, for a table that all cells share. The table is stored in panels of LANES rows,
+   column by column, so that it is read in order while the sums stay in registers. Only the first
+   `used` of its columns count, and `out` is written up to a whole panel. */
+static inline void multiply(int rows, int columns, int used, const double *restrict table,
+                            const lanes *restrict in, lanes *restrict out) {
+  for (int first = 0; first < rows; first += LANES) {
+    const double *panel = table + (int64_t)first * columns;
+    lanes sum[LANES] = {0};
+    for (int j = 0; j < used; j++) {
+      _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) sum[i] += panel[j * LANES + i] * in[j];
+    }
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) out[first + i] = sum[i];
+  }
+}

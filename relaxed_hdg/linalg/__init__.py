@@ -1,0 +1,1 @@
+"""Static condensation, the trace KSP and its preconditioners. Internal."""

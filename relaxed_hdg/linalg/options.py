@@ -1,0 +1,85 @@
+"""The presets, and how they combine with a user's dictionary and the command line."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import petsctools
+from firedrake.petsc import PETSc
+
+from .._checks import one_of
+
+SolverParameters = str | Mapping[str, Any] | None
+
+_FIELD_SPLIT = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-8,
+    "ksp_max_it": 500,
+    "ksp_gmres_restart": 100,
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "fieldsplit_velocity": {"ksp_type": "preonly", "pc_type": "mg"},
+    "fieldsplit_pressure": {"ksp_type": "preonly", "pc_type": "python"},
+}
+_AMG = {"ksp_type": "preonly", "pc_type": "gamg"}
+_AMG_LEVELS = {
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_coarse_eq_limit": 400,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+_TWO_LEVELS = {
+    "pc_mg_levels": 2,
+    "pc_mg_galerkin": "both",
+    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
+}
+
+
+class SolverOptions(petsctools.OptionsManager):
+    """The command line wins over the dictionary, and that over the defaults for the chosen PC."""
+
+    def __init__(
+        self, solver_parameters: SolverParameters, prefix: str, dim: int, symmetric: bool = True
+    ) -> None:
+        if not isinstance(prefix, str):
+            raise TypeError(f"options_prefix must be a string, not {prefix!r}")
+        if isinstance(solver_parameters, Mapping):
+            given = dict(solver_parameters)
+        elif one_of("solver_parameters", solver_parameters or "direct", ("direct", "iterative")):
+            given = {"pc_type": "fieldsplit"} if solver_parameters == "iterative" else {}
+        super().__init__(given, prefix)
+
+        if any(key.startswith("pc_factor_") for key in self.parameters):
+            package = self.parameters.get("pc_factor_mat_solver_type")
+            self._default({"pc_type": "cholesky" if package == "cholmod" else "lu"})
+        self._default({"pc_type": "lu" if not symmetric else "python" if dim == 2 else "cholesky"})
+        kind = self.parameters["pc_type"]
+        self.splits = kind == "fieldsplit"
+        if self.splits:
+            self._split_defaults()
+        elif kind in ("lu", "cholesky", "python"):
+            self._default({"ksp_type": "preonly"})
+            if kind != "python" and PETSc.Sys.hasExternalPackage("mumps"):
+                self._default({"pc_factor_mat_solver_type": "mumps"})
+            if self.parameters.get("pc_factor_mat_solver_type") == "mumps":
+                self._default({"mat_mumps_icntl_14": 100})  # room for delayed pivots
+        else:
+            self._default({"ksp_rtol": 1e-8})
+
+    def _default(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
+        for key, value in petsctools.flatten_parameters(parameters).items():
+            self.set_default_parameter(prefix + key, value)
+
+    def _split_defaults(self) -> None:
+        self._default(_FIELD_SPLIT)
+        multigrids = []
+        if self.parameters["fieldsplit_velocity_pc_type"] == "mg":
+            self._default(_TWO_LEVELS, "fieldsplit_velocity_")
+            multigrids.append("fieldsplit_velocity_mg_coarse_")
+        if self.parameters["fieldsplit_pressure_pc_type"] == "python":
+            multigrids.append("fieldsplit_pressure_poisson_")
+        for prefix in multigrids:
+            self._default(_AMG, prefix)
+            if self.parameters[prefix + "pc_type"] == "gamg":
+                self._default(_AMG_LEVELS, prefix)

@@ -1,0 +1,1 @@
+"""Stokes, steady and time-dependent solvers. Import them from `relaxed_hdg`."""

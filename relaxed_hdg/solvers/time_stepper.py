@@ -1,0 +1,272 @@
+"""Unsteady Navier-Stokes flow, by any scheme in the tables."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake import Constant, ConvergenceError
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .._checks import finite_number, one_of, positive_number
+from .._parallel import largest, reduce
+from ..discretisation.data import Data
+from ..discretisation.problem import Level
+from ..flow import Flow, State
+from ..linalg.options import SolverOptions, SolverParameters
+from ..stress import Balance, Stress
+from .linear import LinearSolver, checked_flow, combination
+from .schemes import SCHEMES, Scheme, Stage
+from .step_control import LANDING_TOLERANCE, BlowUpWatch, StepController, spectral_factor
+
+_STEP = PETSc.Log.Event("HDGStep")
+_EXTRAPOLATION = {1: (1,), 2: (-1, 2), 3: (1, -3, 3)}
+_MOST_RETRIES = 12
+
+
+@dataclass(frozen=True)
+class History:
+    """Equally spaced velocities, the last of which is the flow's state at `time`."""
+
+    state: State
+    levels: tuple[Level, ...]
+    dt: float
+    origin: float  # counting steps from here keeps round-off from adding up
+    steps: int
+
+    @property
+    def time(self) -> float:
+        return self.origin + self.steps * self.dt
+
+
+class _DeferredStress:
+    def __init__(self, solve: Callable[[], Stress]) -> None:
+        self._solve = solve
+
+    @cached_property
+    def _stress(self) -> Stress:
+        return self._solve()
+
+    @property
+    def pressure(self) -> np.ndarray:
+        return self._stress.pressure
+
+    @property
+    def side_forces(self) -> np.ndarray:
+        return self._stress.side_forces
+
+
+class TimeStepper:
+    """Advances a flow, and its `time`, with implicit Stokes and explicit convection.
+
+    Give a fixed `dt`, or `cfl`, the share of the stability limit that automatic steps stay under,
+    optionally with `max_dt`. `scheme` is "euler", "ars222", "sbdf2" or "sbdf3". With
+    `reconstruct_steps` each step starts from Ru instead of u.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        *,
+        dt: float | Constant | None = None,
+        cfl: float | None = None,
+        max_dt: float | None = None,
+        scheme: str = "sbdf2",
+        reconstruct_steps: bool = False,
+        solver_parameters: SolverParameters = "direct",
+        options_prefix: str = "hdg_",
+    ) -> None:
+        self.flow = checked_flow(flow)
+        if (dt is None) == (cfl is None):
+            raise ValueError("give either dt, for fixed steps, or cfl, for automatic ones")
+        self._controller: StepController | None = None
+        if dt is not None:
+            if max_dt is not None:
+                raise ValueError("max_dt limits automatic steps; give it with cfl, not with dt")
+            self.dt = dt
+        else:
+            longest = math.inf if max_dt is None else positive_number("max_dt", max_dt)
+            self._controller = StepController(positive_number("cfl", cfl), longest)
+        self._scheme_name = one_of("scheme", scheme, SCHEMES)
+        self._scheme, self._reconstruct_steps = SCHEMES[scheme], bool(reconstruct_steps)
+        options = SolverOptions(solver_parameters, options_prefix, flow.mesh.topological_dimension)
+        self._problem, self._linear = flow._problem, LinearSolver(flow, options)
+        self._history: History | None = None
+        self._guesses: dict[Stage, deque[np.ndarray]] = defaultdict(lambda: deque(maxlen=3))
+        self._watch = BlowUpWatch()
+        self._rate_of: tuple[Level, float] | None = None
+        self.steps = 0
+        if self._controller is None:
+            self._linear.prepare(flow._viscous_terms(), 1 / (self._scheme.gamma * self.dt))
+        # Compiles now what a step will need.
+        self._rate(flow._state.level)
+        flow._mass(flow._state.level.raw)
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """Of the trace system."""
+        return self._linear.condensed.ksp
+
+    @property
+    def scheme(self) -> str:
+        return self._scheme_name
+
+    @property
+    def factorisations(self) -> int:
+        """How often the trace system has been set up."""
+        return self._linear.factorisations
+
+    @property
+    def dt(self) -> float:
+        """The fixed step, or the last automatic one. Setting it fixes the step."""
+        if self._controller is None:
+            return positive_number("dt", self._dt)
+        return self._controller.dt or self._propose(math.inf)
+
+    @dt.setter
+    def dt(self, value: float | Constant) -> None:
+        positive_number("dt", value)
+        self._dt, self._controller = value, None
+
+    def cfl_number(self) -> float:
+        """dt over the scheme's stability limit for the present velocity, were there no viscosity."""
+        return self.dt / self._limit(self._rate(self.flow._state.level))
+
+    def advance(self) -> float:
+        """Takes one step and returns the time. After an error the flow is as it was."""
+        return self._advance(math.inf)
+
+    def run(self, until: float) -> Iterator[float]:
+        """Yields the time after each step, and shortens the last to land on `until`."""
+        end, now = finite_number("until", until), self.flow._now()
+        if end < now - LANDING_TOLERANCE * self.dt:
+            raise ValueError(f"until={end:g} lies before the flow's time, {now:g}")
+        return self._run(end)
+
+    def _run(self, end: float) -> Iterator[float]:
+        while (remaining := end - self.flow._now()) > 1e-14 * abs(end):
+            known = self._controller is None or self._controller.dt is not None
+            if known and remaining <= LANDING_TOLERANCE * self.dt:
+                return
+            yield self._advance(end)
+
+    def _rate(self, level: Level) -> float:
+        """The spectral radius of convection, estimated; infinite if the velocity is not finite."""
+        if self._rate_of is None or self._rate_of[0] is not level:
+            self._problem.convection(level)
+            crossing = largest(self._problem.comm, level.crossing_rate)
+            self._rate_of = level, spectral_factor(self.flow.degree) * crossing
+        return self._rate_of[1]
+
+    def _limit(self, rate: float) -> float:
+        return self._scheme.stability / rate if rate else math.inf
+
+    @cached_property
+    def _finest_scale(self) -> float:
+        smallest = self._problem.geometry.diameter.min(initial=math.inf)
+        return float(reduce(self._problem.comm, smallest, MPI.MIN)) / self.flow.degree
+
+    def _propose(self, remaining: float) -> float:
+        if self._controller is None:
+            dt = self.dt
+            return remaining if remaining < (1 - LANDING_TOLERANCE) * dt else dt
+        limit = self._limit(self._rate(self.flow._state.level))
+        return self._controller.propose(limit, remaining, self._finest_scale**2 / self.flow.viscosity)
+
+    def _advance(self, end: float) -> float:
+        flow, start = self.flow, self.flow._now()
+        flow._check_guards()
+        if self._current_history() is None:
+            self._watch = BlowUpWatch()
+            self._watch.record(self._rate(flow._state.level))
+        try:
+            with _STEP, np.errstate(over="ignore", invalid="ignore"):
+                history = self._acceptable_step(start, end)
+            flow._set_state(history.state)
+        except BaseException:
+            flow._move_time(start)
+            raise
+        self._history = history
+        self._watch.record(self._rate(history.state.level))
+        if self._controller is not None:
+            self._controller.accept(history.dt)
+        self.steps += 1
+        if self.steps % 200 == 0:
+            PETSc.garbage_cleanup(self._problem.comm)  # or what a user's loop drops adds up
+        return history.time
+
+    def _acceptable_step(self, start: float, end: float) -> History:
+        dt = self._propose(end - start)
+        for _ in range(_MOST_RETRIES):
+            history = self._step(start, dt, end)
+            rate = self._rate(history.state.level)
+            if self._controller is None:
+                if not self._watch.explodes(rate, dt):
+                    return history
+                break
+            shorter = self._controller.retry(dt, self._limit(rate), end - start)
+            if shorter is None:
+                return history
+            dt = shorter
+        limit = self._limit(self._watch.calm_rate())
+        raise ConvergenceError(
+            f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number "
+            f"was {dt / limit:.3g} before the growth and is {dt / self._limit(self._rate(self.flow._state.level)):.3g} now. "
+            f"Try dt = {min(dt, limit) / 2:.2g} or cfl=0.5, from an earlier state"
+        )
+
+    def _current_history(self) -> History | None:
+        """None if something else has changed the flow or its time."""
+        past, flow = self._history, self.flow
+        return past if past and past.state is flow._state and past.time == flow._now() else None
+
+    def _step(self, start: float, dt: float, end: float) -> History:
+        flow, problem, past = self.flow, self._problem, self._current_history()
+        if past is None or past.dt != dt:
+            past = History(flow._state, (flow._state.level,), dt, start, 0)
+            self._guesses.clear()
+        origin, steps = past.origin, past.steps + 1
+        if abs(origin + steps * dt - end) <= LANDING_TOLERANCE * dt:
+            origin, steps = end, 0
+        finish = origin + steps * dt
+
+        scheme = self._scheme
+        if scheme.starter is not None and len(past.levels) < scheme.history:
+            scheme = scheme.starter
+        levels = list(past.levels[-scheme.history :])
+        self._linear.prepare(flow._viscous_terms(), 1 / (scheme.gamma * dt))
+        for stage in scheme.stages:
+            flow._move_time(finish + (stage.time - 1) * dt)
+            balance = self._solve(stage, levels, problem.data.current())
+            levels.append(problem.level(balance.solution.velocity, balance.data))
+        flow._move_time(finish)
+
+        level = levels[-1]
+        if self._reconstruct_steps:
+            level = Level(level.reconstructed, level.reconstructed, level.data)
+        state = State(level, self._stress(scheme, levels, balance))
+        return History(state, (*past.levels, level)[-self._scheme.history :], dt, origin, steps)
+
+    def _stress(self, scheme: Scheme, levels: list[Level], last: Balance) -> Stress:
+        if (stage := scheme.pressure_stage) is None:
+            return last
+
+        def solve() -> Stress:
+            self._linear.prepare(last.terms, last.inertia)
+            return self._solve(stage, levels, last.data)
+
+        return _DeferredStress(solve)
+
+    def _solve(self, stage: Stage, levels: list[Level], data: Data) -> Balance:
+        past = combination([(w, level.raw) for w, level in zip(stage.mass, levels) if w])
+        convected = [(w, level) for w, level in zip(stage.convection, levels) if w]
+        if self._linear.condensed.is_direct:
+            return self._linear.solve(data, past, convected)
+        earlier = self._guesses[stage]
+        guess = combination(list(zip(_EXTRAPOLATION[len(earlier)], earlier))) if earlier else None
+        balance = self._linear.solve(data, past, convected, guess)
+        earlier.append(balance.solution.unknowns)
+        return balance

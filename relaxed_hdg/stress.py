@@ -1,0 +1,146 @@
+"""The pressure and the boundary forces, recovered from the momentum equation when they are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ._parallel import reduce
+from .discretisation.data import Data
+from .discretisation.operators import merge
+from .discretisation.problem import BoundaryTerms, Level, Problem
+from .discretisation.reference import tabulate
+from .linalg.cell_blocks import CellBlocks
+from .linalg.condensation import Solution
+
+_PRESSURE = PETSc.Log.Event("HDGPressure")
+_FORCE = PETSc.Log.Event("HDGForce")
+
+
+class Stress(Protocol):
+    """Reading either is collective."""
+
+    @property
+    def pressure(self) -> np.ndarray:
+        """[cell, mode]"""
+
+    @property
+    def side_forces(self) -> np.ndarray:
+        """[boundary side, component]"""
+
+
+@dataclass(frozen=True)
+class StoredStress:
+    pressure: np.ndarray
+    side_forces: np.ndarray
+
+
+class ViscousTerms:
+    """What depends on the viscosity and the penalty, apart from the solver's own blocks."""
+
+    def __init__(self, problem: Problem, viscosity: float, penalty: float) -> None:
+        problem.check_penalty(penalty)
+        self.problem, self.viscosity, self.penalty = problem, viscosity, penalty
+        self._boundary = problem.boundary_system(viscosity, penalty)
+        self._loads: tuple[Data, tuple[np.ndarray, np.ndarray, BoundaryTerms]] | None = None
+
+    def loads(self, data: Data) -> tuple[np.ndarray, np.ndarray, BoundaryTerms]:
+        """The cell and side loads of the data, for a system whose fixed unknowns are zero."""
+        if self._loads is None or self._loads[0] is not data:
+            problem, free = self.problem, self.problem.reference.solenoidal
+            terms = problem.boundary_terms(data, self._boundary)
+            load = np.zeros((problem.geometry.cells, free))
+            if data.forcing is not None:
+                load += problem.tested(data.forcing[:, :free])
+            np.add.at(load, problem.boundary.cells, terms.cell_load[:, :free])
+            side_load = np.zeros((problem.facets.sides, terms.side_load.shape[1]))
+            side_load[problem.boundary.sides] = terms.side_load
+            self._loads = data, (load, side_load, terms)
+        return self._loads[1]
+
+    @cached_property
+    def force_functionals(self) -> np.ndarray:
+        """[boundary side, component, velocity and then facet unknown]
+
+        The force is ∫ λn - ν(t(∂ₙu) - τ Π(t(u) - û)): the fluxes that the scheme conserves.
+        """
+        problem, modes = self.problem, self.problem.modes
+        axes = np.eye(problem.reference.dim)
+        tests = np.stack([problem.uniform_traces(e, problem.boundary.sides) for e in axes], axis=1)
+        normal, along = tests[:, :, :modes], tests[:, :, modes:]
+        shear = self._boundary.tangential[:, :, : problem.reference.solenoidal]
+        return np.concatenate([-along @ shear, normal, -along @ self._boundary.facet], axis=2)
+
+    @cached_property
+    def pressure_blocks(self) -> CellBlocks:
+        """The momentum equation against the expanding functions, in (u, traces, ∂ₜu)."""
+        problem, free = self.problem, self.problem.reference.solenoidal
+        system = problem.operators.stokes(self.viscosity, self.penalty)
+        traces = merge(np.concatenate([system.normal, system.tangential], axis=2)[..., free:], 1)
+        parts = system.velocity[:, free:, :free], problem.operators.mass[:, free:, :free]
+        blocks = np.concatenate([parts[0], traces.swapaxes(1, 2), parts[1]], axis=2)
+        return CellBlocks(blocks, problem.comm)
+
+    @cached_property
+    def pressure_integrals(self) -> np.ndarray:
+        """[cell, mode]"""
+        points, weights = self.problem.geometry.weights(self.problem.reference.degree - 1)
+        return weights @ tabulate(self.problem.reference.pressure, points)
+
+
+@dataclass(eq=False)
+class Balance:
+    """The momentum equation that a solve has met:
+
+    σ M (u - past) + Stokes(u, p) + Σ weight · convection(level) = data
+    """
+
+    terms: ViscousTerms
+    solution: Solution
+    data: Data
+    fixed: np.ndarray  # the values of the fixed unknowns on the boundary sides
+    convected: Sequence[tuple[float, Level]] = ()
+    inertia: float = 0.0
+    past: np.ndarray | float = 0.0
+
+    @cached_property
+    def _pressure_and_level(self) -> tuple[np.ndarray, float]:
+        """With zero mean in a closed domain, and the constant that was taken off for that."""
+        problem, velocity = self.terms.problem, self.solution.velocity
+        blocks, cell = self.terms.pressure_blocks, problem.reference
+        with _PRESSURE:
+            traces = self.solution.traces.copy()
+            traces[problem.boundary.sides] += self.fixed
+            traces = traces.reshape(len(velocity), cell.sides * traces.shape[1])
+            residual = blocks(np.hstack([velocity, traces, self.inertia * (velocity - self.past)]))
+            for weight, level in self.convected:
+                residual += weight * problem.expanding_convection(level)
+            if self.data.forcing is not None:
+                residual -= self.data.forcing[:, cell.solenoidal :]
+            pressure = factorial(cell.dim) * problem.geometry.sign[:, None] * residual
+            if not problem.boundary.encloses:
+                return pressure, 0.0
+            integrals = self.terms.pressure_integrals
+            sums = [np.vdot(integrals, pressure), integrals[:, 0].sum()]
+            integral, volume = reduce(problem.comm, sums, MPI.SUM)
+            pressure[:, 0] -= integral / volume
+            return pressure, integral / volume
+
+    @property
+    def pressure(self) -> np.ndarray:
+        return self._pressure_and_level[0]
+
+    @cached_property
+    def side_forces(self) -> np.ndarray:
+        boundary, functionals = self.terms.problem.boundary, self.terms.force_functionals
+        level = self._pressure_and_level[1] if boundary.encloses else 0.0
+        with _FORCE:
+            traces = self.solution.traces[boundary.sides] + self.fixed
+            traces[:, 0] -= level
+            unknowns = np.hstack([self.solution.velocity[boundary.cells], traces])
+            return np.einsum("sij,sj->si", functionals, unknowns)
