@@ -17,7 +17,7 @@ from pyop2 import compilation
 from pyop2.caching import memory_and_disk_cache
 from tsfc.ufl_utils import extract_firedrake_constants
 
-FACET_LABEL = "Face Sets"
+FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
 _VERSION = version("firedrake")
 
 

@@ -21,3 +21,23 @@ def divergence_norm(problem: Problem, velocity: fd.Function) -> float:
     reference = np.einsum("qiin->nq", tabulate(problem.reference.bdm, points, 1))
     divergence = cell_values(velocity) @ reference / geometry.determinants(points)
     return total(problem.comm, np.vdot(weights, divergence**2)) ** 0.5
+
+
+def velocity_at(problem: Problem, velocity: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """At the same reference points in every cell, as [cell, point, component]."""
+    reference = np.tensordot(velocity, problem.reference.velocities(points)[..., : velocity.shape[1]], (1, -1))
+    return np.einsum("cqia,cqa->cqi", problem.geometry.piola(points), reference)
+
+
+def vorticity_at(problem: Problem, velocity: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """As [cell, point, component], with one component in 2D."""
+    geometry, curved = problem.geometry, problem.geometry.curved
+    values, slopes = (
+        np.tensordot(velocity, problem.reference.velocities(points, n)[..., : velocity.shape[1]], (1, -1))
+        for n in (0, 1)
+    )
+    slopes = geometry.piola(points) @ slopes
+    slopes[curved] += np.einsum("cqiaj,cqa->cqij", geometry.piola_gradient(points, curved), values[curved])
+    gradient = slopes @ np.linalg.inv(geometry.derivatives(points))
+    spin = gradient - gradient.swapaxes(2, 3)
+    return spin[:, :, [1], [0]] if geometry.dim == 2 else spin[:, :, [2, 0, 1], [1, 2, 0]]

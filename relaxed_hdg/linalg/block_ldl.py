@@ -8,7 +8,6 @@ rank eliminates its own interior, and the small system left on the interfaces go
 import ctypes
 
 import numpy as np
-from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
@@ -124,10 +123,9 @@ class BlockLDL:
         del blocks
         self._factor: _PartialFactor | None = None  # frees the last one first
         factor = _PartialFactor(columns[upper], rows[upper], values, size, len(interior), comm)
-        if anywhere(comm, not factor.regular):
-            raise ConvergenceError(
-                "the trace system is singular. Is a part of the mesh cut off from the rest?"
-            )
+        singular = anywhere(comm, not factor.regular)
+        reasons = PETSc.PC.FailedReason
+        pc.setFailedReason(reasons.FACTOR_NUMERIC_ZEROPIVOT if singular else reasons.NOERROR)
         self._factor, self.entries = factor, comm.allreduce(factor.entries)
         self._forward, self._backward = (_native.function(factor.dll, n) for n in ("forward", "backward"))
         self._fixed = address(factor.record), address(self._order)

@@ -52,34 +52,34 @@ class SolverOptions(petsctools.OptionsManager):
 
         if any(key.startswith("pc_factor_") for key in self.parameters):
             package = self.parameters.get("pc_factor_mat_solver_type")
-            self._default({"pc_type": "cholesky" if package == "cholmod" else "lu"})
-        self._default({"pc_type": "lu" if not symmetric else "python" if dim == 2 else "cholesky"})
+            self.add_defaults({"pc_type": "cholesky" if package == "cholmod" else "lu"})
+        self.add_defaults({"pc_type": "lu" if not symmetric else "python" if dim == 2 else "cholesky"})
         kind = self.parameters["pc_type"]
         self.splits = kind == "fieldsplit"
         if self.splits:
             self._split_defaults()
         elif kind in ("lu", "cholesky", "python"):
-            self._default({"ksp_type": "preonly"})
+            self.add_defaults({"ksp_type": "preonly"})
             if kind != "python" and PETSc.Sys.hasExternalPackage("mumps"):
-                self._default({"pc_factor_mat_solver_type": "mumps"})
+                self.add_defaults({"pc_factor_mat_solver_type": "mumps"})
             if self.parameters.get("pc_factor_mat_solver_type") == "mumps":
-                self._default({"mat_mumps_icntl_14": 100})  # room for delayed pivots
+                self.add_defaults({"mat_mumps_icntl_14": 100})  # room for delayed pivots
         else:
-            self._default({"ksp_rtol": 1e-8})
+            self.add_defaults({"ksp_rtol": 1e-8})
 
-    def _default(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
+    def add_defaults(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
         for key, value in petsctools.flatten_parameters(parameters).items():
             self.set_default_parameter(prefix + key, value)
 
     def _split_defaults(self) -> None:
-        self._default(_FIELD_SPLIT)
+        self.add_defaults(_FIELD_SPLIT)
         multigrids = []
         if self.parameters["fieldsplit_velocity_pc_type"] == "mg":
-            self._default(_TWO_LEVELS, "fieldsplit_velocity_")
+            self.add_defaults(_TWO_LEVELS, "fieldsplit_velocity_")
             multigrids.append("fieldsplit_velocity_mg_coarse_")
         if self.parameters["fieldsplit_pressure_pc_type"] == "python":
             multigrids.append("fieldsplit_pressure_poisson_")
         for prefix in multigrids:
-            self._default(_AMG, prefix)
+            self.add_defaults(_AMG, prefix)
             if self.parameters[prefix + "pc_type"] == "gamg":
-                self._default(_AMG_LEVELS, prefix)
+                self.add_defaults(_AMG_LEVELS, prefix)

@@ -9,7 +9,7 @@ from ..discretisation.data import Data
 from ..discretisation.operators import CellSystem
 from ..discretisation.problem import Level
 from ..flow import Flow
-from ..linalg.condensation import Physics
+from ..linalg.condensation import Physics, Solution
 from ..linalg.options import SolverOptions
 from ..linalg.saddle_point import UniformFlows, condensation
 from ..stress import Balance, ViscousTerms
@@ -55,12 +55,18 @@ class LinearSolver:
 
     def set_system(self, system: CellSystem, physics: Physics) -> None:
         self._prepared = None
-        self.uniform = None if physics.inertia else UniformFlows(self._problem)
-        fixed = self.fixed if self.uniform is None else self.uniform.pinned(self.fixed)
+        self._uniform = None if physics.inertia else UniformFlows(self._problem)
+        fixed = self.fixed if self._uniform is None else self._uniform.pinned(self.fixed)
         self.condensed.set_system(system, fixed, physics)
         self.factorisations += 1
         # Under MPI, PETSc objects that Python has dropped wait for this call.
         PETSc.garbage_cleanup(self._problem.comm)
+
+    def solve_loads(
+        self, load: np.ndarray, side_load: np.ndarray, guess: np.ndarray | None = None
+    ) -> Solution:
+        solution = self.condensed.solve(load, side_load, guess)
+        return solution if self._uniform is None else self._uniform.removed(solution)
 
     def solve(
         self,
@@ -79,10 +85,8 @@ class LinearSolver:
                 explicit *= inertia
                 explicit -= problem.tested(combination(convection))
                 load = np.add(explicit, load, out=explicit)
-        if self.uniform is None:
-            solution = self.condensed.solve(load, side_load, guess)
-        else:
-            self.uniform.check_balance(load, side_load)
-            solution = self.uniform.removed(self.condensed.solve(load, side_load))
+        if self._uniform is not None:
+            self._uniform.check_balance(load, side_load)
+        solution = self.solve_loads(load, side_load, guess)
         rest = 0.0 if past is None else past
         return Balance(terms, solution, data, boundary.fixed, convected, inertia, rest)

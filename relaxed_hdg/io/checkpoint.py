@@ -1,0 +1,98 @@
+"""Checkpoints. docs/reference.md gives the format."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import BinaryIO
+
+import firedrake as fd
+from mpi4py import MPI
+
+from .._firedrake import attach_names, tags_by_name
+from .._parallel import on_root
+from ..flow import Flow
+from ..solvers import snapshot
+from ..solvers.time_stepper import TimeStepper
+from .files import scratch_path
+
+FORMAT_VERSION = 1
+_GROUP = "/relaxed_hdg"
+# HDF5 ignores what follows its data, and may crash or return wrong numbers if the data are damaged.
+_SEAL = b"relaxed_hdg sha256 "
+_SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
+
+
+def _digest(file: BinaryIO, length: int) -> bytes:
+    digest = hashlib.sha256()
+    file.seek(0)
+    while length > 0 and (block := file.read(min(length, 2**24))):
+        digest.update(block)
+        length -= len(block)
+    return digest.digest()
+
+
+def _seal(scratch: Path, path: Path) -> None:
+    with scratch.open("r+b") as file:
+        file.write(_SEAL + _digest(file, scratch.stat().st_size))
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(scratch, path)
+
+
+def _check_seal(path: Path) -> None:
+    with path.open("rb") as file:
+        expected = _SEAL + _digest(file, path.stat().st_size - _SEAL_LENGTH)
+        found = file.read()
+    if not found.startswith(_SEAL):
+        raise ValueError(f"{path} is truncated, or was not written by save_checkpoint; use another copy")
+    if found != expected:
+        raise ValueError(f"{path} is damaged: its checksum does not match; use another copy")
+
+
+def _writable_scratch(path: Path) -> Path:
+    scratch = scratch_path(path)
+    scratch.write_bytes(b"")
+    return scratch
+
+
+def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) -> None:
+    """Saves the mesh and the state, and of a stepper its history too. Atomic and collective."""
+    saved, mesh = snapshot.take(target), snapshot.flow_of(target).mesh
+    contents = {**saved.values, "mesh": mesh.name, "functions": list(saved.functions)}
+    contents["boundary_names"] = tags_by_name(mesh)
+    scratch = on_root(mesh.comm, lambda: _writable_scratch(Path(path)))
+    with fd.CheckpointFile(str(scratch), "w", comm=mesh.comm) as file:
+        file.save_mesh(mesh)
+        for name, function in saved.functions.items():
+            file.save_function(function, name=name)
+        file.require_group(_GROUP)
+        file.set_attr(_GROUP, "format_version", FORMAT_VERSION)
+        file.set_attr(_GROUP, "contents", json.dumps(contents))
+    on_root(mesh.comm, lambda: _seal(scratch, Path(path)))
+
+
+class Checkpoint:
+    """A saved run, opened on any number of ranks. Build the flow on its `mesh`, then `restore`."""
+
+    def __init__(self, path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
+        on_root(comm, lambda: _check_seal(Path(path)))
+        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+            if (version := file.get_attr(_GROUP, "format_version")) > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
+                    "upgrade relaxed_hdg"
+                )
+            contents = json.loads(file.get_attr(_GROUP, "contents"))
+            self.mesh: fd.MeshGeometry = file.load_mesh(contents["mesh"])
+            functions = {name: file.load_function(self.mesh, name) for name in contents["functions"]}
+        attach_names(self.mesh, contents["boundary_names"])
+        self._snapshot = snapshot.Snapshot(contents, functions)
+        self.time: float = contents["time"]
+        self.degree: int = contents["degree"]
+        self.viscosity: float = contents["viscosity"]
+        self.velocity: fd.Function = functions["velocity"]
+
+    def restore(self, target: Flow | TimeStepper) -> None:
+        """Sets the flow's state and time. A stepper then goes on as if it had never stopped."""
+        snapshot.restore(self._snapshot, target)

@@ -1,0 +1,107 @@
+"""Firedrake meshes from Gmsh files, and what their boundaries are called."""
+
+from itertools import permutations
+from os import PathLike
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from .. import _firedrake as internals
+from .._parallel import shared_errors
+from ..discretisation.boundary import REST, BoundaryParts
+from ..discretisation.facets import Facets
+from ..discretisation.geometry import Geometry
+from ..discretisation.reference import barycentric, node_points
+from .gmsh_file import CellList, read_cells
+
+
+def read_mesh(
+    path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD, periodic: bool = True
+) -> fd.MeshGeometry:
+    """Reads Gmsh 2.2, 4.0 or 4.1, with its physical names and its curved cells.
+
+    The sides that a periodic section pairs are joined, unless `periodic` is False. Collective.
+    """
+    with shared_errors(comm):
+        source = read_cells(Path(path), periodic) if comm.rank == 0 else None
+    outline = source and (source.order, source.periodic, source.reference, source.names)
+    order, joined, reference, names = comm.bcast(outline)
+    dim = reference.shape[1]
+
+    empty = np.zeros((0, dim + 1)), np.zeros((0, dim))
+    plex = internals.serial_plex(*((source.cells, source.vertices) if source else empty), comm)
+    plex.createLabel(internals.FACET_LABEL)
+    plex.createLabel(internals.CELL_LABEL)
+    if source:
+        _label(plex, source)
+    serial_size = plex.getChart()[1]
+    mesh = fd.Mesh(plex, comm=comm)
+    if order > 1 or joined:
+        space = fd.VectorFunctionSpace(mesh, "DG" if joined else "CG", order, variant="equispaced")
+        mesh = fd.Mesh(_coordinates(space, source, reference, serial_size))
+    internals.attach_names(mesh, names)
+    Geometry(mesh)  # checks the cells
+    return mesh
+
+
+def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Which rows of the table hold the same vertices as one of `rows`."""
+    kinds = np.unique(np.sort(np.vstack([table, rows])), return_inverse=True, axis=0)[1]
+    return np.flatnonzero(np.isin(kinds[: len(table)], kinds[len(table) :]))
+
+
+def _label(plex: fd.PETSc.DMPlex, source: CellList) -> None:
+    dim, first_vertex = plex.getDimension(), len(source.cells)
+    facets = range(*plex.getHeightStratum(1))
+    for tag, members in source.groups[dim - 1].items():
+        for vertices in members[(members >= 0).all(1)]:
+            for point in plex.getFullJoin((first_vertex + vertices).tolist()):
+                if point in facets:
+                    plex.setLabelValue(internals.FACET_LABEL, point, tag)
+    for tag, members in source.groups[dim].items():
+        cells = _rows_in(members, source.cells).astype(fd.PETSc.IntType)
+        stratum = fd.PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF)
+        plex.getLabel(internals.CELL_LABEL).setStratumIS(tag, stratum)
+
+
+def _coordinates(
+    space: fd.FunctionSpace, source: CellList | None, reference: np.ndarray, serial_size: int
+) -> fd.Function:
+    """Rank 0 sends each rank the nodes of its cells, which then go into Firedrake's order."""
+    mesh = space.mesh()
+    original = internals.original_points(mesh, serial_size)
+    vertex_points, _, cell_points = internals.cell_points(mesh)
+    wanted = mesh.comm.gather(original[cell_points])
+    parts = source and [(source.nodes[i], source.cells[i] + len(source.cells)) for i in wanted or ()]
+    nodes, corners = mesh.comm.scatter(parts)
+
+    lattice = barycentric(node_points(internals.fiat_element(space)))
+    in_file = KDTree(barycentric(reference))
+    values = np.empty(nodes.shape)
+    for order in permutations(range(corners.shape[1])):
+        alike = (original[vertex_points][:, order] == corners).all(1)
+        values[alike] = nodes[alike][:, in_file.query(lattice[:, order])[1]]
+    coordinates = fd.Function(space)
+    internals.set_cell_values(coordinates, values)
+    return coordinates
+
+
+def boundary_names(mesh: fd.MeshGeometry) -> dict[str, tuple[int, ...]]:
+    """The tags behind each Gmsh or Netgen name, as `ds` and `DirichletBC` take them. Collective."""
+    return {name: tuple(tags) for name, tags in internals.tags_by_name(mesh).items()}
+
+
+def describe_boundaries(mesh: fd.MeshGeometry) -> str:
+    """A line for each tag, and one for the untagged facets: how many, and where. Collective."""
+    parts = BoundaryParts(mesh, Geometry(mesh), Facets(mesh))
+    untagged, lines = np.ones(len(parts.sides), dtype=bool), []
+    for tag, mask in parts.tagged.items():
+        count, where = parts.locate(mask)
+        inside = tag in parts.interior_tags
+        lines.append(f"{parts.label(tag)}: {'interior facets' if inside else f'{count} facets {where}'}")
+        untagged &= ~mask
+    count, where = parts.locate(untagged)
+    return "\n".join(lines + [f"untagged, reached by {REST!r}: {count} facets {where}"] * bool(count))

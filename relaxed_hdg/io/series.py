@@ -1,0 +1,57 @@
+"""Numbers over time, as CSV."""
+
+import csv
+import io
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from .._parallel import on_root
+from ..flow import Flow
+from .files import is_before, replace
+
+
+def _plain(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+class CSVWriter:
+    """Writes a row of the flow's time and the named columns at each `write`.
+
+    With `append` it keeps the rows from before the time of its first `write`. Collective.
+    """
+
+    def __init__(
+        self, path: str | PathLike[str], flow: Flow, columns: Sequence[str], *, append: bool = False
+    ) -> None:
+        if isinstance(columns, str):
+            raise TypeError(f"columns must be a list of names, such as [{columns!r}]")
+        self._path, self._flow, self._comm = Path(path), flow, flow.mesh.comm
+        self._columns, self._resuming = len(columns), append
+        text = io.StringIO()
+        csv.writer(text).writerow(["time", *(_plain(str(name)) for name in columns)])
+        self._header = text.getvalue().encode()
+        on_root(self._comm, self._open)
+
+    def _open(self) -> None:
+        if not (self._resuming and self._path.exists()):
+            replace(self._path, self._header)
+        elif not self._path.read_bytes().startswith(self._header):
+            raise ValueError(f"cannot append to {self._path}: it has other columns; use another file")
+
+    def write(self, *values: float) -> None:
+        if len(values) != self._columns:
+            raise ValueError(f"a row needs {self._columns} values, not {len(values)}")
+        row = [self._flow._now(), *map(float, values)]
+        on_root(self._comm, lambda: self._add(row))
+        self._resuming = False
+
+    def _add(self, row: list[float]) -> None:
+        if self._resuming:
+            # A killed run may have left half a row after the last line end.
+            lines = self._path.read_bytes()[len(self._header) :].split(b"\r\n")[:-1]
+            kept = [line + b"\r\n" for line in lines if is_before(float(line.split(b",")[0]), row[0])]
+            replace(self._path, self._header + b"".join(kept))
+        with self._path.open("ab", buffering=0) as file:
+            file.write(",".join(map(repr, row)).encode() + b"\r\n")

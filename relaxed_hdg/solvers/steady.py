@@ -1,0 +1,129 @@
+"""Steady Navier-Stokes flow, by Newton's method."""
+
+from types import SimpleNamespace
+
+import numpy as np
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from .._parallel import anywhere
+from ..flow import Flow, State
+from ..linalg.options import SolverOptions, SolverParameters
+from ..linalg.trace_ksp import reason_name
+from ..stress import Balance
+from .linear import LinearSolver, checked_flow
+from .newton_system import NewtonSystem
+
+# The residual is relative to the data, so `snes_atol` is the tolerance that decides.
+_NEWTON = {
+    "snes_type": "newtonls",
+    "snes_atol": 1e-12,
+    "snes_rtol": 1e-12,
+    "snes_stol": 1e-13,
+    "snes_max_it": 15,
+    "snes_linesearch_type": "bt",
+    "snes_linesearch_minlambda": 0.05,
+    "newton_ksp_type": "fgmres",
+    "newton_ksp_rtol": 1e-4,
+    "newton_ksp_atol": 1e-13,
+    "newton_ksp_max_it": 200,
+    "newton_ksp_gmres_restart": 100,
+}
+_ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
+_SMALLEST_INCREMENT = 2**-8
+
+
+class SteadySolver:
+    """Finds the state that the time stepper would leave unchanged.
+
+    It starts from the flow's state, or from Stokes flow if that is at rest. If Newton's method
+    fails, it raises the Reynolds number from zero in stages. `solver_parameters` concern the
+    condensed preconditioner, and may also hold `snes_` and `newton_ksp_` options.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        *,
+        solver_parameters: SolverParameters = "direct",
+        options_prefix: str = "hdg_",
+    ) -> None:
+        self.flow = checked_flow(flow)
+        problem, dim = flow._problem, flow.mesh.topological_dimension
+        self._options = options = SolverOptions(solver_parameters, options_prefix, dim, symmetric=False)
+        options.add_defaults(_NEWTON)
+        self._linear = LinearSolver(flow, options)
+        self._system = system = NewtonSystem(problem, self._linear)
+        self.newton_steps = 0  # in the last solve, with those of failed attempts
+
+        sizes = (system.size, None), (system.size, None)
+        jacobian = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=system.mult), problem.comm)
+        jacobian.setUp()
+        self._unknowns, residual = jacobian.createVecs()
+        self.snes = PETSc.SNES().create(problem.comm)
+        self.snes.setFunction(system.residual, residual)
+        self.snes.setJacobian(system.linearise, jacobian)
+        self.snes.setOptionsPrefix(options.options_prefix)
+        self.snes.getKSP().setOptionsPrefix(options.options_prefix + "newton_")
+        self.snes.getKSP().getPC().setType("python")
+        self.snes.getKSP().getPC().setPythonContext(SimpleNamespace(apply=system.apply))
+        with options.inserted_options():
+            self.snes.setFromOptions()
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """Of the trace system."""
+        return self._linear.condensed.ksp
+
+    def solve(self) -> None:
+        """Updates the flow, or raises `ConvergenceError` and leaves it as it was."""
+        flow, system, state = self.flow, self._system, self.flow._state
+        flow._check_guards()
+        system.begin(flow._viscous_terms())
+        self.newton_steps = 0
+        unknowns = None
+        if anywhere(flow._problem.comm, state.level.raw.any()):
+            traces = state.stress.solution.traces if isinstance(state.stress, Balance) else None
+            unknowns = self._newton(system.pack(state.level.raw, traces), 1.0)
+        if unknowns is None:
+            unknowns = self._continuation()
+        flow._set_state(State(*system.unpack(unknowns)))
+
+    def _continuation(self) -> np.ndarray:
+        self._linear.prepare(self.flow._viscous_terms(), 0.0)
+        stokes = self._linear.solve(self.flow._problem.data.current()).solution
+        unknowns = self._system.pack(stokes.velocity, stokes.traces)
+        self._system.forget_preconditioner()
+        reached, increment = 0.0, 1.0
+        while reached < 1:
+            weight = min(1.0, reached + increment)
+            if (found := self._newton(unknowns, weight)) is not None:
+                unknowns, reached = found, weight
+                increment *= 2 if self.snes.getIterationNumber() <= 4 else 1
+            elif (increment := (weight - reached) / 2) < _SMALLEST_INCREMENT:
+                raise self._error(reached)
+        return unknowns
+
+    def _newton(self, start: np.ndarray, weight: float) -> np.ndarray | None:
+        """With the convection at that weight."""
+        self._system.weight, self._system.failure = weight, None
+        self._unknowns.array_w[:] = start
+        rtol = self.snes.getTolerances()[0]
+        self.snes.setTolerances(rtol=rtol if weight == 1 else max(rtol, _ON_THE_WAY))
+        try:
+            with self._options.inserted_options(), np.errstate(over="ignore", invalid="ignore"):
+                self.snes.solve(None, self._unknowns)
+        finally:
+            self.snes.setTolerances(rtol=rtol)
+        self.newton_steps += self.snes.getIterationNumber()
+        return self._unknowns.array_r.copy() if self.snes.getConvergedReason() > 0 else None
+
+    def _error(self, reached: float) -> ConvergenceError:
+        reason = reason_name(PETSc.SNES.ConvergedReason, self.snes.getConvergedReason())
+        inner = f" In its preconditioner {self._system.failure}" if self._system.failure else ""
+        return ConvergenceError(
+            f"Newton's method stopped with {reason}, and continuation got to {reached:.1%} of the "
+            "Reynolds number. The flow is as it was. There may be no steady state on this mesh: "
+            f"refine it, or use TimeStepper. Watch with -{self._options.options_prefix}snes_monitor."
+            + inner
+        )
