@@ -42,9 +42,12 @@ def function(dll: ctypes.CDLL, name: str, result: Any = None) -> Callable[..., A
 
 def address(array: np.ndarray) -> int:
     """Of a contiguous array, which the caller must keep alive."""
-    if not array.flags.c_contiguous:
-        raise ValueError("a C kernel needs a contiguous array")
-    return array.ctypes.data
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times as fast
+    except (TypeError, ValueError):  # read-only, empty, or with gaps
+        if not array.flags.c_contiguous:
+            raise ValueError("a C kernel needs a contiguous array") from None
+        return array.ctypes.data
 
 
 def record(*fields: int | np.ndarray) -> np.ndarray:
