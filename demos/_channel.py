@@ -3,7 +3,16 @@
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, Mesh, MeshGeometry, SpatialCoordinate, as_vector, pi, sin
+from firedrake import (
+    COMM_WORLD,
+    Constant,
+    Mesh,
+    MeshGeometry,
+    SpatialCoordinate,
+    as_vector,
+    pi,
+    sin,
+)
 from netgen.geom2d import SplineGeometry
 
 from relaxed_hdg import Flow, NoSlip, Outflow, Velocity
@@ -14,7 +23,11 @@ MEAN_SPEED = {"2D-1": 0.2, "2D-2": 1.0, "2D-3": 1.0}
 
 
 def channel_mesh(
-    degree: int, maxh: float = 0.065, cylinder_maxh: float = 0.02, refine: int = 0
+    degree: int,
+    maxh: float = 0.065,
+    cylinder_maxh: float = 0.02,
+    refine: int = 0,
+    comm: Any = COMM_WORLD,
 ) -> MeshGeometry:
     """Curved to that degree. The defaults give 545 cells."""
     if not (maxh > 0 and cylinder_maxh > 0 and degree > 0):
@@ -27,7 +40,7 @@ def channel_mesh(
     triangles = geometry.GenerateMesh(maxh=maxh)
     for _ in range(refine):
         triangles.Refine()
-    return Mesh(triangles, netgen_flags={"degree": degree})
+    return Mesh(triangles, netgen_flags={"degree": degree}, comm=comm)
 
 
 def channel_flow(mesh: MeshGeometry, degree: int, case: str = "2D-2", **settings: Any) -> Flow:
@@ -38,7 +51,9 @@ def channel_flow(mesh: MeshGeometry, degree: int, case: str = "2D-2", **settings
         "outlet": Outflow(),
         ("wall", "cylinder"): NoSlip(),
     }
-    return Flow(mesh, degree=degree, viscosity=VISCOSITY, boundaries=boundaries, time=time, **settings)
+    return Flow(
+        mesh, degree=degree, viscosity=VISCOSITY, boundaries=boundaries, time=time, **settings
+    )
 
 
 def coefficients(flow: Flow, case: str = "2D-2") -> np.ndarray:

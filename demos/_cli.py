@@ -72,6 +72,3 @@ def run(main: Callable[..., Any], flags: argparse.ArgumentParser) -> None:
             print(f"error: {error}", file=sys.stderr, flush=True)
         COMM_WORLD.barrier()
         sys.exit(1)
-    unused = not all(options.used(name) for name in options.getAll())
-    if COMM_WORLD.bcast(unused) and not options.hasName("options_left"):
-        options["options_left"] = True

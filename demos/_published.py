@@ -6,7 +6,7 @@ H(div)-conformity for incompressible flows, Part II. The others are as public co
 
 # Table 1: the H¹ errors of u and Ru for (B), and then for (PR), by degree.
 KOVASZNAY = {
-    2: (2.658e+00, 2.830e+00, 2.698e+00, 2.936e+00),
+    2: (2.658e00, 2.830e00, 2.698e00, 2.936e00),
     3: (8.074e-01, 8.416e-01, 8.209e-01, 8.540e-01),
     4: (2.002e-01, 2.186e-01, 2.024e-01, 2.251e-01),
     5: (4.093e-02, 4.195e-02, 4.120e-02, 4.239e-02),
@@ -73,4 +73,8 @@ CYLINDER = {
 CYLINDER_3D = {"drag": 6.185333, "lift": 0.009401}  # 3D-1Z, Braack and Richter
 
 # Re = 1000, Botella and Peyret: each extremum on a centre line, and where on the line it is.
-CAVITY = {"min u": (-0.3885698, 0.1717), "max v": (0.3769447, 0.1578), "min v": (-0.5270771, 0.9092)}
+CAVITY = {
+    "min u": (-0.3885698, 0.1717),
+    "max v": (0.3769447, 0.1578),
+    "min v": (-0.5270771, 0.9092),
+}

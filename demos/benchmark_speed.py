@@ -56,7 +56,9 @@ def measure(case: str) -> None:
 def timed(command: list[str], python: str) -> dict:
     path = f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"
     start = time.time()
-    run = subprocess.run(command, env=os.environ | {"PATH": path}, stdout=subprocess.PIPE, check=True)
+    run = subprocess.run(
+        command, env=os.environ | {"PATH": path}, stdout=subprocess.PIPE, check=True
+    )
     report = json.loads(next(line for line in run.stdout.splitlines() if line.startswith(b"{")))
     return report | {"whole_s": time.time() - start, "setup_s": report["first_step_at"] - start}
 
@@ -68,7 +70,9 @@ def compare(case: str, peer: str | None, pairs: int, cores: int) -> None:
     flags = {"degree": degree, "refine": refine, "dt": dt, "steps": steps, "threads": cores}
     theirs = [str(Path(__file__).with_name("ngsolve_peer.py"))]
     theirs += [f"--{name}={value}" for name, value in flags.items()]
-    runs = [(timed(ours, sys.executable), peer and timed([peer, *theirs], peer)) for _ in range(pairs)]
+    runs = [
+        (timed(ours, sys.executable), peer and timed([peer, *theirs], peer)) for _ in range(pairs)
+    ]
     print(f"\n{case}: {runs[0][0]['cells']} cells, k = {degree}, {steps} steps, {cores} core(s)")
     print(f"{'':14}{'ours':>10}{'NGSolve':>10}{'ratio':>8}")
     labels = {"ms_per_step": "ms a step", "setup_s": "set-up, s", "whole_s": "whole run, s"}
@@ -84,10 +88,14 @@ def compare(case: str, peer: str | None, pairs: int, cores: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", help="without it, only we run")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=["k4", "k2", "k6", "large", "whole"])
+    parser.add_argument(
+        "--cases", nargs="+", choices=CASES, default=["k4", "k2", "k6", "large", "whole"]
+    )
     parser.add_argument("--pairs", type=int, default=3)
     parser.add_argument("--cores", type=int, default=1, help="our ranks, and the peer's threads")
-    parser.add_argument("--measure", choices=CASES, help="one run of ours, which takes PETSc options")
+    parser.add_argument(
+        "--measure", choices=CASES, help="one run of ours, which takes PETSc options"
+    )
     arguments, rest = parser.parse_known_args([a for a in sys.argv[1:] if not a.startswith("-hdg")])
     if arguments.measure:
         measure(arguments.measure)

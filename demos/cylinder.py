@@ -45,7 +45,12 @@ def simulate(
         steady = SteadySolver(flow, solver_parameters=solver)
         steady.solve()
         drag, lift = coefficients(flow, case)
-        found = {"drag": drag, "lift": lift, "Δp": pressure_drop(flow), "Newton steps": steady.newton_steps}
+        found = {
+            "drag": drag,
+            "lift": lift,
+            "Δp": pressure_drop(flow),
+            "Newton steps": steady.newton_steps,
+        }
         return flow, np.array([[0, drag, lift]]), found
 
     if case == "2D-2":
@@ -89,13 +94,17 @@ def picture(path: Path, flow: Flow, history: np.ndarray) -> None:
     _plots.save(path, *(("AA;BC", (10, 4.8)) if len(history) > 1 else ("A", (10, 2.4))), draw)
 
 
-def paper_tables(degrees: list[int], variants: list[str], settings: dict[str, Any], solver: str) -> dict:
+def paper_tables(
+    degrees: list[int], variants: list[str], settings: dict[str, Any], solver: str
+) -> dict:
     """By variant and degree, the extremes of drag and lift, or None for an unstable run."""
     results: dict[tuple[str, int], list[float] | None] = {}
     for degree in degrees:
         for variant in variants:
             # Past k = 4 the paper's step is over the CFL limit of the multistep schemes.
-            step = {} if "cfl" in settings else {"dt": min(5e-4, 0.0168 / (degree + 1) / (degree + 2))}
+            step = (
+                {} if "cfl" in settings else {"dt": min(5e-4, 0.0168 / (degree + 1) / (degree + 2))}
+            )
             own = {"scheme": "sbdf2", **step, **settings, "degree": degree, "variant": variant}
             try:
                 found = list(simulate("2D-2", own, solver)[2].values())[:4]
@@ -153,7 +162,9 @@ if __name__ == "__main__":
     parser.add_argument("--case", choices=DEFAULTS, default="2D-2")
     parser.add_argument("--degree", type=int, help="k, also of the cylinder's shape (2D-2: 4)")
     parser.add_argument("--maxh", type=float, help="cell size (0.065, for 545 cells)")
-    parser.add_argument("--cylinder-maxh", type=float, help="cell size on the cylinder (2D-2: 0.02)")
+    parser.add_argument(
+        "--cylinder-maxh", type=float, help="cell size on the cylinder (2D-2: 0.02)"
+    )
     parser.add_argument("--refine", type=int, help="how often to split every cell in four (0)")
     parser.add_argument("--dt", type=float, help="fixed time step (2D-2: 5e-4)")
     parser.add_argument("--cfl", type=float, help="automatic steps in place of --dt")

@@ -6,6 +6,8 @@ from numbers import Integral, Real
 from typing import Any
 
 import firedrake as fd
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from ._firedrake import stored_values
 
@@ -13,6 +15,10 @@ from ._firedrake import stored_values
 def finite_number(name: str, value: Any) -> float:
     if isinstance(value, fd.Constant) and value.ufl_shape == ():
         value = stored_values(value)[0]
+    elif isinstance(value, fd.Function) and value.ufl_element().family() == "Real":
+        value = float(value)
+    elif isinstance(value, Expr) and value.ufl_shape == () and not extract_domains(value):
+        value = float(value)  # such as 1 / Constant(100)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number or a scalar Constant, not {type(value).__name__}")
     if not math.isfinite(value):

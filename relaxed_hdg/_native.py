@@ -52,7 +52,9 @@ def address(array: np.ndarray) -> int:
 
 def record(*fields: int | np.ndarray) -> np.ndarray:
     """A C struct of 64-bit integers and pointers."""
-    return np.array([address(f) if isinstance(f, np.ndarray) else f for f in fields], dtype=np.int64)
+    return np.array(
+        [address(f) if isinstance(f, np.ndarray) else f for f in fields], dtype=np.int64
+    )
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

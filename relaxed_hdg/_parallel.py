@@ -63,8 +63,11 @@ def whereabouts(comm: MPI.Comm, points: np.ndarray) -> tuple[int, str]:
     count = round(total(comm, len(points)))
     if not count:
         return 0, "nowhere"
-    corners = reduce(comm, points.min(0, initial=np.inf), MPI.MIN), reduce(
-        comm, points.max(0, initial=-np.inf), MPI.MAX
+    corners = (
+        reduce(comm, points.min(0, initial=np.inf), MPI.MIN),
+        reduce(comm, points.max(0, initial=-np.inf), MPI.MAX),
     )
-    low, high = ("(" + ", ".join(f"{x:.6g}" for x in corner.round(12) + 0) + ")" for corner in corners)
+    low, high = (
+        "(" + ", ".join(f"{x:.6g}" for x in corner.round(12) + 0) + ")" for corner in corners
+    )
     return count, f"at {low}" if low == high else f"between {low} and {high}"

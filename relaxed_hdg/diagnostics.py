@@ -25,7 +25,9 @@ def divergence_norm(problem: Problem, velocity: fd.Function) -> float:
 
 def velocity_at(problem: Problem, velocity: np.ndarray, points: np.ndarray) -> np.ndarray:
     """At the same reference points in every cell, as [cell, point, component]."""
-    reference = np.tensordot(velocity, problem.reference.velocities(points)[..., : velocity.shape[1]], (1, -1))
+    reference = np.tensordot(
+        velocity, problem.reference.velocities(points)[..., : velocity.shape[1]], (1, -1)
+    )
     return np.einsum("cqia,cqa->cqi", problem.geometry.piola(points), reference)
 
 
@@ -33,11 +35,15 @@ def vorticity_at(problem: Problem, velocity: np.ndarray, points: np.ndarray) -> 
     """As [cell, point, component], with one component in 2D."""
     geometry, curved = problem.geometry, problem.geometry.curved
     values, slopes = (
-        np.tensordot(velocity, problem.reference.velocities(points, n)[..., : velocity.shape[1]], (1, -1))
+        np.tensordot(
+            velocity, problem.reference.velocities(points, n)[..., : velocity.shape[1]], (1, -1)
+        )
         for n in (0, 1)
     )
     slopes = geometry.piola(points) @ slopes
-    slopes[curved] += np.einsum("cqiaj,cqa->cqij", geometry.piola_gradient(points, curved), values[curved])
+    slopes[curved] += np.einsum(
+        "cqiaj,cqa->cqij", geometry.piola_gradient(points, curved), values[curved]
+    )
     gradient = slopes @ np.linalg.inv(geometry.derivatives(points))
     spin = gradient - gradient.swapaxes(2, 3)
     return spin[:, :, [1], [0]] if geometry.dim == 2 else spin[:, :, [2, 0, 1], [1, 2, 0]]

@@ -95,7 +95,9 @@ class Flow:
         conforming = one_of("method", method, ("relaxed", "conforming")) == "conforming"
         variant = Variant(conforming, bool(pressure_robust), bool(energy_stable))
 
-        self._problem = problem = Problem(mesh, degree, boundaries, forcing, variant, quadrature_degree)
+        self._problem = problem = Problem(
+            mesh, degree, boundaries, forcing, variant, quadrature_degree
+        )
         self._terms: ViscousTerms | None = None
         self._parts: dict[Any, np.ndarray] = {}
         self._fields: dict[str, fd.Function] = {}
@@ -163,7 +165,9 @@ class Flow:
         options_prefix: str = "hdg_projection_",
     ) -> None:
         """Projects u0 in L² onto the divergence-free fields with the given normal velocity."""
-        options = SolverOptions(solver_parameters, options_prefix, self._problem.reference.dim)
+        options = SolverOptions(
+            solver_parameters, options_prefix, self._problem.reference.dim, "with mass"
+        )
         self._set_state(State(project(self._problem, u0, options), self._no_stress()))
 
     def force(self, where: Key) -> np.ndarray:
@@ -219,7 +223,9 @@ class Flow:
     def _check_guards(self) -> None:
         comm = self._problem.comm
         if anywhere(comm, any(guard.violated() for guard in self._guards.values())):
-            violated = [guard for guard in self._guards.values() if anywhere(comm, guard.violated())]
+            violated = [
+                guard for guard in self._guards.values() if anywhere(comm, guard.violated())
+            ]
             raise ValueError(violated[0].remedy)
 
     def _set_state(self, state: State) -> None:
@@ -237,7 +243,9 @@ class Flow:
         if name == "pressure":
             spaces.write_pressure(function, self._state.stress.pressure)
         else:
-            spaces.write_velocity(function, level.reconstructed if name == "velocity" else level.raw)
+            spaces.write_velocity(
+                function, level.reconstructed if name == "velocity" else level.raw
+            )
 
     def _snapshot(self, name: str) -> fd.Function:
         """A copy of a field, which costs later steps nothing."""

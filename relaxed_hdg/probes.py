@@ -62,7 +62,9 @@ class Probes:
         geometry, cell = flow._problem.geometry, flow._problem.reference
         self.points = np.atleast_2d(np.array(points, dtype=float))
         if self.points.shape[1:] != (cell.dim,) or not np.isfinite(self.points).all():
-            raise ValueError(f"points must be rows of {cell.dim} finite coordinates, not {points!r}")
+            raise ValueError(
+                f"points must be rows of {cell.dim} finite coordinates, not {points!r}"
+            )
         cells, index = _candidates(geometry, self.points)
         places, outside = np.zeros((0, cell.dim)), np.zeros(0)
         if len(cells):

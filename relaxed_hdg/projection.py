@@ -27,7 +27,9 @@ def project(problem: Problem, velocity: Any, options: SolverOptions) -> Level:
     side_load[boundary.sides] = data.normal * boundary.closed[:, None]
 
     no_slip_unknowns = operators.normal[:, :, :0]
-    system = CellSystem(operators.mass, operators.normal, no_slip_unknowns, no_slip_unknowns[..., :0])
+    system = CellSystem(
+        operators.mass, operators.normal, no_slip_unknowns, no_slip_unknowns[..., :0]
+    )
     solver = condensation(problem, options)
     solver.set_system(system, problem.fixed_unknowns(cell.facet_modes, 0), Physics(0.0, 1.0))
     return problem.level(solver.solve(load, side_load).velocity, data)

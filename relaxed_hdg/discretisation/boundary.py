@@ -7,9 +7,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from .._firedrake import cell_points, tagged_points, tags_by_name
-from .._parallel import anywhere, whereabouts
+from .._parallel import anywhere, reduce, whereabouts
 from .conditions import Condition
 from .facets import Facets
 from .geometry import Geometry
@@ -123,11 +124,25 @@ class Boundary(BoundaryParts):
             self.sticks[mask] = condition.sticks
             self.mirror[mask] = condition.mirror
         self.encloses = not anywhere(self.comm, not self.closed.all())
+        self._check_pieces(facets)
 
     def select(self, key: Key) -> np.ndarray:
         """The sides to measure on: there "on_boundary" is the rest, or if there is none, all."""
         has_rest = any(REST in _members(named) for named, _, _ in self.parts)
         return self.mask(key, self.rest if has_rest else ~self.rest)
+
+    def _check_pieces(self, facets: Facets) -> None:
+        """The solvers fix one pressure level and one mean flow, not one for each piece."""
+        count, pieces = facets.pieces()
+        if count > 1:
+            touches = [
+                np.bincount(pieces[self.cells], mask, count) for mask in (~self.closed, self.sticks)
+            ]
+            if not reduce(self.comm, np.array(touches), MPI.SUM).all():
+                raise ValueError(
+                    f"the mesh has {count} separate pieces, and not all have both an open boundary "
+                    "and a wall or inlet. Join them (in Gmsh, with Coherence), or solve each alone"
+                )
 
     def _check_cover(self) -> None:
         covered = np.zeros(len(self.sides), dtype=bool)

@@ -22,7 +22,7 @@ typedef struct {
   const int32_t *cells;           /* [batch][lane] */
   const int32_t *outside;         /* [batch][side][lane]: the row of `traces` across that side */
   const lanes *mirror;            /* [batch][side]: the share of the inside value in the outside one */
-  const lanes *sign, *inverse_det; /* [batch] */
+  const lanes *sign, *rate_scale; /* [batch] */
   const straight_geometry *straight_cells;
   const curved_geometry *curved_cells;
   const double *cell_table, *facet_table;
@@ -66,7 +66,7 @@ void evaluate_traces(const workspace *w, const double *wind, const double *trans
 }
 
 /* Second pass: the integrals against `tests` functions, whose weighted values are in `test_table`.
-   Returns the largest rate at which the wind crosses a cell, or NaN if the wind is not finite. */
+   Returns the largest scaled rate of crossing a cell, or NaN if the wind is not finite. */
 double integrate(const workspace *w, const double *wind, const double *transported, int64_t tests,
                  const double *test_table, double *result) {
   lanes fastest = {0};
@@ -97,7 +97,7 @@ double integrate(const workspace *w, const double *wind, const double *transport
       }
       speed += positive_part(crossing + magnitude(total) - speed) + 0 * total;
     }
-    fastest += positive_part(0.5 * speed * w->inverse_det[b] - fastest) + 0 * speed;
+    fastest += positive_part(0.5 * speed * w->rate_scale[b] - fastest) + 0 * speed;
 
     if (curved) FOR(q, NQ) EACH(i) {
       lanes sum = {0};

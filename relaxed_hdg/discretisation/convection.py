@@ -27,9 +27,25 @@ def _rows(*arrays: np.ndarray) -> np.ndarray:
     return np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
 
 
+def spectral_factors(geometry: Geometry, degree: int, reconstructs: bool) -> np.ndarray:
+    """For each cell, the spectral radius of convection over the rate at which the flow crosses it.
+
+    An upper envelope of eigenvalues computed for uniform flows, k = 1 to 6, with room for their
+    angle. Testing with Rv adds modes that grow with the square of a cell's aspect ratio.
+    """
+    upwinding = np.full(geometry.cells, 0.7 * (degree + 1) * (degree + 2) + 5)
+    stretched = (3 if geometry.dim == 2 else 7) * geometry.aspect_ratios() ** 2
+    return np.maximum(upwinding, stretched) if reconstructs else upwinding
+
+
 class Convection:
     def __init__(
-        self, reference: ReferenceCell, geometry: Geometry, facets: Facets, boundary: Boundary
+        self,
+        reference: ReferenceCell,
+        geometry: Geometry,
+        facets: Facets,
+        boundary: Boundary,
+        rate_factors: np.ndarray,
     ) -> None:
         self._reference, self._geometry, self._facets = reference, geometry, facets
         dim, free = reference.dim, reference.solenoidal
@@ -66,7 +82,7 @@ class Convection:
             outside.reshape(-1, reference.sides)[cells].swapaxes(1, 2).copy(),
             lanes_last(mirror.reshape(-1, reference.sides)[cells]),
             geometry.sign[cells],
-            1 / np.abs(geometry.determinant[cells]),
+            (rate_factors / np.abs(geometry.determinant))[cells],
             self._straight_geometry(straight),
             self._curved_geometry(curved),
             _panels(merge(values, 0)[:, :free]),
@@ -109,8 +125,8 @@ class Convection:
     ) -> tuple[np.ndarray, float]:
         """C(wind; transported, v) for the divergence-free v, or the `expanding` ones. Collective.
 
-        `inflow` is the given velocity as [boundary side, mode, component]. Also returns the inverse
-        of the shortest time in which the wind crosses one of this rank's cells.
+        `inflow` is the given velocity as [boundary side, mode, component]. Also returns the largest
+        rate at which the wind crosses one of this rank's cells, times that cell's factor.
         """
         if inflow is not self._inflow:
             self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)

@@ -55,7 +55,7 @@ class Integrator:
         own = polynomial_degree(field)
         if own is None:
             return generous
-        bending = dim * self.geometry.element.degree() if self.geometry.has_curved else 0
+        bending = dim * self.geometry.element.degree() + 4 if self.geometry.has_curved else 0
         # The floor lets all low-order data of one form share a kernel.
         return max(k + own, min(generous, max(2 * k, k + own + bending)))
 
@@ -106,7 +106,9 @@ class DataSource:
     def __init__(self, integrator: Integrator, boundary: Boundary, forcing: Any) -> None:
         self._integrator, self._boundary, self._comm = integrator, boundary, boundary.comm
         self._data = [
-            _BoundaryDatum(f"the {type(condition).__name__} on {key!r}", mask, condition, integrator)
+            _BoundaryDatum(
+                f"the {type(condition).__name__} on {key!r}", mask, condition, integrator
+            )
             for key, mask, condition in boundary.parts
             if condition.value is not None
         ]
@@ -132,7 +134,9 @@ class DataSource:
             with PETSc.Log.Event("HDGData"):
                 forcing = self._integrate_forcing() if new_forcing else old.forcing
                 kept = old.normal, old.tangential, old.inflow
-                self._latest = Data(forcing, *(self._integrate_boundary() if new_boundary else kept))
+                self._latest = Data(
+                    forcing, *(self._integrate_boundary() if new_boundary else kept)
+                )
             for watch in self._watches:
                 watch.accept()
         return self._latest
@@ -151,7 +155,9 @@ class DataSource:
         inflow = np.zeros((len(sides), cell.facet_modes, cell.dim))
         for datum, kernel in zip(self._data, self._kernels):
             mask = datum.mask
-            normal[mask], tangential[mask], inflow[mask] = self._integrator.on_sides(kernel, sides[mask])
+            normal[mask], tangential[mask], inflow[mask] = self._integrator.on_sides(
+                kernel, sides[mask]
+            )
             check_finite(self._comm, datum.name, normal[mask].sum() + tangential[mask].sum())
         # The modes are orthogonal with mean square 1, so this turns moments into coefficients.
         normal[~self._boundary.closed] *= factorial(cell.dim - 1)

@@ -32,14 +32,17 @@ class ElementTensors:
     def __init__(self, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
         self._form, self._mesh = form, mesh
         self.shape = tuple(
-            create_element(argument.ufl_element()).space_dimension() for argument in form.arguments()
+            create_element(argument.ufl_element()).space_dimension()
+            for argument in form.arguments()
         )
         with PETSc.Log.Event("HDGCompile"):
             source = kernel_source(form, mesh.comm)
             self._source = source
             if source is None:
                 return
-            calls = (f"(void *)(arrays[{n}] + i * strides[{n}])" for n in range(len(source.arguments)))
+            calls = (
+                f"(void *)(arrays[{n}] + i * strides[{n}])" for n in range(len(source.arguments))
+            )
             code = _LOOP.format(code=source.code, name=source.name, arguments=", ".join(calls))
             # -O2 compiles these several times faster than -O3, and most run only once.
             dll = load_library(code, mesh.comm, "-O2", "-ftree-vectorize")

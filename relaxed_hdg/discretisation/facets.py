@@ -11,6 +11,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._firedrake import global_nodes
 from .._parallel import gatherer
@@ -115,3 +117,24 @@ class Facets:
         work[self.owners] = values
         self.exchange(work)
         return work.take(self._source, axis=0)
+
+    def pieces(self) -> tuple[int, np.ndarray]:
+        """The number of connected pieces of the mesh, and the piece of each cell. Collective."""
+        sides = np.flatnonzero(self.across < self.sides)
+        count, local = _components(
+            self.cells, sides // self.per_cell, self.across[sides] // self.per_cell
+        )
+        # Only the few pieces of each rank, and which of them touch, go to everyone.
+        local = local + self.comm.scan(count) - count
+        own = np.repeat(local, self.per_cell)
+        facing = self.opposite(own[:, None])[:, 0].astype(int)
+        links = np.unique(np.column_stack([own, facing])[~self.on_boundary], axis=0)
+        count, merged = _components(
+            self.comm.allreduce(count), *np.vstack(self.comm.allgather(links)).T
+        )
+        return count, merged[local]
+
+
+def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), (size, size))
+    return connected_components(graph, directed=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._firedrake import cell_values, fiat_element
 from .._parallel import anywhere, whereabouts
+from .facets import Facets
 from .quadrature import rule
 from .reference import barycentric, node_points, outward_normals, tabulate
 
@@ -82,6 +83,12 @@ class Geometry:
         values[self.curved] = np.linalg.det(self.derivatives(points, self.curved))
         return values
 
+    def aspect_ratios(self) -> np.ndarray:
+        """The longest over the shortest axis of each straight cell; 1 for a regular simplex."""
+        centred = self.vertices - self.vertices.mean(1, keepdims=True)
+        axes = np.linalg.svd(centred, compute_uv=False)
+        return axes[:, 0] / axes[:, -1]
+
     def side_normals(self) -> np.ndarray:
         """Of the straight cells: outward, as long as the side is large, as [side, component]."""
         edges = self.vertices[:, 1:] - self.vertices[:, :1]
@@ -94,6 +101,17 @@ class Geometry:
         cells, local = np.divmod(sides, self.dim + 1)
         corners = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
         return (self.vertices if values is None else values)[cells[:, None], corners[local]]
+
+    def check_overlap(self, facets: Facets) -> None:
+        """The two cells of a facet must lie on either side of it. Collective."""
+        normals = self.side_normals()
+        folded = (normals * facets.opposite(normals)).sum(1) > 0
+        centres = self.side_corners(np.flatnonzero(folded & facets.owns)).mean(1)
+        count, where = whereabouts(self.comm, centres)
+        if count:
+            raise ValueError(
+                f"the mesh is tangled: cells overlap at {count} facets {where}. Remesh there"
+            )
 
     def _check_cells(self) -> None:
         points = np.vstack([node_points(self.element), rule(self.dim, 5)[0]])

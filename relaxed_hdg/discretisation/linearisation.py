@@ -31,7 +31,8 @@ class Linearisation:
             self._wind, transported, test, self._inflow, mirror, self._dx, self._facet_degree
         )
         self._derivative = sum(
-            fd.derivative(self.form, self._fields[name], self._changes[name]) for name in self._fields
+            fd.derivative(self.form, self._fields[name], self._changes[name])
+            for name in self._fields
         )
         self._result = fd.Cofunction(space.dual())
 
@@ -69,12 +70,16 @@ class Linearisation:
         test, trial = spaces.trace_argument(0), spaces.trace_argument(1)
         w, n, ds = self._wind, ufl.FacetNormal(mesh), ufl.ds(mesh, degree=self._facet_degree)
         flux, normal = ufl.dot(w, n), ufl.dot(u, n)
-        cell = operators.velocity_matrices((forms.transport(w, u, v) + forms.transport(u, w, v)) * self._dx)
+        cell = operators.velocity_matrices(
+            (forms.transport(w, u, v) + forms.transport(u, w, v)) * self._dx
+        )
         cell += operators.velocity_matrices(
             (forms.upwind(flux, u, normal * n, v) + normal * ufl.dot(w, v)) * ds
         )
         leaving, entering = (
-            operators.coupling_matrices(forms.outflow_product(fd.Constant(sign) * flux, u, test, mesh) * ds)[1]
+            operators.coupling_matrices(
+                forms.outflow_product(fd.Constant(sign) * flux, u, test, mesh) * ds
+            )[1]
             for sign in (1, -1)
         )
         facet_trial = forms.facet_velocity(trial, mesh)

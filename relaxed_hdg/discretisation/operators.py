@@ -70,14 +70,22 @@ class Operators:
         test, trial = spaces.trace_argument(0), spaces.trace_argument(1)
 
         with PETSc.Log.Event("HDGElementMatrices"):
-            self.mass = self.velocity_matrices(forms.mass(u, v) * dx)
+            # On curved cells the mass is rational, and energies and projections show its error.
+            fine = (
+                cell_measure(mesh, degree + (6 if reference.dim == 2 else 2), True)
+                if curved
+                else dx
+            )
+            self.mass = self.velocity_matrices(forms.mass(u, v) * fine)
             self._gradients = self.velocity_matrices(forms.viscous(u, v) * dx)
             fluxes = forms.normal_moments(u, test, mesh) + forms.shear(u, test, mesh)
             self.normal, self._shear = self.coupling_matrices(fluxes * ds)
             facet_trial = forms.facet_velocity(trial, mesh)
-            self.facet_mass = self.facet_matrices(forms.penalty_product(facet_trial, test, mesh) * ds)
+            self.facet_mass = self.facet_matrices(
+                forms.penalty_product(facet_trial, test, mesh) * ds
+            )
             _, moments = self.coupling_matrices(forms.penalty_product(u, test, mesh) * ds)
-            self._projection = np.linalg.solve(self.facet_mass, moments)  # u -> Π t(u)
+            self.projection = np.linalg.solve(self.facet_mass, moments)  # u -> Π t(u)
 
     def velocity_matrices(self, form: ufl.Form) -> np.ndarray:
         basis = self._reference.basis
@@ -110,7 +118,7 @@ class Operators:
 
     def stokes(self, viscosity: float, penalty: float, cells: Cells = ALL) -> CellSystem:
         """ν[(∇u,∇v) - <∂ₙu, [v]> - <∂ₙv, [u]> + τ<[u], [v]>] and the constraint; [u] = Π t(u) - û."""
-        shear, projection = self._shear[cells], self._projection[cells]
+        shear, projection = self._shear[cells], self.projection[cells]
         facet = penalty * self._reference.degree**2 * self.facet_mass[cells]
         tangential = shear - facet @ projection
         velocity = (

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from .._parallel import anywhere, reduce
 from .boundary import Boundary, Key
 from .conditions import Condition
-from .convection import Convection
+from .convection import Convection, spectral_factors
 from .data import Data, DataSource, Integrator
 from .facets import Facets
 from .geometry import Geometry
@@ -43,7 +43,7 @@ class Level:
     data: Data
     convection: np.ndarray | None = None  # this and the next are filled in when first needed
     expanding_convection: np.ndarray | None = None
-    crossing_rate: float = 0.0  # on this rank; comes with `convection`
+    spectral_radius: float = 0.0  # of the convection, estimated on this rank's cells
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class Problem:
         self.mesh, self.comm, self.variant = mesh, mesh.comm, variant
         self.geometry = Geometry(mesh)
         self.facets = Facets(mesh)
+        self.geometry.check_overlap(self.facets)
         self.boundary = Boundary(mesh, self.geometry, self.facets, conditions)
         self.reference = cell = reference_cell(self.geometry.dim, degree)
         self.modes = cell.facet_modes if variant.conforming else cell.lower_modes
@@ -83,7 +84,9 @@ class Problem:
 
     @cached_property
     def fast_convection(self) -> Convection:
-        return Convection(self.reference, self.geometry, self.facets, self.boundary)
+        reconstructs = self.variant.pressure_robust and not self.variant.conforming
+        factors = spectral_factors(self.geometry, self.reference.degree, reconstructs)
+        return Convection(self.reference, self.geometry, self.facets, self.boundary, factors)
 
     @cached_property
     def default_penalty(self) -> float:
@@ -148,7 +151,7 @@ class Problem:
             fields = self.convected(level.raw, level.reconstructed)
             kernel = self.fast_convection
             with _CONVECTION:
-                level.convection, level.crossing_rate = kernel(*fields, level.data.inflow)
+                level.convection, level.spectral_radius = kernel(*fields, level.data.inflow)
         return level.convection
 
     def expanding_convection(self, level: Level) -> np.ndarray:

@@ -31,7 +31,9 @@ def _grundmann_moeller(dim: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     points, weights = [], []
     for i in range(level + 1):
         spacing = degree + dim - 2 * i
-        weight = (-1) ** i * spacing**degree / (4**level * factorial(i) * factorial(degree + dim - i))
+        weight = (
+            (-1) ** i * spacing**degree / (4**level * factorial(i) * factorial(degree + dim - i))
+        )
         for index in product(range(level - i + 1), repeat=dim):
             if sum(index) <= level - i:
                 points.append((2 * np.array(index) + 1) / spacing)

@@ -46,7 +46,9 @@ def barycentric(points: np.ndarray) -> np.ndarray:
 def side_points(dim: int, facet_points: np.ndarray) -> np.ndarray:
     """The points on each side of the cell, side by side. Side i lies opposite vertex i."""
     vertices = np.eye(dim + 1)[:, 1:]
-    return np.vstack([barycentric(facet_points) @ np.delete(vertices, i, 0) for i in range(dim + 1)])
+    return np.vstack(
+        [barycentric(facet_points) @ np.delete(vertices, i, 0) for i in range(dim + 1)]
+    )
 
 
 def outward_normals(dim: int) -> np.ndarray:

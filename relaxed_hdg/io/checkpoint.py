@@ -45,7 +45,9 @@ def _check_seal(path: Path) -> None:
         expected = _SEAL + _digest(file, path.stat().st_size - _SEAL_LENGTH)
         found = file.read()
     if not found.startswith(_SEAL):
-        raise ValueError(f"{path} is truncated, or was not written by save_checkpoint; use another copy")
+        raise ValueError(
+            f"{path} is truncated, or was not written by save_checkpoint; use another copy"
+        )
     if found != expected:
         raise ValueError(f"{path} is damaged: its checksum does not match; use another copy")
 
@@ -85,7 +87,9 @@ class Checkpoint:
                 )
             contents = json.loads(file.get_attr(_GROUP, "contents"))
             self.mesh: fd.MeshGeometry = file.load_mesh(contents["mesh"])
-            functions = {name: file.load_function(self.mesh, name) for name in contents["functions"]}
+            functions = {
+                name: file.load_function(self.mesh, name) for name in contents["functions"]
+            }
         attach_names(self.mesh, contents["boundary_names"])
         self._snapshot = snapshot.Snapshot(contents, functions)
         self.time: float = contents["time"]

@@ -24,7 +24,9 @@ def _simplices(dim: int, entity: int = -1) -> np.ndarray:
 
 def _groups(dim: int) -> dict[int, np.ndarray]:
     return {
-        tag: np.vstack([_simplices(dim, e) for e in gmsh.model.getEntitiesForPhysicalGroup(dim, tag)])
+        tag: np.vstack(
+            [_simplices(dim, e) for e in gmsh.model.getEntitiesForPhysicalGroup(dim, tag)]
+        )
         for _, tag in gmsh.model.getPhysicalGroups(dim)
     }
 
@@ -32,6 +34,7 @@ def _groups(dim: int) -> dict[int, np.ndarray]:
 def _read(path: str, version: float) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
     gmsh.open(path)
     mesh = gmsh.model.mesh
     dim = next((dim for dim in (3, 2) if len(mesh.getElementTypes(dim))), 0)

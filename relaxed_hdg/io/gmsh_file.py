@@ -15,7 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-_HEADER = re.compile(rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S)
+_HEADER = re.compile(
+    rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
+)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.M)
 
 
@@ -38,14 +40,20 @@ def _normalised(content: bytes) -> tuple[bytes, float]:
     content = content.removeprefix(codecs.BOM_UTF8)
     # Gmsh would run anything else as a script.
     if not (header := _HEADER.match(content)):
-        raise ValueError("it is not a Gmsh mesh: it does not start with $MeshFormat. Export a .msh file")
+        raise ValueError(
+            "it is not a Gmsh mesh: it does not start with $MeshFormat. Export a .msh file"
+        )
     if header[2] == b"0":
         lines = re.sub(rb"\r\n?", b"\n", content).rstrip(b"\x1a\0 \t\n")
         content = re.sub(rb"\n\s+", b"\n", lines).lstrip() + b"\n"
     last_line = content.rstrip().rpartition(b"\n")[2]
-    closed = last_line.startswith(b"$End") and re.search(rb"\$%s\s" % re.escape(last_line[4:]), content)
+    closed = last_line.startswith(b"$End") and re.search(
+        rb"\$%s\s" % re.escape(last_line[4:]), content
+    )
     if b"$EndElements" not in content or not closed:
-        raise ValueError("it is truncated: a section is missing or does not end. Export or copy it again")
+        raise ValueError(
+            "it is truncated: a section is missing or does not end. Export or copy it again"
+        )
     return content[content.index(b"$MeshFormat") :], float(header[1])
 
 
@@ -76,7 +84,9 @@ def _run_gmsh(content: bytes, version: float) -> dict[str, Any]:
                 f"libglu1-mesa, libxcursor1, libxft2 and libxinerama1):\n{run.stderr.decode()[-300:]}"
             )
         if run.returncode:
-            raise ValueError("it is damaged, and Gmsh's reader crashed on it. Export the mesh again")
+            raise ValueError(
+                "it is damaged, and Gmsh's reader crashed on it. Export the mesh again"
+            )
         outcome = pickle.loads(result.read_bytes())
     if isinstance(outcome, str):
         raise ValueError(outcome.replace(str(mesh), "the file"))
@@ -86,7 +96,10 @@ def _run_gmsh(content: bytes, version: float) -> dict[str, Any]:
 def _check_facets(cells: np.ndarray, corners: np.ndarray, periodic: bool) -> None:
     """Each facet has at most two cells, and they see it alike."""
     order = np.argsort(cells, axis=1)
-    cells, corners = np.take_along_axis(cells, order, 1), np.take_along_axis(corners, order[..., None], 1)
+    cells, corners = (
+        np.take_along_axis(cells, order, 1),
+        np.take_along_axis(corners, order[..., None], 1),
+    )
     sides = range(cells.shape[1])
     facets = np.vstack([np.delete(cells, side, 1) for side in sides])
     _, first, same, count = np.unique(facets, True, True, True, axis=0)
@@ -101,7 +114,9 @@ def _check_facets(cells: np.ndarray, corners: np.ndarray, periodic: bool) -> Non
             )
     if len(collapsed):
         where = tuple(corners[collapsed[0]].mean(0).tolist())
-        raise ValueError(f"{len(collapsed)} degenerate cells repeat a vertex, the first at {where}; remesh")
+        raise ValueError(
+            f"{len(collapsed)} degenerate cells repeat a vertex, the first at {where}; remesh"
+        )
     if count.max() > 2:
         raise ValueError(f"{(count > 2).sum()} facets belong to more than two cells; remesh it")
 
@@ -128,7 +143,9 @@ def _cell_list(arrays: dict[str, Any], content: bytes, periodic: bool) -> CellLi
     if not np.isfinite(nodes).all():
         raise ValueError("some coordinates are not finite. Export the mesh again")
     if dim == 2 and np.ptp(nodes[..., 2]) > 1e-10 * np.ptp(nodes, axis=(0, 1)).max():
-        raise ValueError("it is a surface in 3D; put it in a plane of constant z, or mesh the volume")
+        raise ValueError(
+            "it is a surface in 3D; put it in a plane of constant z, or mesh the volume"
+        )
 
     pairs = np.searchsorted(tags, arrays["periodic"] if periodic else np.zeros((0, 2)))
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(tags), len(tags)))
@@ -139,7 +156,9 @@ def _cell_list(arrays: dict[str, Any], content: bytes, periodic: bool) -> CellLi
     vertex = np.full(len(tags), -1)
     vertex[used] = np.arange(len(used))
     groups = {
-        own_dim: {tag: vertex[image[np.searchsorted(tags, members)]] for tag, members in found.items()}
+        own_dim: {
+            tag: vertex[image[np.searchsorted(tags, members)]] for tag, members in found.items()
+        }
         for own_dim, found in arrays["groups"].items()
     }
     return CellList(

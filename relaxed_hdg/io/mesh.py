@@ -75,7 +75,9 @@ def _coordinates(
     original = internals.original_points(mesh, serial_size)
     vertex_points, _, cell_points = internals.cell_points(mesh)
     wanted = mesh.comm.gather(original[cell_points])
-    parts = source and [(source.nodes[i], source.cells[i] + len(source.cells)) for i in wanted or ()]
+    parts = source and [
+        (source.nodes[i], source.cells[i] + len(source.cells)) for i in wanted or ()
+    ]
     nodes, corners = mesh.comm.scatter(parts)
 
     lattice = barycentric(node_points(internals.fiat_element(space)))
@@ -101,7 +103,11 @@ def describe_boundaries(mesh: fd.MeshGeometry) -> str:
     for tag, mask in parts.tagged.items():
         count, where = parts.locate(mask)
         inside = tag in parts.interior_tags
-        lines.append(f"{parts.label(tag)}: {'interior facets' if inside else f'{count} facets {where}'}")
+        lines.append(
+            f"{parts.label(tag)}: {'interior facets' if inside else f'{count} facets {where}'}"
+        )
         untagged &= ~mask
     count, where = parts.locate(untagged)
-    return "\n".join(lines + [f"untagged, reached by {REST!r}: {count} facets {where}"] * bool(count))
+    return "\n".join(
+        lines + [f"untagged, reached by {REST!r}: {count} facets {where}"] * bool(count)
+    )

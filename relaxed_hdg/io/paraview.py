@@ -27,7 +27,9 @@ def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
     return cell.GetCellType(), np.array(points) / degree
 
 
-def _write_piece(path: Path, cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]) -> None:
+def _write_piece(
+    path: Path, cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]
+) -> None:
     from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
@@ -100,7 +102,10 @@ class ParaViewWriter:
         if self._resuming:
             self._frames = [frame for frame in self._frames if is_before(frame[0], now)]
             self._resuming = False
-        velocity, modes = state.level.reconstructed, tabulate(problem.reference.pressure, self._points)
+        velocity, modes = (
+            state.level.reconstructed,
+            tabulate(problem.reference.pressure, self._points),
+        )
         fields = {
             "velocity": velocity_at(problem, velocity, self._points),
             "pressure": (state.stress.pressure @ modes.T)[..., None],
@@ -123,7 +128,9 @@ class ParaViewWriter:
         ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
         for field, values in fields.items():
             count = "1" if values.shape[2] == 1 else "3"
-            ElementTree.SubElement(data, "PDataArray", type="Float64", Name=field, NumberOfComponents=count)
+            ElementTree.SubElement(
+                data, "PDataArray", type="Float64", Name=field, NumberOfComponents=count
+            )
         for piece in pieces:
             ElementTree.SubElement(grid, "Piece", Source=piece)
         _save(self._folder / name, root)

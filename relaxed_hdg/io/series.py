@@ -38,7 +38,9 @@ class CSVWriter:
         if not (self._resuming and self._path.exists()):
             replace(self._path, self._header)
         elif not self._path.read_bytes().startswith(self._header):
-            raise ValueError(f"cannot append to {self._path}: it has other columns; use another file")
+            raise ValueError(
+                f"cannot append to {self._path}: it has other columns; use another file"
+            )
 
     def write(self, *values: float) -> None:
         if len(values) != self._columns:
@@ -51,7 +53,9 @@ class CSVWriter:
         if self._resuming:
             # A killed run may have left half a row after the last line end.
             lines = self._path.read_bytes()[len(self._header) :].split(b"\r\n")[:-1]
-            kept = [line + b"\r\n" for line in lines if is_before(float(line.split(b",")[0]), row[0])]
+            kept = [
+                line + b"\r\n" for line in lines if is_before(float(line.split(b",")[0]), row[0])
+            ]
             replace(self._path, self._header + b"".join(kept))
         with self._path.open("ab", buffering=0) as file:
             file.write(",".join(map(repr, row)).encode() + b"\r\n")

@@ -1,8 +1,9 @@
-"""The default direct solver in 2D: L D Lᵀ with a dense block for each pair of facets.
+"""The direct solver for time steps in 2D: L D Lᵀ with a dense block for each pair of facets.
 
 A time step is bound by reading the factor. This one has no indices to speak of and only one
-triangle, and it pivots inside each facet, which is all that the trace system needs. Under MPI each
-rank eliminates its own interior, and the small system left on the interfaces goes to a PETSc KSP.
+triangle. It pivots only inside each facet, which is enough with a mass term; without one, a uniform
+flow through a straight separator makes a pivot singular. Under MPI each rank eliminates its own
+interior, and the small system left on the interfaces goes to a PETSc KSP.
 """
 
 import ctypes
@@ -29,7 +30,9 @@ def _fill_reducing_order(graph: sparse.csr_array) -> np.ndarray:
         return np.arange(graph.shape[0])
     graph.sort_indices()
     start, columns = (index.astype(PETSc.IntType) for index in (graph.indptr, graph.indices))
-    matrix = PETSc.Mat().createAIJ(graph.shape, csr=(start, columns, graph.data), comm=MPI.COMM_SELF)
+    matrix = PETSc.Mat().createAIJ(
+        graph.shape, csr=(start, columns, graph.data), comm=MPI.COMM_SELF
+    )
     has = PETSc.Sys.hasExternalPackage
     kind = "metisnd" if has("metis") else "amd" if has("suitesparse") else "nd"
     return matrix.getOrdering(kind)[0].indices
@@ -80,7 +83,10 @@ class _PartialFactor:
 
     def remainder(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows, columns and blocks of the Schur complement, both triangles, counted from its start."""
-        kept, rest = slice(self._start[self._eliminated], None), np.arange(self._eliminated, self._size)
+        kept, rest = (
+            slice(self._start[self._eliminated], None),
+            np.arange(self._eliminated, self._size),
+        )
         rows, columns, upper = self._rows[kept], self._columns[kept], self._lower[kept]
         return (
             np.concatenate([rest, rows, columns]) - self._eliminated,
@@ -127,7 +133,9 @@ class BlockLDL:
         reasons = PETSc.PC.FailedReason
         pc.setFailedReason(reasons.FACTOR_NUMERIC_ZEROPIVOT if singular else reasons.NOERROR)
         self._factor, self.entries = factor, comm.allreduce(factor.entries)
-        self._forward, self._backward = (_native.function(factor.dll, n) for n in ("forward", "backward"))
+        self._forward, self._backward = (
+            _native.function(factor.dll, n) for n in ("forward", "backward")
+        )
         self._fixed = address(factor.record), address(self._order)
         self._work, self._rim = address(factor.work), factor.work[len(interior) :, :width]
         if comm.size > 1:
@@ -153,7 +161,9 @@ class BlockLDL:
         update.setType("aij")
         update.setUp()
         if len(blocks):
-            update.setValuesRCV(index[rows], index[columns], blocks.reshape(len(rows), -1), addv=True)
+            update.setValuesRCV(
+                index[rows], index[columns], blocks.reshape(len(rows), -1), addv=True
+            )
         update.assemble()
         update.axpy(1.0, interface, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         update.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -95,7 +95,9 @@ class MultiplierCondensation(Condensation):
             numbers = facets.number[:, None] * width + np.arange(width)
             size, held = self._scale.size, numbers[facets.owners][fixed[facets.owners]]
             index, length = numbers.reshape(scale.shape), (2 * facets.per_cell - 1) * width
-            matrix = assemble(self._comm, (size, size), index, index, schur, length, (width,) * 2, held)
+            matrix = assemble(
+                self._comm, (size, size), index, index, schur, length, (width,) * 2, held
+            )
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
             del schur
 

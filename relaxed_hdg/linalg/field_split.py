@@ -58,7 +58,12 @@ class SplitCondensation(Condensation):
 
     def _condense(self, system: CellSystem) -> np.ndarray:
         """The cells' matrices in (ū, û), with a last row and column of zeros for the pressure."""
-        cells, sides, modes, width = self._facets.cells, self._facets.per_cell, self._modes, self._width
+        cells, sides, modes, width = (
+            self._facets.cells,
+            self._facets.per_cell,
+            self._modes,
+            self._width,
+        )
         self._functions = size = system.velocity.shape[2]
         normal = merge(system.normal[..., :size], 1)
         local = np.zeros((cells, size + sides * modes, size + sides * modes))

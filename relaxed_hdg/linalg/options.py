@@ -1,7 +1,7 @@
 """The presets, and how they combine with a user's dictionary and the command line."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import petsctools
 from firedrake.petsc import PETSc
@@ -40,7 +40,11 @@ class SolverOptions(petsctools.OptionsManager):
     """The command line wins over the dictionary, and that over the defaults for the chosen PC."""
 
     def __init__(
-        self, solver_parameters: SolverParameters, prefix: str, dim: int, symmetric: bool = True
+        self,
+        solver_parameters: SolverParameters,
+        prefix: str,
+        dim: int,
+        kind: Literal["with mass", "stokes", "oseen"],
     ) -> None:
         if not isinstance(prefix, str):
             raise TypeError(f"options_prefix must be a string, not {prefix!r}")
@@ -53,14 +57,20 @@ class SolverOptions(petsctools.OptionsManager):
         if any(key.startswith("pc_factor_") for key in self.parameters):
             package = self.parameters.get("pc_factor_mat_solver_type")
             self.add_defaults({"pc_type": "cholesky" if package == "cholmod" else "lu"})
-        self.add_defaults({"pc_type": "lu" if not symmetric else "python" if dim == 2 else "cholesky"})
-        kind = self.parameters["pc_type"]
-        self.splits = kind == "fieldsplit"
+        # BlockLDL needs the mass term, and in 3D the large dense fronts of MUMPS are faster.
+        direct = {
+            "with mass": "python" if dim == 2 else "cholesky",
+            "stokes": "cholesky",
+            "oseen": "lu",
+        }
+        self.add_defaults({"pc_type": direct[kind]})
+        pc = self.parameters["pc_type"]
+        self.splits = pc == "fieldsplit"
         if self.splits:
             self._split_defaults()
-        elif kind in ("lu", "cholesky", "python"):
+        elif pc in ("lu", "cholesky", "python"):
             self.add_defaults({"ksp_type": "preonly"})
-            if kind != "python" and PETSc.Sys.hasExternalPackage("mumps"):
+            if pc != "python" and PETSc.Sys.hasExternalPackage("mumps"):
                 self.add_defaults({"pc_factor_mat_solver_type": "mumps"})
             if self.parameters.get("pc_factor_mat_solver_type") == "mumps":
                 self.add_defaults({"mat_mumps_icntl_14": 100})  # room for delayed pivots

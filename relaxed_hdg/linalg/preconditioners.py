@@ -50,9 +50,13 @@ class VertexSpace:
         values = np.einsum("fix,ma->fimax", frames, hats).reshape(facets.owned, width, dim * dim)
 
         rows = facets.number[facets.owners, None] * width + np.arange(width)
-        columns = (self._corners[:, :, None] * dim + np.arange(dim)).reshape(facets.owned, dim * dim)
+        columns = (self._corners[:, :, None] * dim + np.arange(dim)).reshape(
+            facets.owned, dim * dim
+        )
         sizes = rows.size, self._owned * dim
-        return assemble(facets.comm, sizes, rows, columns, to_unknowns @ values, dim * dim, (width, dim))
+        return assemble(
+            facets.comm, sizes, rows, columns, to_unknowns @ values, dim * dim, (width, dim)
+        )
 
 
 class PressureSchur:

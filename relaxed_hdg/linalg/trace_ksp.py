@@ -74,6 +74,7 @@ class TraceKSP:
         with _FACTOR, self.options.inserted_options():
             if self._matrix is None:
                 self._rhs, self._solution = matrix.createVecs()
+                self._work, self._correction = matrix.createVecs()
                 self.ksp.setOperators(matrix)
             self._matrix = refreshed(self._matrix, matrix)
             configure(self.ksp.getPC())
@@ -100,20 +101,41 @@ class TraceKSP:
                 f"{reason_name(PETSc.KSP.ConvergedReason, reason)} after "
                 f"{self.ksp.getIterationNumber()} iterations"
             )
-        if self._unproven:
-            self._prove()
+        if self.is_direct and self._unproven:
+            self._count_refinements()
+        elif self.is_direct:
+            for _ in range(self._refinements):
+                self._refine(self._residual())
+        else:
+            self._unproven = False
         return self._solution.array_r.copy()
 
-    def _prove(self) -> None:
-        """PETSc calls any single application of a PC converged, so check one for each matrix."""
-        size = self._rhs.norm()
-        if self.is_direct and size > 0:
-            residual = self._rhs.duplicate()
-            self.ksp.getOperators()[0].mult(self._solution, residual)
-            residual.axpy(-1, self._rhs)
-            if not (relative := residual.norm() / size) < 1e-6:
-                self._fail(f"its direct solver left a relative residual of {relative:.1e}")
-        self._unproven = size == 0
+    def _residual(self) -> PETSc.Vec:
+        self.ksp.getOperators()[0].mult(self._solution, self._work)
+        self._work.aypx(-1, self._rhs)
+        return self._work
+
+    def _refine(self, residual: PETSc.Vec) -> None:
+        self.ksp.solve(residual, self._correction)
+        self._solution.axpy(1, self._correction)
+
+    def _count_refinements(self) -> None:
+        """PETSc calls any one application of a PC converged, so check the first with each matrix.
+
+        A factorisation with small pivots loses digits, which later solves then also win back.
+        """
+        if not (size := self._rhs.norm()):
+            return
+        self._refinements, relative = 0, self._residual().norm() / size
+        while relative > 1e-11 and self._refinements < 3:
+            self._refine(self._work)
+            relative, before = self._residual().norm() / size, relative
+            if not relative < before / 10:
+                break
+            self._refinements += 1
+        if not relative < 1e-8:
+            self._fail(f"its direct solver left a relative residual of {relative:.1e}")
+        self._unproven = False
 
     def _fail(self, cause: str) -> None:
         prefix = self.options.options_prefix

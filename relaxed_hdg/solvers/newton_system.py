@@ -55,7 +55,9 @@ class NewtonSystem:
         by_side = np.repeat(stiffness, self._facets.per_cell)[:, None]
         diagonal = np.einsum("cii->ci", facet).reshape(self._side_load.shape).copy()
         diagonal[:, : problem.modes] = 1 / by_side
-        self._scale = self._join(np.repeat(stiffness, velocity.shape[1]), self._facets.sum(diagonal))
+        self._scale = self._join(
+            np.repeat(stiffness, velocity.shape[1]), self._facets.sum(diagonal)
+        )
         self._scale **= -0.5
         data = self._scale * self._join(self._load, self._facets.sum(self._side_load))
         self._scale /= total(problem.comm, data @ data) ** 0.5 or 1.0
@@ -80,11 +82,17 @@ class NewtonSystem:
         solution = Solution(velocity, self._facets.spread(traces), unknowns)
         return level, Balance(self._terms, solution, self._data, self._fixed, [(1.0, level)])
 
-    def _rows(self, unknowns: np.ndarray, load: np.ndarray, side_load: np.ndarray | float) -> np.ndarray:
+    def _rows(
+        self, unknowns: np.ndarray, load: np.ndarray, side_load: np.ndarray | float
+    ) -> np.ndarray:
         """Stokes less the loads, scaled."""
         velocity, traces = self._split(unknowns)
-        by_cell = self._facets.spread(traces).reshape(len(velocity), self._facets.per_cell * traces.shape[1])
-        cells, sides = np.split(self._stokes(np.hstack([velocity, by_cell])), [velocity.shape[1]], 1)
+        by_cell = self._facets.spread(traces).reshape(
+            len(velocity), self._facets.per_cell * traces.shape[1]
+        )
+        cells, sides = np.split(
+            self._stokes(np.hstack([velocity, by_cell])), [velocity.shape[1]], 1
+        )
         facets = self._facets.sum(sides.reshape(self._side_load.shape) - side_load)
         return self._scale * self._join(cells - load, facets * self._free)
 

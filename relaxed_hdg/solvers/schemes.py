@@ -48,13 +48,16 @@ def runge_kutta(
     mass = np.column_stack([gamma * undo.sum(1), np.eye(len(a)) - gamma * undo])
     convection, times = undo @ np.array(explicit), a.sum(1)
     stages = tuple(
-        Stage(times[i], tuple(mass[i, : i + 1]), tuple(convection[i, : i + 1])) for i in range(len(a))
+        Stage(times[i], tuple(mass[i, : i + 1]), tuple(convection[i, : i + 1]))
+        for i in range(len(a))
     )
     # The momentum balance at the end, with ∂ₜu from the parabola through three of the velocities.
     rate = np.zeros(len(a) + 1)
     rate[[0, 1, -1]] = (1 - gamma) / gamma, -1 / (gamma * (1 - gamma)), (2 - gamma) / (1 - gamma)
     last = np.eye(len(rate))[-1]
-    return Scheme(gamma, stages, stability, None, Stage(1.0, tuple(last - gamma * rate), tuple(last)))
+    return Scheme(
+        gamma, stages, stability, None, Stage(1.0, tuple(last - gamma * rate), tuple(last))
+    )
 
 
 def _starter(gamma: float) -> Scheme:

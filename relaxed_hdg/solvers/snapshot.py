@@ -54,10 +54,14 @@ class _Nodal:
     def from_load(self, load: np.ndarray) -> fd.Function:
         """The load against each field that has one nodal value 1 and the others 0."""
         values = np.linalg.solve(self._table.T, load.T).T.reshape(*self._piola.shape[:3], 1)
-        return self._function(self._space, np.linalg.solve(self._piola.swapaxes(2, 3), values)[..., 0])
+        return self._function(
+            self._space, np.linalg.solve(self._piola.swapaxes(2, 3), values)[..., 0]
+        )
 
     def to_load(self, function: fd.Function) -> np.ndarray:
-        return merge(np.einsum("cqia,cqi->cqa", self._piola, cell_values(function)), 1) @ self._table
+        return (
+            merge(np.einsum("cqia,cqi->cqa", self._piola, cell_values(function)), 1) @ self._table
+        )
 
     def from_forces(self, forces: np.ndarray) -> fd.Function:
         boundary, values = self._problem.boundary, np.zeros(self._problem.geometry.vertices.shape)
@@ -106,8 +110,10 @@ def take(target: Flow | TimeStepper) -> Snapshot:
             "levels": len(history.levels),
             "dt": history.dt,
             "steps": target.steps,
-            "steps_since_change": target._controller.steps_since_change if target._controller else 0,
-            "crossing_rate": largest(problem.comm, state.level.crossing_rate),
+            "steps_since_change": target._controller.steps_since_change
+            if target._controller
+            else 0,
+            "spectral_radius": largest(problem.comm, state.level.spectral_radius),
         }
     return Snapshot(values, functions)
 
@@ -135,19 +141,25 @@ def restore(snapshot: Snapshot, target: Flow | TimeStepper) -> None:
         flow._move_time(before)
         raise
     latest = Level(*(nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity")), data)
-    pressure = np.linalg.solve(problem.spaces.pressure_modes, cell_values(functions["pressure"]).T).T
+    pressure = np.linalg.solve(
+        problem.spaces.pressure_modes, cell_values(functions["pressure"]).T
+    ).T
     state = State(latest, StoredStress(pressure, nodal.to_forces(functions["side_forces"])))
     flow._set_state(state)
     if not (history and isinstance(target, TimeStepper)):
         return
 
     # With its convection known, an earlier level needs neither its reconstruction nor its data.
-    earlier = [nodal.to_velocity(functions[f"raw_velocity_{n}"]) for n in range(1, history["levels"])]
+    earlier = [
+        nodal.to_velocity(functions[f"raw_velocity_{n}"]) for n in range(1, history["levels"])
+    ]
     levels = [latest, *(Level(raw, raw, data) for raw in earlier)]
     for age, level in enumerate(levels):
-        parts = np.split(nodal.to_load(functions[f"convection_{age}"]), [latest.raw.shape[1]], axis=1)
+        parts = np.split(
+            nodal.to_load(functions[f"convection_{age}"]), [latest.raw.shape[1]], axis=1
+        )
         level.convection, level.expanding_convection = (part.copy() for part in parts)
-    latest.crossing_rate = history["crossing_rate"]
+    latest.spectral_radius = history["spectral_radius"]
     target._history = History(state, tuple(reversed(levels)), history["dt"], values["time"], 0)
     target.steps = history["steps"]
     if target._controller:

@@ -50,7 +50,7 @@ class SteadySolver:
     ) -> None:
         self.flow = checked_flow(flow)
         problem, dim = flow._problem, flow.mesh.topological_dimension
-        self._options = options = SolverOptions(solver_parameters, options_prefix, dim, symmetric=False)
+        self._options = options = SolverOptions(solver_parameters, options_prefix, dim, "oseen")
         options.add_defaults(_NEWTON)
         self._linear = LinearSolver(flow, options)
         self._system = system = NewtonSystem(problem, self._linear)

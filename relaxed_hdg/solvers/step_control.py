@@ -10,14 +10,6 @@ import numpy as np
 LANDING_TOLERANCE = 1e-6
 
 
-def spectral_factor(degree: int) -> float:
-    """The spectral radius of upwind convection over the rate at which the flow crosses a cell.
-
-    An upper envelope of measurements with uniform flow; tests/test_step_control.py checks it.
-    """
-    return 0.5 * (degree + 1) * (degree + 2)
-
-
 @dataclass
 class StepController:
     """Keeps the CFL number in a band under the target, since each change of dt refactors."""

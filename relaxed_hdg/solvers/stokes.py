@@ -21,7 +21,9 @@ class StokesSolver:
         options_prefix: str = "hdg_",
     ) -> None:
         self.flow = checked_flow(flow)
-        options = SolverOptions(solver_parameters, options_prefix, flow.mesh.topological_dimension)
+        options = SolverOptions(
+            solver_parameters, options_prefix, flow.mesh.topological_dimension, "stokes"
+        )
         self._linear = LinearSolver(flow, options)
         self._linear.prepare(flow._viscous_terms(), 0.0)
 

@@ -20,7 +20,7 @@ from ..linalg.options import SolverOptions, SolverParameters
 from ..stress import Balance, Stress
 from .linear import LinearSolver, checked_flow, combination
 from .schemes import SCHEMES, Scheme, Stage
-from .step_control import LANDING_TOLERANCE, BlowUpWatch, StepController, spectral_factor
+from .step_control import LANDING_TOLERANCE, BlowUpWatch, StepController
 
 _STEP = PETSc.Log.Event("HDGStep")
 _EXTRAPOLATION = {1: (1,), 2: (-1, 2), 3: (1, -3, 3)}
@@ -92,7 +92,9 @@ class TimeStepper:
             self._controller = StepController(positive_number("cfl", cfl), longest)
         self._scheme_name = one_of("scheme", scheme, SCHEMES)
         self._scheme, self._reconstruct_steps = SCHEMES[scheme], bool(reconstruct_steps)
-        options = SolverOptions(solver_parameters, options_prefix, flow.mesh.topological_dimension)
+        options = SolverOptions(
+            solver_parameters, options_prefix, flow.mesh.topological_dimension, "with mass"
+        )
         self._problem, self._linear = flow._problem, LinearSolver(flow, options)
         self._history: History | None = None
         self._guesses: dict[Stage, deque[np.ndarray]] = defaultdict(lambda: deque(maxlen=3))
@@ -132,7 +134,7 @@ class TimeStepper:
         self._dt, self._controller = value, None
 
     def cfl_number(self) -> float:
-        """dt over the scheme's stability limit for the present velocity, were there no viscosity."""
+        """dt over a cautious stability limit for the present velocity, which ignores viscosity."""
         return self.dt / self._limit(self._rate(self.flow._state.level))
 
     def advance(self) -> float:
@@ -157,8 +159,7 @@ class TimeStepper:
         """The spectral radius of convection, estimated; infinite if the velocity is not finite."""
         if self._rate_of is None or self._rate_of[0] is not level:
             self._problem.convection(level)
-            crossing = largest(self._problem.comm, level.crossing_rate)
-            self._rate_of = level, spectral_factor(self.flow.degree) * crossing
+            self._rate_of = level, largest(self._problem.comm, level.spectral_radius)
         return self._rate_of[1]
 
     def _limit(self, rate: float) -> float:
@@ -174,7 +175,9 @@ class TimeStepper:
             dt = self.dt
             return remaining if remaining < (1 - LANDING_TOLERANCE) * dt else dt
         limit = self._limit(self._rate(self.flow._state.level))
-        return self._controller.propose(limit, remaining, self._finest_scale**2 / self.flow.viscosity)
+        return self._controller.propose(
+            limit, remaining, self._finest_scale**2 / self.flow.viscosity
+        )
 
     def _advance(self, end: float) -> float:
         flow, start = self.flow, self.flow._now()
@@ -211,11 +214,11 @@ class TimeStepper:
             if shorter is None:
                 return history
             dt = shorter
-        limit = self._limit(self._watch.calm_rate())
+        calm, now = map(self._limit, (self._watch.calm_rate(), self._rate(self.flow._state.level)))
         raise ConvergenceError(
             f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number "
-            f"was {dt / limit:.3g} before the growth and is {dt / self._limit(self._rate(self.flow._state.level)):.3g} now. "
-            f"Try dt = {min(dt, limit) / 2:.2g} or cfl=0.5, from an earlier state"
+            f"was {dt / calm:.3g} before the growth and is {dt / now:.3g} now. "
+            f"Try dt = {min(dt, calm) / 2:.2g}, or cfl=0.5, from an earlier state"
         )
 
     def _current_history(self) -> History | None:

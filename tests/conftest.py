@@ -1,0 +1,33 @@
+from pathlib import Path
+
+import pytest
+from firedrake import COMM_WORLD
+from firedrake.petsc import PETSc
+
+
+def pytest_collection_modifyitems(config, items):
+    """Open MPI cannot fork mpiexec from a running job, so ci/test starts each size itself."""
+    if not config.option.markexpr:
+        config.option.markexpr = "parallel[match]"
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """One folder for all ranks."""
+    yield Path(COMM_WORLD.bcast(str(tmp_path)))
+    COMM_WORLD.barrier()
+
+
+@pytest.fixture
+def command_line():
+    """Sets PETSc options as if they had been typed, until the test ends."""
+    options, names = PETSc.Options(), []
+
+    def add(**values):
+        for name, value in values.items():
+            options[name] = value
+            names.append(name)
+
+    yield add
+    for name in names:
+        options.delValue(name)

@@ -1,0 +1,162 @@
+"""Meshes and flows that the tests share. Few kinds of both keep the number of kernels down."""
+
+from contextlib import contextmanager
+from pathlib import Path
+
+import gmsh
+import numpy as np
+from firedrake import (
+    COMM_WORLD,
+    Constant,
+    FacetNormal,
+    Function,
+    Mesh,
+    PeriodicUnitCubeMesh,
+    PeriodicUnitSquareMesh,
+    SpatialCoordinate,
+    UnitCubeMesh,
+    UnitSquareMesh,
+    VectorFunctionSpace,
+    as_vector,
+    assemble,
+    cos,
+    div,
+    dot,
+    dS,
+    dx,
+    grad,
+    inner,
+    jump,
+    pi,
+    sin,
+)
+
+from relaxed_hdg import Flow, NoSlip, Outflow, Probes, Slip, Traction, Velocity
+
+DATA = Path(__file__).with_name("data")
+CHECKOUT = Path(__file__).parents[1]
+KINDS = ["square", "curved square", "periodic square", "cube", "curved cube", "periodic cube"]
+
+
+def mesh_of(kind, cells=None, comm=COMM_WORLD):
+    """The unit square or cube. A curved one bulges, but only for x > 1/2 and not at its corners."""
+    dim = 2 if "square" in kind else 3
+    cells = cells or (4 if dim == 2 else 3 if "periodic" in kind else 2)
+    makers = (
+        (PeriodicUnitSquareMesh, PeriodicUnitCubeMesh)
+        if "periodic" in kind
+        else (UnitSquareMesh, UnitCubeMesh)
+    )
+    mesh = makers[dim - 2](*[cells] * dim, comm=comm)
+    if "curved" not in kind:
+        return mesh
+    coordinates = Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(SpatialCoordinate(mesh))
+    x = coordinates.dat.data
+    x += 0.3 * np.maximum(x[:, :1] - 0.5, 0) ** 2 * np.sin(pi * np.roll(x, -1, axis=1))
+    return Mesh(coordinates)
+
+
+def swirl(mesh):
+    """Smooth, periodic and divergence-free, with no symmetry to hide a wrong sign."""
+    x, dim = 2 * pi * SpatialCoordinate(mesh), mesh.topological_dimension
+    return as_vector([sin(x[(i + 1) % dim] + i + 0.3) + 0.2 * (i + 1) for i in range(dim)])
+
+
+def busy_flow(mesh, periodic=False, **settings):
+    """With every kind of condition, and with data that depend on time."""
+    dim, time = mesh.topological_dimension, Constant(0.0)
+    varying = cos(3 * time) * swirl(mesh)
+    boundaries = {1: Velocity(varying), 2: Outflow(backflow=True), 3: Slip(), 4: NoSlip()}
+    if dim == 3:
+        boundaries |= {5: Traction((0.1, 0.2, 0.3)), 6: Outflow()}
+    settings = {"degree": 2, "viscosity": 0.05, "forcing": varying, "time": time} | settings
+    if periodic and dim == 3:
+        settings["degree"] = 1
+    return Flow(mesh, boundaries={} if periodic else boundaries, **settings)
+
+
+def flow_of(kind, comm=COMM_WORLD, **settings):
+    return busy_flow(mesh_of(kind, comm=comm), "periodic" in kind, **settings)
+
+
+def fingerprint(flow):
+    """Numbers that change with any part of the state."""
+    points = np.random.default_rng(0).uniform(0.05, 0.95, (12, flow.mesh.topological_dimension))
+    probes = Probes(flow, points)
+    totals = [flow.kinetic_energy(), norm(flow.raw_velocity), norm(flow.velocity), float(flow.time)]
+    return np.concatenate(
+        [probes.velocity().ravel(), probes.pressure(), flow.force("on_boundary"), totals]
+    )
+
+
+def assert_same(first, second, tolerance):
+    np.testing.assert_allclose(first, second, rtol=0, atol=tolerance * np.abs(second).max())
+
+
+def norm(field, degree=10):
+    return assemble(inner(field, field) * dx(degree=degree)) ** 0.5
+
+
+def pressure_error(flow, exact, degree=10):
+    """Up to a constant."""
+    error, measure = flow.pressure - exact, dx(flow.mesh, degree=degree)
+    return norm(
+        error - Constant(assemble(error * measure) / assemble(Constant(1) * measure)), degree
+    )
+
+
+def normal_jumps(field):
+    mesh = field.function_space().mesh()
+    return assemble(jump(field, FacetNormal(mesh)) ** 2 * dS(degree=6)) ** 0.5
+
+
+def stokes_forcing(velocity, pressure, viscosity):
+    return -Constant(viscosity) * div(grad(velocity)) + grad(pressure)
+
+
+def convection_of(velocity):
+    return dot(grad(velocity), velocity)
+
+
+def order(errors):
+    """From errors at sizes that halve; the last pair is closest to the limit."""
+    return np.log2(errors[-2] / errors[-1])
+
+
+@contextmanager
+def gmsh_model(path, dim=2, size=0.3, order=1, **options):
+    """Meshes what the block builds, and writes it with the given `Mesh.` options."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        yield gmsh.model
+        for name, value in ({"MeshSizeMax": size, "ElementOrder": order} | options).items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        gmsh.model.mesh.generate(dim)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+
+
+def write_annulus(path, **settings):
+    """Radii 1 and 2, named inner (tag 200) and outer (tag 1001)."""
+    with gmsh_model(path, **({"size": 0.6} | settings)) as model:
+        outer, inner = (model.occ.addCircle(0, 0, 0, radius) for radius in (2, 1))
+        model.occ.addPlaneSurface([model.occ.addCurveLoop([curve]) for curve in (outer, inner)])
+        model.occ.synchronize()
+        model.addPhysicalGroup(1, [inner], 200, "inner")
+        model.addPhysicalGroup(1, [outer], 1001, "outer")
+        model.addPhysicalGroup(2, [1], 7, "fluid")
+    return path
+
+
+def write_periodic_channel(path, **settings):
+    """The unit square, periodic in x."""
+    with gmsh_model(path, **settings) as model:
+        model.occ.addRectangle(0, 0, 0, 1, 1)
+        model.occ.synchronize()
+        model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
+        model.addPhysicalGroup(1, [1, 3], 1, "walls")
+        model.addPhysicalGroup(1, [2, 4], 2, "ends")
+        model.addPhysicalGroup(2, [1], 3)
+    return path

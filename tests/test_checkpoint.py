@@ -1,0 +1,155 @@
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from _channel import channel_flow, channel_mesh
+from _cli import SCHEMES
+from firedrake import COMM_WORLD
+from mpi4py import MPI
+from support import CHECKOUT, DATA, assert_same, busy_flow, fingerprint, flow_of, mesh_of, norm
+
+from relaxed_hdg import Checkpoint, StokesSolver, TimeStepper, save_checkpoint
+from relaxed_hdg.io import checkpoint as checkpoint_module
+
+
+def steps(stepper, count):
+    for _ in range(count):
+        stepper.advance()
+    return stepper
+
+
+def first_ranks(count):
+    comm = COMM_WORLD.Split(0 if COMM_WORLD.rank < count else MPI.UNDEFINED)
+    return None if comm == MPI.COMM_NULL else comm
+
+
+CASES = [
+    *(
+        (kind, {"dt": 1e-3, "scheme": scheme})
+        for kind in ("curved square", "periodic square")
+        for scheme in SCHEMES
+    ),
+    ("curved cube", {"dt": 1e-3, "scheme": "sbdf3"}),
+    ("curved square", {"cfl": 2.0, "scheme": "sbdf3"}),
+    ("square", {"dt": 1e-3, "scheme": "sbdf2", "reconstruct_steps": True}),
+]
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("kind, settings", CASES, ids=str)
+def test_ten_steps_equal_five_and_five(kind, settings, shared_path):
+    """On three ranks it saves on two of them, and resumes on one and on all."""
+    path, halfway, end = shared_path / "run.h5", None, None
+    if comm := first_ranks(2):
+        stepper = steps(TimeStepper(flow_of(kind, comm), **settings), 5)
+        save_checkpoint(path, stepper)
+        halfway = fingerprint(stepper.flow)
+        end = fingerprint(steps(stepper, 5).flow)
+    halfway, end = COMM_WORLD.bcast((halfway, end))
+    for size in sorted({1, COMM_WORLD.size}):
+        if comm := first_ranks(size):
+            checkpoint = Checkpoint(path, comm=comm)
+            stepper = TimeStepper(busy_flow(checkpoint.mesh, "periodic" in kind), **settings)
+            checkpoint.restore(stepper)
+            assert_same(fingerprint(stepper.flow), halfway, 1e-12)
+            assert_same(fingerprint(steps(stepper, 5).flow), end, 1e-11)
+            assert stepper.steps == 10
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_netgen_mesh_keeps_its_names_and_can_be_saved_again(shared_path):
+    flow = channel_flow(channel_mesh(4), 4)
+    StokesSolver(flow).solve()
+    expected = flow.force("cylinder")
+    for _ in range(2):
+        save_checkpoint(shared_path / "flow.h5", flow)
+        checkpoint = Checkpoint(shared_path / "flow.h5")
+        flow = channel_flow(checkpoint.mesh, checkpoint.degree)
+        checkpoint.restore(flow)
+        assert_same(flow.force("cylinder"), expected, 1e-13)
+    StokesSolver(flow).solve()
+    assert_same(flow.force("cylinder"), expected, 1e-10)
+
+
+@pytest.mark.parallel([1, 2])
+def test_format_1_opens():
+    """The file was saved after five steps of this run, and must never be written again."""
+    settings = {"dt": 1e-3, "scheme": "sbdf3"}
+    checkpoint = Checkpoint(DATA / "checkpoint_format_1.h5")
+    assert (checkpoint.time, checkpoint.degree, checkpoint.viscosity) == (5e-3, 2, 0.05)
+    stepper = TimeStepper(busy_flow(checkpoint.mesh), **settings)
+    checkpoint.restore(stepper)
+    assert stepper.flow.force("inlet").tolist() == stepper.flow.force(1).tolist()
+    assert_same(fingerprint(stepper.flow), np.loadtxt(DATA / "checkpoint_format_1.txt"), 1e-10)
+    whole = steps(TimeStepper(busy_flow(mesh_of("curved square", 2)), **settings), 10)
+    assert_same(fingerprint(steps(stepper, 5).flow), fingerprint(whole.flow), 1e-9)
+
+
+KILLED = """
+import os, signal, sys
+import firedrake
+from support import flow_of
+from relaxed_hdg import save_checkpoint
+firedrake.CheckpointFile.save_function = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
+save_checkpoint(sys.argv[1], flow_of("square"))
+"""
+
+
+def test_a_kill_during_a_write_leaves_the_last_checkpoint(tmp_path):
+    stepper = steps(TimeStepper(flow_of("square"), dt=1e-3), 2)
+    save_checkpoint(tmp_path / "run.h5", stepper)
+    environment = os.environ | {"PYTHONPATH": f"{CHECKOUT}:{CHECKOUT / 'tests'}"}
+    run = subprocess.run([sys.executable, "-c", KILLED, tmp_path / "run.h5"], env=environment)
+    assert run.returncode == -signal.SIGKILL and (tmp_path / "run.h5.partial").exists()
+    assert Checkpoint(tmp_path / "run.h5").time == 2e-3
+    save_checkpoint(tmp_path / "run.h5", steps(stepper, 1))
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_unfit_files(shared_path, monkeypatch):
+    whole, path = (DATA / "checkpoint_format_1.h5").read_bytes(), shared_path / "bad.h5"
+    flipped = bytearray(whole)
+    flipped[np.random.default_rng(0).integers(len(whole) - 100)] ^= 1
+    for content, message in [
+        (whole[:-1000], "truncated"),
+        (b"", "not written by"),
+        (flipped, "damaged"),
+    ]:
+        if COMM_WORLD.rank == 0:
+            path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            Checkpoint(path)
+    with pytest.raises(FileNotFoundError):
+        Checkpoint(shared_path / "nothing.h5")
+    with pytest.raises(OSError):
+        save_checkpoint(path / "run.h5", flow_of("square"))
+    with monkeypatch.context() as future:
+        future.setattr(checkpoint_module, "FORMAT_VERSION", 99)
+        save_checkpoint(path, flow_of("square"))
+    with pytest.raises(ValueError, match="format 99.*upgrade"):
+        Checkpoint(path)
+
+
+def test_mismatches():
+    checkpoint = Checkpoint(DATA / "checkpoint_format_1.h5")
+    mesh = checkpoint.mesh
+    for target, message in [
+        (flow_of("curved square"), "build it on checkpoint.mesh"),
+        (busy_flow(mesh, degree=1), "degree=2, not 1"),
+        (busy_flow(mesh, method="conforming"), "method='relaxed'"),
+        (TimeStepper(busy_flow(mesh), dt=1e-3, scheme="euler"), "scheme='sbdf3'.*flow alone"),
+        (
+            TimeStepper(busy_flow(mesh, energy_stable=False), dt=1e-3, scheme="sbdf3"),
+            "energy_stable",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            checkpoint.restore(target)
+        assert float(getattr(target, "flow", target).time) == 0
+    flow = busy_flow(mesh)
+    checkpoint.restore(flow)
+    assert norm(checkpoint.velocity - flow.velocity) < 0.01 * norm(flow.velocity)
