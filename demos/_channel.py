@@ -27,6 +27,7 @@ def channel_mesh(
     maxh: float = 0.065,
     cylinder_maxh: float = 0.02,
     refine: int = 0,
+    grading: float = 0.3,
     comm: Any = COMM_WORLD,
 ) -> MeshGeometry:
     """Curved to that degree. The defaults give 545 cells."""
@@ -37,7 +38,7 @@ def channel_mesh(
     geometry.AddCircle(
         (0.2, 0.2), r=DIAMETER / 2, leftdomain=0, rightdomain=1, bc="cylinder", maxh=cylinder_maxh
     )
-    triangles = geometry.GenerateMesh(maxh=maxh)
+    triangles = geometry.GenerateMesh(maxh=maxh, grading=grading)
     for _ in range(refine):
         triangles.Refine()
     return Mesh(triangles, netgen_flags={"degree": degree}, comm=comm)

@@ -26,11 +26,12 @@ from relaxed_hdg import (
 )
 
 DEFAULTS: dict[str, dict[str, Any]] = {
-    "2D-1": {"degree": 7, "cylinder_maxh": 0.01},
+    "2D-1": {"degree": 6, "cylinder_maxh": 0.008, "grading": 0.2},
     "2D-2": {"degree": 4, "dt": 5e-4, "scheme": "sbdf2"},
-    "2D-3": {"degree": 6, "cfl": 0.9},
+    # Viscosity steadies the smallest cells, so the steps can pass the inviscid limit.
+    "2D-3": {"degree": 5, "maxh": 0.1, "cylinder_maxh": 0.015, "grading": 0.15, "cfl": 2.2},
 }
-MESH_SETTINGS = "maxh", "cylinder_maxh", "refine"
+MESH_SETTINGS = "maxh", "cylinder_maxh", "refine", "grading"
 STEP_SETTINGS = "dt", "cfl", "scheme", "reconstruct_steps"
 
 
@@ -165,6 +166,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--cylinder-maxh", type=float, help="cell size on the cylinder (2D-2: 0.02)"
     )
+    parser.add_argument("--grading", type=float, help="how fast cells grow from there (2D-2: 0.3)")
     parser.add_argument("--refine", type=int, help="how often to split every cell in four (0)")
     parser.add_argument("--dt", type=float, help="fixed time step (2D-2: 5e-4)")
     parser.add_argument("--cfl", type=float, help="automatic steps in place of --dt")

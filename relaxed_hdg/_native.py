@@ -43,7 +43,7 @@ def function(dll: ctypes.CDLL, name: str, result: Any = None) -> Callable[..., A
 def address(array: np.ndarray) -> int:
     """Of a contiguous array, which the caller must keep alive."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times as fast
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # faster
     except (TypeError, ValueError):  # read-only, empty, or with gaps
         if not array.flags.c_contiguous:
             raise ValueError("a C kernel needs a contiguous array") from None

@@ -13,8 +13,15 @@ from ufl.domain import extract_domains
 
 from .._firedrake import constants_in, stored_values
 
-_ROUGH = (MathFunction, Conditional, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue)
-_ROUGH += (ufl.classes.Atan2, ufl.classes.BesselFunction)
+_ROUGH = (
+    MathFunction,
+    Conditional,
+    ufl.classes.Abs,
+    ufl.classes.MinValue,
+    ufl.classes.MaxValue,
+    ufl.classes.Atan2,
+    ufl.classes.BesselFunction,
+)
 
 
 def vector_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:

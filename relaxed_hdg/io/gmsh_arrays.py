@@ -34,7 +34,6 @@ def _groups(dim: int) -> dict[int, np.ndarray]:
 def _read(path: str, version: float) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
     gmsh.open(path)
     mesh = gmsh.model.mesh
     dim = next((dim for dim in (3, 2) if len(mesh.getElementTypes(dim))), 0)

@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 _HEADER = re.compile(
     rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
 )
+_PAIR = re.compile(rb"^(\d+)[ \t]+(\d+)[ \t]*$", re.M)
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.M)
 
 
@@ -57,11 +58,14 @@ def _normalised(content: bytes) -> tuple[bytes, float]:
     return content[content.index(b"$MeshFormat") :], float(header[1])
 
 
+def _section(content: bytes, name: bytes) -> bytes:
+    return content.partition(b"$" + name)[2].partition(b"$End" + name)[0]
+
+
 def _names(content: bytes, dim: int) -> dict[str, list[int]]:
     """Read here, since Gmsh drops a name that two tags share and insists on UTF-8."""
-    section = content.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
     names: dict[str, list[int]] = {}
-    for own_dim, tag, name in _NAME.findall(section):
+    for own_dim, tag, name in _NAME.findall(_section(content, b"PhysicalNames")):
         if int(own_dim) == dim:
             try:
                 text = name.decode()
@@ -125,7 +129,12 @@ def read_cells(path: Path, periodic: bool) -> CellList:
     content = path.read_bytes()
     try:
         content, version = _normalised(content)
-        return _cell_list(_run_gmsh(content, version), content, periodic)
+        arrays = _run_gmsh(content, version)
+        if version < 4:
+            # Gmsh skips this section in version 2, and misplaces nodes if told not to.
+            pairs = _PAIR.findall(_section(content, b"Periodic"))
+            arrays["periodic"] = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        return _cell_list(arrays, content, periodic)
     except ValueError as error:
         raise ValueError(f"cannot use {path}: {error}") from None
 

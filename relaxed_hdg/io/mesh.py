@@ -32,7 +32,8 @@ def read_mesh(
     dim = reference.shape[1]
 
     empty = np.zeros((0, dim + 1)), np.zeros((0, dim))
-    plex = internals.serial_plex(*((source.cells, source.vertices) if source else empty), comm)
+    cells, vertices = (source.cells, source.vertices) if source else empty
+    plex = internals.serial_plex(cells, vertices, comm)
     plex.createLabel(internals.FACET_LABEL)
     plex.createLabel(internals.CELL_LABEL)
     if source:

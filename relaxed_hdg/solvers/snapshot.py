@@ -140,7 +140,8 @@ def restore(snapshot: Snapshot, target: Flow | TimeStepper) -> None:
     except ValueError:
         flow._move_time(before)
         raise
-    latest = Level(*(nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity")), data)
+    raw, reconstructed = (nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity"))
+    latest = Level(raw, reconstructed, data)
     pressure = np.linalg.solve(
         problem.spaces.pressure_modes, cell_values(functions["pressure"]).T
     ).T
