@@ -73,7 +73,7 @@ def peak(times: np.ndarray, values: np.ndarray) -> tuple[float, float]:
 
 
 def shedding(history: np.ndarray) -> dict[str, float]:
-    """From rows of time, drag and lift: the extremes over the last two periods, and the frequency."""
+    """From rows of time, drag and lift: the last two periods' extremes and frequency."""
     times, drag, lift = history[history[:, 0] >= history[-1, 0] - 0.7].T
     rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
     crossings = times[rising] - lift[rising] * np.diff(times)[rising] / np.diff(lift)[rising]

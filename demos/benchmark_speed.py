@@ -1,7 +1,7 @@
 """Times the cylinder flow here and in tuned NGSolve, in turn, and prints medians of the pairs.
 
-Both take SBDF2 steps on the same mesh, at the same degree and quadrature, with drag and lift at every
-step. Set-up runs from the start of the process to the first step. --peer is the Python of an
+Both take SBDF2 steps on the same mesh, at the same degree and quadrature, with drag and lift at
+every step. Set-up runs from the start of the process to the first step. --peer is the Python of an
 environment with `pip install ngsolve numpy`. Run it on an idle machine, and not under mpiexec.
 """
 

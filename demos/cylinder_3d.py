@@ -1,7 +1,7 @@
 """The three-dimensional cylinder of Schäfer and Turek, on curved tetrahedra.
 
-By default it takes a few time steps at Re = 20 on a coarse mesh. --steady solves the benchmark 3D-1Z
-on a finer one, and uses the flow's symmetry to leave out half the channel.
+By default it takes a few time steps at Re = 20 on a coarse mesh. --steady solves the benchmark
+3D-1Z on a finer one, and uses the flow's symmetry to leave out half the channel.
 """
 
 from pathlib import Path

@@ -1,7 +1,7 @@
 """The paper's Table 1 and its convergence plot: Stokes with Kovasznay's solution on 20 triangles.
 
-The errors are those of u and Ru in the broken H¹ seminorm, for the basic scheme (B) and the pressure
-robust one (PR). Every degree compiles its own kernels, which takes ten minutes the first time.
+The errors are those of u and Ru in the broken H¹ seminorm, for the basic scheme (B) and the
+pressure robust one (PR). Each degree compiles its own kernels: ten minutes in all, the first time.
 """
 
 from pathlib import Path

@@ -1,7 +1,7 @@
 """The planar lattice flow at ν = 1e-6 on an unstructured periodic mesh, by all five methods.
 
-The flow is unstable, so any error grows until the vortices break up. The paper plots ‖u‖ for degrees
-4 and 6 on about 212 and 924 cells, with --dt 1e-4.
+The flow is unstable, so any error grows until the vortices break up. The paper plots ‖u‖ for
+degrees 4 and 6 on about 212 and 924 cells, with --dt 1e-4.
 """
 
 from pathlib import Path

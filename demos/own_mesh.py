@@ -1,7 +1,7 @@
 """Runs a flow on your Gmsh file, and writes it for ParaView.
 
-Without --inlet it only lists the boundaries. A boundary is a name, a tag, or on_boundary for all that
-no other flag names; otherwise those are walls. Without --until it solves Stokes flow.
+Without --inlet it only lists the boundaries. A boundary is a name, a tag, or on_boundary for all
+that no other flag names; otherwise those are walls. Without --until it solves Stokes flow.
 """
 
 from pathlib import Path

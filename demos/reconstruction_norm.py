@@ -1,11 +1,11 @@
 """Is the reconstruction bounded uniformly in k? The paper leaves that open.
 
-This computes max |||Rv||| / |||v||| over the relaxed velocities of the Kovasznay mesh that vanish on
-the boundary, as the largest eigenvalue of a generalised problem. The norm is the paper's:
+This computes max |||Rv||| / |||v||| over the relaxed velocities of the Kovasznay mesh that vanish
+on the boundary, as the largest eigenvalue of a generalised problem. The norm is the paper's:
 
     |||v|||² = Σ ‖∇v‖² + k²/h ‖Π(t(v) - v̂)‖² over the cells and their boundaries.
 
-It is dense linear algebra on the library's internal element matrices, and every rank does all of it.
+It is dense linear algebra on the library's internal element matrices, repeated on every rank.
 """
 
 from pathlib import Path
@@ -81,7 +81,7 @@ def main(
     if len(upper := [degree for degree in degrees if 2 * degree > max(degrees)]) > 1:
         slope = np.polyfit(np.log(upper), np.log([norms[degree] for degree in upper]), 1)[0]
         _cli.say(
-            f"From k = {min(upper)} on, the norm goes like k^{slope:.2f}. The paper gives no values."
+            f"From k = {min(upper)} on, the norm goes like k^{slope:.2f}. The paper has no values."
         )
 
     def draw(axes: Any) -> None:

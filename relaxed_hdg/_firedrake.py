@@ -114,7 +114,7 @@ class CustomRule(QuadratureRule):
 
 
 def cell_points(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The DMPlex points of each owned cell's vertices and facets, in reference order, and its own."""
+    """The DMPlex points of each owned cell's vertices and facets, in order, and its own."""
     closure, corners = mesh.cell_closure[: mesh.cell_set.size], mesh.topological_dimension + 1
     return closure[:, :corners], closure[:, -1 - corners : -1], closure[:, -1]
 

@@ -33,7 +33,7 @@ def anywhere(comm: MPI.Comm, local: bool | np.bool_) -> bool:
 
 @contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """An error that some ranks meet in the block is raised on all. The block does not communicate."""
+    """Raises on all ranks what some meet in the block, which must not communicate."""
     failure = None
     try:
         yield

@@ -144,7 +144,7 @@ class Flow:
 
     @property
     def velocity(self) -> fd.Function:
-        """Ru in BDM_k: normal-continuous and divergence-free. Like the next two, it stays current."""
+        """Ru in BDM_k: normal-continuous and divergence-free. All three fields stay current."""
         return self._field("velocity")
 
     @property
@@ -171,7 +171,7 @@ class Flow:
         self._set_state(State(project(self._problem, u0, options), self._no_stress()))
 
     def force(self, where: Key) -> np.ndarray:
-        """The force of the fluid on that boundary, per unit density. Zero before a solve or step."""
+        """The force of the fluid on that boundary, per density. Zero before a solve or step."""
         local = self._part(where) @ self._state.stress.side_forces
         return reduce(self._problem.comm, local, MPI.SUM)
 

@@ -94,7 +94,7 @@ def test_factorisations_without_pivoting_serve_time_steps(package, command_line)
 
 
 def test_a_very_long_step_is_as_accurate_as_a_stokes_solve():
-    """With next to no mass, and open sides, some pivots of the block factorisation nearly vanish."""
+    """With next to no mass, and open sides, pivots of the block factorisation nearly vanish."""
     boundaries = {1: Velocity((0, 1)), "on_boundary": Outflow()}
     flow = Flow(box(2, 16), degree=2, viscosity=1e6, boundaries=boundaries)
     StokesSolver(flow).solve()

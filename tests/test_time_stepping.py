@@ -37,7 +37,7 @@ from relaxed_hdg import Flow, NoSlip, StokesSolver, TimeStepper, Velocity
 
 
 def polynomial_flow(kind="square", phase=1.0, **settings):
-    """Its velocity and its convection are exact in space at k = 4, so only the time error is left."""
+    """It is exact in space at k = 4, so only the time error is left."""
     mesh, time, viscosity = mesh_of(kind, 2), Constant(0.0), 0.1
     x, y = SpatialCoordinate(mesh)
     t = variable(time)

@@ -120,9 +120,9 @@ class Boundary(BoundaryParts):
         self.closed, self.sticks = nothing.copy(), nothing.copy()
         self.mirror = np.zeros(len(self.sides))
         for _, mask, condition in self.parts:
-            self.closed[mask] = condition.closed
-            self.sticks[mask] = condition.sticks
-            self.mirror[mask] = condition.mirror
+            self.closed[mask] = condition._closed
+            self.sticks[mask] = condition._sticks
+            self.mirror[mask] = condition._mirror
         self.encloses = not anywhere(self.comm, not self.closed.all())
         self._check_pieces(facets)
 

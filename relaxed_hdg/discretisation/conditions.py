@@ -6,32 +6,32 @@ from typing import Any
 class Condition:
     """What holds on a part of the boundary."""
 
-    closed = True  # the normal velocity is given
-    sticks = False  # the tangential velocity is given
-    mirror = 1.0  # what flows in is this multiple of the velocity inside, plus any given velocity
-    value: Any = None
+    _closed = True  # the normal velocity is given
+    _sticks = False  # the tangential velocity is given
+    _mirror = 1.0  # what flows in is this multiple of the velocity inside, plus any given velocity
+    _value: Any = None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({'' if self.value is None else self.value})"
+        return f"{type(self).__name__}({'' if self._value is None else self._value})"
 
 
 class NoSlip(Condition):
     """A wall at rest: u = 0."""
 
-    sticks = True
-    mirror = 0.0
+    _sticks = True
+    _mirror = 0.0
 
 
 class Velocity(Condition):
     """An inlet or a moving wall: u = g."""
 
-    sticks = True
-    mirror = 0.0
+    _sticks = True
+    _mirror = 0.0
 
     def __init__(self, g: Any) -> None:
         if g is None:
             raise TypeError("Velocity needs a value, not None; NoSlip() is a wall at rest")
-        self.value = g
+        self._value = g
 
 
 class Slip(Condition):
@@ -45,18 +45,18 @@ class Outflow(Condition):
     which lets no energy in where the flow turns back.
     """
 
-    closed = False
+    _closed = False
 
     def __init__(self, backflow: bool = False) -> None:
-        self.mirror = 0.5 if backflow else 1.0
+        self._mirror = 0.5 if backflow else 1.0
 
 
 class Traction(Condition):
     """An open boundary under load: (ν∇u - pI)n = h."""
 
-    closed = False
+    _closed = False
 
     def __init__(self, h: Any) -> None:
         if h is None:
             raise TypeError("Traction needs a value, not None; Outflow() is a free boundary")
-        self.value = h
+        self._value = h

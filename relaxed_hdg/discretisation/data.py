@@ -60,7 +60,7 @@ class Integrator:
         return max(k + own, min(generous, max(2 * k, k + own + bending)))
 
     def load(self, field: Expr) -> Callable[[], np.ndarray]:
-        """Computes (field, v) as [cell, function], with the field's values at the time of the call."""
+        """Computes (field, v) as [cell, function], with the field's values at each call."""
         # The kernel stops at the quadrature points, since tables this large compile slowly.
         mesh, degree = self.spaces.mesh, self.degree(field)
         integrand = forms.mass(field, self.spaces.pointwise_velocity_argument(degree))
@@ -97,8 +97,8 @@ class _BoundaryDatum:
     def __init__(
         self, name: str, mask: np.ndarray, condition: Condition, integrator: Integrator
     ) -> None:
-        self.name, self.mask, self.is_velocity = name, mask, condition.closed
-        self.field = vector_field(name, condition.value, integrator.spaces.mesh)
+        self.name, self.mask, self.is_velocity = name, mask, condition._closed
+        self.field = vector_field(name, condition._value, integrator.spaces.mesh)
         self.watch = Watch(self.field)
 
 
@@ -110,7 +110,7 @@ class DataSource:
                 f"the {type(condition).__name__} on {key!r}", mask, condition, integrator
             )
             for key, mask, condition in boundary.parts
-            if condition.value is not None
+            if condition._value is not None
         ]
         self._watches = [datum.watch for datum in self._data]
         self._forcing = None
@@ -166,7 +166,7 @@ class DataSource:
         return normal, tangential, inflow
 
     def _balance(self, flux: np.ndarray, inflow: np.ndarray) -> None:
-        """Removes a small net flux from a closed domain, in proportion, so that walls stay tight."""
+        """Removes a small net flux from a closed domain, in proportion, so walls stay tight."""
         geometry = self._integrator.geometry
         areas = geometry.diameter[self._boundary.cells] ** (geometry.dim - 1)
         sums = [flux.sum(), np.abs(flux).sum(), np.abs(inflow).sum((1, 2)) @ areas]
@@ -174,7 +174,7 @@ class DataSource:
         suspect = abs(net) > _NEGLIGIBLE_FLUX * whole + 1e-12 * speed
         if suspect and abs(net) > min(5 * self._quadrature_error(flux), 0.1 * whole):
             raise ValueError(
-                f"the domain is closed, but the boundary data have a net outward flux of {net:.6g}. "
+                f"the domain is closed, but its data have a net outward flux of {net:.6g}. "
                 "Balance inflow and outflow, or make a boundary an Outflow()"
             )
         if whole:

@@ -68,7 +68,7 @@ class ElementTensors:
             yield result
 
     def _inputs(self, cells: np.ndarray) -> list[np.ndarray]:
-        """The kernel's arguments between result and side, with a row for each cell or one for all."""
+        """The kernel's arguments between result and side, with a row a cell or one for all."""
         if self._source is None:
             return []
         functions = self._form.coefficients()

@@ -1,7 +1,7 @@
 """The element matrices of the Stokes problem, computed once from the forms.
 
-Rows are test functions and columns trial functions, in the basis of `ReferenceCell`. The columns stop
-one past the divergence-free functions: that one, of constant divergence, serves the field split.
+Rows are test functions and columns trial functions, in the basis of `ReferenceCell`. The columns
+are the divergence-free functions, and the one of constant divergence for the field split.
 """
 
 from dataclasses import dataclass
@@ -117,7 +117,7 @@ class Operators:
         return split.swapaxes(axis + 1, axis + 2)
 
     def stokes(self, viscosity: float, penalty: float, cells: Cells = ALL) -> CellSystem:
-        """ν[(∇u,∇v) - <∂ₙu, [v]> - <∂ₙv, [u]> + τ<[u], [v]>] and the constraint; [u] = Π t(u) - û."""
+        """ν[(∇u,∇v) - <∂ₙu, [v]> - <∂ₙv, [u]> + τ<[u], [v]>], with [u] = Π t(u) - û."""
         shear, projection = self._shear[cells], self.projection[cells]
         facet = penalty * self._reference.degree**2 * self.facet_mass[cells]
         tangential = shear - facet @ projection

@@ -36,7 +36,7 @@ class Variant:
 
 @dataclass(eq=False)
 class Level:
-    """A velocity at one time or stage, as [cell, divergence-free function]. Never changed in place."""
+    """A velocity at one time or stage, as [cell, divergence-free function]. It never changes."""
 
     raw: np.ndarray
     reconstructed: np.ndarray
@@ -129,7 +129,7 @@ class Problem:
 
     @cached_property
     def _top_coefficients(self) -> np.ndarray:
-        """The coefficient of each top function that gives its moment the value 1, on closed sides."""
+        """On closed sides, the coefficient of each top function that makes its moment 1."""
         boundary, count = self.boundary, self.reference.facet_modes - self.modes
         modes = np.arange(count)
         moments = self.operators.normal[

@@ -20,7 +20,7 @@ class Reconstruction:
         self._weight[boundary.sides] = ~boundary.closed[:, None]
 
     def __call__(self, coefficients: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
-        """R with the given top coefficients on the boundary. Without them it is its own transpose."""
+        """R with the given top coefficients on the boundary. Without them it equals Rᵀ."""
         own = coefficients[:, : self._top].reshape(self._shape)
         mean = self._facets.opposite(own)
         mean += own

@@ -85,7 +85,8 @@ def _run_gmsh(content: bytes, version: float) -> dict[str, Any]:
         if run.returncode > 0:
             raise ImportError(
                 "read_mesh needs a working gmsh package (pip install gmsh; on Debian it links "
-                f"libglu1-mesa, libxcursor1, libxft2 and libxinerama1):\n{run.stderr.decode()[-300:]}"
+                "libglu1-mesa, libxcursor1, libxft2 and libxinerama1):\n"
+                + run.stderr.decode()[-300:]
             )
         if run.returncode:
             raise ValueError(

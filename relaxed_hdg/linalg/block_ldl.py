@@ -82,7 +82,7 @@ class _PartialFactor:
         find(size, *map(address, arrays), address(ends), address(self._rows))
 
     def remainder(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows, columns and blocks of the Schur complement, both triangles, counted from its start."""
+        """Rows, columns and blocks of the whole Schur complement, counted from its start."""
         kept, rest = (
             slice(self._start[self._eliminated], None),
             np.arange(self._eliminated, self._size),

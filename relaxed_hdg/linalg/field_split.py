@@ -1,8 +1,8 @@
 """The trace system as a Stokes saddle point, for PCFIELDSPLIT.
 
 Split into λ and û, the trace system has a û block like curl-curl, and iterations grow like 1/h. So
-here the normal moments ū that both cells share are unknowns, and the multipliers that hold each cell
-to them are eliminated with the cell, all but their mean. What remains is a vector Laplacian plus
+here the normal moments ū that both cells share are unknowns, and the multipliers that hold each
+cell to them are eliminated with it, all but their mean. What remains is a vector Laplacian plus
 mass in (ū, û), the split "velocity", and one "pressure" for each cell. The solution is the same.
 """
 

@@ -35,7 +35,7 @@ class VertexSpace:
         self._corners = geometry.side_corners(facets.owners, numbers)
 
     def prolongation(self, to_unknowns: np.ndarray, modes: int) -> PETSc.Mat:
-        """`to_unknowns` takes each owned facet's (ū, û) to the KSP's basis. Curvature is ignored."""
+        """`to_unknowns` takes each owned facet's (ū, û) to the KSP's basis. Ignores curvature."""
         facets, dim = self._facets, self._geometry.dim
         points, weights = rule(dim - 1, 2)
         linear = (weights * facet_modes(1, points).T) @ barycentric(points) / weights.sum()

@@ -1,4 +1,4 @@
-"""Chooses the condensation, and deals with the uniform flows that a steady problem may leave free."""
+"""Chooses the condensation, and fixes the uniform flows that a steady problem leaves free."""
 
 import firedrake as fd
 import numpy as np
@@ -50,7 +50,7 @@ class UniformFlows:
             if abs(net) > 1e-6 * whole:
                 raise ValueError(
                     f"there is no steady state: the net force along {direction.round(6) + 0} is "
-                    f"{net:.6g}, and no wall resists it. Remove the mean force, or add a NoSlip wall"
+                    f"{net:.6g}, and no wall resists it. Remove the mean force, or add a wall"
                 )
 
     def removed(self, solution: Solution) -> Solution:

@@ -1,4 +1,4 @@
-"""The steady equations of the time stepper, with their Jacobian and its preconditioner, for SNES."""
+"""The steady equations of the time stepper, with Jacobian and preconditioner, for SNES."""
 
 import numpy as np
 from firedrake import ConvergenceError

@@ -124,6 +124,6 @@ class SteadySolver:
         return ConvergenceError(
             f"Newton's method stopped with {reason}, and continuation got to {reached:.1%} of the "
             "Reynolds number. The flow is as it was. There may be no steady state on this mesh: "
-            f"refine it, or use TimeStepper. Watch with -{self._options.options_prefix}snes_monitor."
+            f"refine it, or use TimeStepper. See -{self._options.options_prefix}snes_monitor."
             + inner
         )

@@ -20,7 +20,7 @@ class StepController:
     steps_since_change: int = 0
 
     def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
-        """The next step, where `limit` is the one of CFL number 1 and `remaining` may be infinite."""
+        """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""
         target = self.cfl * limit
         aim = min(0.85 * target, self.max_dt)
         if self.dt is None:

@@ -1,0 +1,93 @@
+"""The package as users get it, and the code in the docs."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import CHECKOUT
+
+import relaxed_hdg
+
+PIP = sys.executable, "-m", "pip", "--quiet"
+OFFLINE = "--no-build-isolation", "--no-index", "--no-deps"
+
+
+def run(*command, **settings):
+    result = subprocess.run(command, capture_output=True, text=True, **settings)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (CHECKOUT / page).read_text(), re.S))
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_runs_the_readme(route, tmp_path):
+    source, target = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(CHECKOUT / "relaxed_hdg", source / "relaxed_hdg")
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(CHECKOUT / name, source)
+    if route == "wheel":
+        run(*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        git = "git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"
+        for arguments in ("init", "add .", "commit -m test"):
+            run(*git, *arguments.split())
+        package = f"git+file://{source}"
+    run(*PIP, "install", *OFFLINE, "--target", target, package)
+
+    script = code_in("README.md") + "\nimport relaxed_hdg; print(relaxed_hdg.__file__)"
+    output = run(
+        sys.executable, "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(target)}
+    )
+    *_, printed, location = output.splitlines()
+    assert Path(location).is_relative_to(target)
+    # Plane Poiseuille flow drags both walls with 2 ν u'(0) L.
+    assert float(printed.split()[-1]) == pytest.approx(2 * 0.01 * 4 * 2, rel=1e-6)
+    requirements = re.findall(r"Requires-Dist: (\S+)", next(target.glob("*/METADATA")).read_text())
+    assert "numpy" in requirements and not re.search("firedrake|petsc", " ".join(requirements))
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(code_in("docs/tutorial.md"), names)
+    time, drag, _ = np.loadtxt("output/forces.csv", skiprows=1, delimiter=",").T
+    assert time[-1] == 0.4 and (np.diff(time) > 0).all()
+    assert drag[-1] == pytest.approx(3, rel=0.1)
+    assert Path("output/flow.pvd").read_text().count("<DataSet") == 4
+
+
+def test_the_reference_names_the_whole_interface():
+    text = (CHECKOUT / "docs/reference.md").read_text()
+    for name in relaxed_hdg.__all__:
+        members = (
+            [m for m in vars(value) if m[0] != "_"]
+            if isinstance(value := getattr(relaxed_hdg, name), type)
+            else []
+        )
+        assert [word for word in (name, *members) if word not in text] == []
+
+
+def test_importing_without_firedrake_says_how_to_get_it():
+    command = sys.executable, "-S", "-c", "import relaxed_hdg"
+    result = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True)
+    assert "firedrakeproject.org/install" in result.stderr
+
+
+def test_ci_python_uses_an_active_firedrake_and_prints_nothing(tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "RELAXED_HDG_CACHE": str(tmp_path), "PYTHONPATH": ""}
+    code = (
+        "import os, sys; print(sys.prefix, sys.path[1], os.environ['OMP_NUM_THREADS'], sys.argv[1])"
+    )
+    output = run(CHECKOUT / "ci/python", "-c", code, "a  b", cwd=tmp_path, env=environment)
+    assert output == f"{sys.prefix} {CHECKOUT} 1 a  b\n"
+    assert not list(tmp_path.glob("firedrake-*"))
