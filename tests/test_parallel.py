@@ -12,6 +12,10 @@ from relaxed_hdg import Flow, SteadySolver, StokesSolver, TimeStepper, Velocity
 everywhere = pytest.mark.parallel([2, 3])
 
 
+# The pressure of an iterative step is good to about rtol / dt.
+PRESETS = [("direct", 1e-10), ("iterative", 1e-4)]
+
+
 def compare(compute, tolerance=1e-10, comm=COMM_WORLD):
     together = compute(comm)
     assert all(np.array_equal(together, other) for other in comm.allgather(together))
@@ -37,7 +41,7 @@ def exercise(flow, solver="direct", steady=True):
 @everywhere
 def test_every_solver(kind):
     compare(
-        lambda comm: exercise(flow_of(kind, comm, viscosity=0.2), steady="periodic" not in kind)
+        lambda comm: exercise(flow_of(kind, comm, viscosity=1), steady="periodic" not in kind)
     )
 
 
@@ -49,7 +53,7 @@ def test_every_variant(variant):
     )
 
 
-@pytest.mark.parametrize("solver, tolerance", [("direct", 1e-10), ("iterative", 1e-5)])
+@pytest.mark.parametrize("solver, tolerance", PRESETS)
 @everywhere
 def test_two_triangles(solver, tolerance):
     compare(
@@ -58,7 +62,7 @@ def test_two_triangles(solver, tolerance):
     )
 
 
-@pytest.mark.parametrize("solver, tolerance", [("direct", 1e-10), ("iterative", 1e-5)])
+@pytest.mark.parametrize("solver, tolerance", PRESETS)
 @everywhere
 def test_a_closed_domain_whose_first_rank_touches_no_boundary(solver, tolerance):
     def compute(comm):

@@ -8,7 +8,9 @@ mass in (ū, û), the split "velocity", and one "pressure" for each cell. The so
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
+from .._parallel import reduce
 from ..discretisation.operators import CellSystem, merge
 from ..discretisation.problem import Problem
 from .cell_blocks import CellBlocks
@@ -160,6 +162,10 @@ class SplitCondensation(Condensation):
             rows = np.hstack([self._sign * multipliers, side_load[:, modes:] - shear])
             momentum = np.einsum("fij,fj->fi", self._basis, facets.sum(rows))
             continuity = self._pressure_scale * given[:, ::modes].sum(1)
+            if self._encloses:  # a net flux, if only from round-off, would stall the iteration
+                level = 1 / self._pressure_scale
+                net, unit = reduce(self._comm, [level @ continuity, level @ level], MPI.SUM)
+                continuity -= net / unit * level
         unknowns = self._trace.solve(np.concatenate([momentum.ravel(), continuity]), guess)
         with SUBSTITUTE:
             scaled = unknowns[: momentum.size].reshape(momentum.shape)
