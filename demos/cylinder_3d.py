@@ -63,7 +63,11 @@ def main(
     flow = Flow(mesh, degree=settings["degree"], viscosity=VISCOSITY, boundaries=boundaries)
 
     if steady:
-        SteadySolver(flow, solver_parameters=solver).solve()
+        # Six digits of the forces need no more than this.
+        parameters = {"snes_atol": 1e-8, "newton_ksp_rtol": 1e-3, "newton_ksp_atol": 3e-9}
+        if solver == "iterative":
+            parameters["pc_type"] = "fieldsplit"
+        SteadySolver(flow, solver_parameters=parameters).solve()
     else:
         StokesSolver(flow, solver_parameters=solver).solve()
         for _ in run_with_progress(TimeStepper(flow, cfl=cfl, solver_parameters=solver), until):
