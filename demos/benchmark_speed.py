@@ -21,14 +21,21 @@ CASES = {
     "k2": (2, 0, 5e-4, 2000),
     "k6": (6, 0, 2.5e-4, 500),
     "large": (3, 2, 1e-4, 100),
-    "huge": (3, 4, 2e-5, 20),
+    "small": (3, 0, 4e-4, 1000),
+    "long": (2, 0, 5e-4, 20000),
     "whole": (4, 0, 5e-4, 16000),
 }
 
 
+def resident_mb() -> float:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+
+
 def measure(case: str) -> None:
     """Our side of a pair. It runs in a process of its own, as the peer does."""
+    import numpy as np
     from _channel import channel_flow, channel_mesh, coefficients
+    from firedrake.petsc import PETSc
 
     from relaxed_hdg import StokesSolver, TimeStepper
 
@@ -37,16 +44,19 @@ def measure(case: str) -> None:
     StokesSolver(flow).solve()
     stepper = TimeStepper(flow, dt=dt, scheme="sbdf2")
     stepper.advance()
-    forces = [coefficients(flow)]
-    ready, clock, comm = time.time(), time.perf_counter(), flow.mesh.comm
-    for _ in range(steps - 1):
-        stepper.advance()
-        forces.append(coefficients(flow))
+    forces = np.tile(coefficients(flow), (steps, 1))
+    memory, comm = resident_mb(), flow.mesh.comm
+    ready, clock = time.time(), time.perf_counter()
+    with PETSc.Log.Stage("Steps"):
+        for step in range(1, steps):
+            stepper.advance()
+            forces[step] = coefficients(flow)
     report = {
         "ms_per_step": 1e3 * (time.perf_counter() - clock) / (steps - 1),
         "first_step_at": ready,
         "cells": comm.allreduce(int(flow.mesh.cell_set.size)),
         "peak_mb": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
+        "growth_mb": comm.allreduce(resident_mb() - memory),
         "drag": [max(drag for drag, _ in forces[-round(0.7 / dt) :])],
     }
     if comm.rank == 0:
