@@ -47,6 +47,8 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
 
 def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Runs the task on rank 0, and gives its result or its error to all."""
+    if comm.size == 1:
+        return task()
     with shared_errors(comm):
         result = task() if comm.rank == 0 else None
     return comm.bcast(result)

@@ -57,6 +57,7 @@ def test_time_steps_of_the_cylinder_start_from_a_good_guess():
         ("direct", {"pc_factor_mat_solver_type": "mumps"}),
         ("direct", {"pc_factor_mat_solver_type": "umfpack"}),
         ("iterative", {"pc_type": "lu"}),
+        ("iterative", {"ksp_view": ":/dev/null"}),
         ("direct", {"pc_type": "fieldsplit"}),
         ("iterative", {"fieldsplit_velocity_pc_type": "lu"}),
         ("iterative", {"fieldsplit_velocity_mg_coarse_pc_type": "lu"}),

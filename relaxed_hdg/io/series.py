@@ -2,6 +2,7 @@
 
 import csv
 import io
+import weakref
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -29,6 +30,7 @@ class CSVWriter:
             raise TypeError(f"columns must be a list of names, such as [{columns!r}]")
         self._path, self._flow, self._comm = Path(path), flow, flow.mesh.comm
         self._columns, self._resuming = len(columns), append
+        self._file: io.FileIO | None = None
         text = io.StringIO()
         csv.writer(text).writerow(["time", *(_plain(str(name)) for name in columns)])
         self._header = text.getvalue().encode()
@@ -57,5 +59,8 @@ class CSVWriter:
                 line + b"\r\n" for line in lines if is_before(float(line.split(b",")[0]), row[0])
             ]
             replace(self._path, self._header + b"".join(kept))
-        with self._path.open("ab", buffering=0) as file:
-            file.write(",".join(map(repr, row)).encode() + b"\r\n")
+        if self._file is None:
+            # Unbuffered, so that the file is as far as the run whenever that is read or killed.
+            self._file = self._path.open("ab", buffering=0)
+            weakref.finalize(self, self._file.close)
+        self._file.write(",".join(map(repr, row)).encode() + b"\r\n")
