@@ -123,7 +123,7 @@ def test_the_velocity_is_exactly_divergence_free(kind):
     flow = flow_of(kind) if "periodic" not in kind else None
     if flow is None:
         x, dim = 2 * np.pi * SpatialCoordinate(mesh), mesh.topological_dimension
-        forcing = as_vector([sin(x[(i + 1) % dim] + x[i]) for i in range(dim)])
+        forcing = as_vector([sin(2 * x[(i + 1) % dim] + x[i]) for i in range(dim)])
         flow = Flow(mesh, degree=4 - dim, viscosity=0.05, boundaries={}, forcing=forcing)
     StokesSolver(flow).solve()
     assert norm(flow.velocity) > 0.01
