@@ -12,10 +12,10 @@ from firedrake.petsc import PETSc
 
 VARIANTS = {
     "conforming": {"method": "conforming"},
-    "a": {"pressure_robust": False, "energy_stable": False},
-    "b": {"pressure_robust": True, "energy_stable": False},
-    "c": {"pressure_robust": False, "energy_stable": True},
-    "d": {"pressure_robust": True, "energy_stable": True},
+    "a": {"method": "relaxed", "pressure_robust": False, "energy_stable": False},
+    "b": {"method": "relaxed", "pressure_robust": True, "energy_stable": False},
+    "c": {"method": "relaxed", "pressure_robust": False, "energy_stable": True},
+    "d": {"method": "relaxed", "pressure_robust": True, "energy_stable": True},
 }
 SCHEMES = ("euler", "ars222", "sbdf2", "sbdf3")
 

@@ -22,15 +22,19 @@ def sample(flow: Flow) -> np.ndarray | None:
     return parts and np.concatenate(parts)
 
 
+def lattice(samples: np.ndarray) -> np.ndarray:
+    """The place of each of a cell's points, as two integers."""
+    # The first three nodes are the corners; the straightest cell shows how the others lie.
+    relative = samples[:, :, :2] - samples[:, :1, :2]
+    degree = round((np.sqrt(8 * samples.shape[1] + 1) - 3) / 2)
+    return np.round(degree * np.median(relative @ np.linalg.inv(relative[:, 1:3]), axis=0))
+
+
 def triangulation(samples: np.ndarray) -> Any:
     from matplotlib.tri import Triangulation
 
     cells, count = samples.shape[:2]
-    # The first three nodes are the corners; the straightest cell shows how the others lie.
-    relative = samples[:, :, :2] - samples[:, :1, :2]
-    lattice = np.median(relative @ np.linalg.inv(relative[:, 1:3]), axis=0)
-    degree = round((np.sqrt(8 * count + 1) - 3) / 2)
-    small = Triangulation(*(np.round(lattice * degree) @ [[1, 0], [0.5, 0.87]]).T).triangles
+    small = Triangulation(*(lattice(samples) @ [[1, 0], [0.5, 0.87]]).T).triangles
     triangles = small + count * np.arange(cells)[:, None, None]
     return Triangulation(*samples[..., :2].reshape(-1, 2).T, triangles.reshape(-1, 3))
 
@@ -41,6 +45,17 @@ def draw_speed(axes: Any, samples: np.ndarray) -> None:
     axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label="speed")
     axes.set(aspect="equal", xlabel="x", ylabel="y")
     axes.margins(0)
+
+
+def draw_cells(axes: Any, samples: np.ndarray) -> None:
+    from matplotlib.collections import PolyCollection
+
+    i, j = lattice(samples).T
+    rim = np.flatnonzero((i == 0) | (j == 0) | (i + j == i.max()))
+    around = rim[np.argsort(np.arctan2(j[rim] - j.mean(), i[rim] - i.mean()))]
+    style = {"facecolors": "none", "edgecolors": COLOURS[-1], "linewidths": 0.4}
+    axes.add_collection(PolyCollection(samples[:, around, :2], **style))
+    axes.set(aspect="equal", xlabel="x", ylabel="y")
 
 
 def save(path: Path, layout: str, size: tuple[float, float], draw: Callable[..., None]) -> None:

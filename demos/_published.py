@@ -78,3 +78,9 @@ CAVITY = {
     "max v": (0.3769447, 0.1578),
     "min v": (-0.5270771, 0.9092),
 }
+
+# NACA 0012 at Re = 1000, by angle. They depend on the domain, and are good to a few per cent.
+AIRFOIL = {
+    0: {"Di Ilio": {"drag": 0.119}, "Kouser": {"drag": 0.121}},
+    10: {"Kouser, from a plot": {"drag": 0.165, "lift": 0.414}},
+}

@@ -71,7 +71,7 @@ def iterations(**_: Any) -> None:
 def trace_unknowns(flow: Flow) -> int:
     """λ and û, the same for both solvers."""
     problem = flow._problem
-    return COMM_WORLD.allreduce(problem.facets.owned) * problem.reference.dim * problem.modes
+    return COMM_WORLD.allreduce(int(problem.unknowns.used[problem.facets.owners].sum()))
 
 
 def scaling(dim: int, degree: int, cells: list[int], solver: str, **_: Any) -> None:

@@ -28,6 +28,7 @@ def errors(mesh: MeshGeometry, degree: int, solver: str) -> list[float]:
             viscosity=KOVASZNAY_VISCOSITY,
             boundaries={"boundary": Velocity(exact)},
             forcing=-dot(grad(exact), exact),
+            method="relaxed",
             pressure_robust=pressure_robust,
         )
         StokesSolver(flow, solver_parameters=solver).solve()

@@ -44,8 +44,9 @@ def cell_energies(problem: Problem) -> np.ndarray:
 
 
 def norm(mesh: MeshGeometry, degree: int) -> float:
-    problem = Flow(mesh, degree=degree, viscosity=1, boundaries={"on_boundary": NoSlip()})._problem
-    cell, facets, modes = problem.reference, problem.facets, problem.modes
+    walls = {"on_boundary": NoSlip()}
+    problem = Flow(mesh, degree=degree, viscosity=1, boundaries=walls, method="relaxed")._problem
+    cell, facets, modes = problem.reference, problem.facets, problem.modes.count
     energies = cell_energies(problem)
     cells, local = energies.shape[:2]
 

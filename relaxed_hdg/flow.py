@@ -16,6 +16,7 @@ from ._parallel import anywhere, reduce, total
 from .discretisation.boundary import Key
 from .discretisation.conditions import Condition
 from .discretisation.geometry import check_cell_type
+from .discretisation.modes import METHODS
 from .discretisation.problem import Level, Problem, Variant
 from .linalg.cell_blocks import CellBlocks
 from .linalg.options import SolverOptions, SolverParameters
@@ -57,9 +58,10 @@ class Flow:
 
     `boundaries` maps tags, names, tuples of them, or "on_boundary" to conditions. Data are tuples,
     Constants, Functions or UFL, and may depend on the Constant `time`, which steppers move.
-    `method` is "relaxed" or "conforming". `pressure_robust` tests forcing and convection with the
-    reconstruction, and `energy_stable` convects with it. The default `penalty` is stable on every
-    cell, and the default `quadrature_degree` for data follows from the data.
+    `method` is "relaxed", "conforming", or "auto", which relaxes the facets between regular cells
+    alone. `pressure_robust` tests forcing and convection with the reconstruction, and
+    `energy_stable` convects with it. The default `penalty` is stable on every cell, and the default
+    `quadrature_degree` for data follows from the data.
 
     Everything here is collective, and gives the same result on every rank.
     """
@@ -73,7 +75,7 @@ class Flow:
         boundaries: Mapping[Key, Condition],
         forcing: Any = None,
         time: fd.Constant | None = None,
-        method: str = "relaxed",
+        method: str = "auto",
         pressure_robust: bool = True,
         energy_stable: bool = True,
         penalty: float | fd.Constant | None = None,
@@ -92,8 +94,7 @@ class Flow:
         finite_number("time", self._time)
         if quadrature_degree is not None:
             quadrature_degree = positive_integer("quadrature_degree", quadrature_degree)
-        conforming = one_of("method", method, ("relaxed", "conforming")) == "conforming"
-        variant = Variant(conforming, bool(pressure_robust), bool(energy_stable))
+        variant = Variant(one_of("method", method, METHODS), bool(pressure_robust), bool(energy_stable))
 
         self._problem = problem = Problem(
             mesh, degree, boundaries, forcing, variant, quadrature_degree

@@ -31,5 +31,6 @@ def project(problem: Problem, velocity: Any, options: SolverOptions) -> Level:
         operators.mass, operators.normal, no_slip_unknowns, no_slip_unknowns[..., :0]
     )
     solver = condensation(problem, options)
-    solver.set_system(system, problem.fixed_unknowns(cell.facet_modes, 0), Physics(0.0, 1.0))
+    unknowns = problem.facet_unknowns(np.ones(side_load.shape, dtype=bool), 1)
+    solver.set_system(system, unknowns, Physics(0.0, 1.0))
     return problem.level(solver.solve(load, side_load).velocity, data)

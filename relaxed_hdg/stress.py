@@ -69,7 +69,7 @@ class ViscousTerms:
 
         The force is ∫ λn - ν(t(∂ₙu) - τ Π(t(u) - û)): the fluxes that the scheme conserves.
         """
-        problem, modes = self.problem, self.problem.modes
+        problem, modes = self.problem, self.problem.modes.count
         axes = np.eye(problem.reference.dim)
         tests = np.stack([problem.uniform_traces(e, problem.boundary.sides) for e in axes], axis=1)
         normal, along = tests[:, :, :modes], tests[:, :, modes:]

@@ -65,7 +65,7 @@ def test_convection_by_a_reconstructed_wind_takes_energy_and_never_gives(kind):
     problem, linear = flow._problem, TimeStepper(flow, dt=1e-3)._linear
     for seed in range(8):
         load = random_level(problem, seed).raw
-        relaxed = linear.solve_loads(load, np.zeros(linear.fixed.shape)).velocity
+        relaxed = linear.solve_loads(load, np.zeros(problem.unknowns.used.shape)).velocity
         level = problem.level(relaxed, problem.data.current())
         # The wind itself has smaller jumps, and so less dissipation to hide an error.
         for field in (random_level(problem, 10 + seed).raw, level.reconstructed):

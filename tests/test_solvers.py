@@ -163,7 +163,7 @@ def test_the_block_factorisation_solves_random_indefinite_systems(width, size, s
     own = sparse.csr_array(dense[rows])
     matrix.setValuesCSR(own.indptr, own.indices, own.data)
     matrix.assemble()
-    pc = PETSc.PC().createPython(BlockLDL(), COMM_WORLD)
+    pc = PETSc.PC().createPython(BlockLDL(np.full(own.shape[0] // width, width)), COMM_WORLD)
     pc.setOperators(matrix)
     rhs, solution = matrix.createVecs()
     expected = random.normal(size=len(dense))

@@ -27,15 +27,16 @@ def _rows(*arrays: np.ndarray) -> np.ndarray:
     return np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
 
 
-def spectral_factors(geometry: Geometry, degree: int, reconstructs: bool) -> np.ndarray:
+def spectral_factors(geometry: Geometry, degree: int, reconstructs: np.ndarray) -> np.ndarray:
     """For each cell, the spectral radius of convection over the rate at which the flow crosses it.
 
     An upper envelope of eigenvalues computed for uniform flows, k = 1 to 6, with room for their
-    angle. Testing with Rv adds modes that grow with the square of a cell's aspect ratio.
+    angle. Where a cell `reconstructs` its test functions, there are modes that grow with the square
+    of its aspect ratio.
     """
     upwinding = np.full(geometry.cells, 0.7 * (degree + 1) * (degree + 2) + 5)
     stretched = (3 if geometry.dim == 2 else 7) * geometry.aspect_ratios() ** 2
-    return np.maximum(upwinding, stretched) if reconstructs else upwinding
+    return np.maximum(upwinding, stretched * reconstructs)
 
 
 class Convection:

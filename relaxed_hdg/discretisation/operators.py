@@ -57,11 +57,13 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 class Operators:
     def __init__(
-        self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, modes: int
+        self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, used: np.ndarray
     ) -> None:
-        """`modes` is the number of facet modes in each component: that of degree k - 1, or k."""
+        """`used` is [side, mode]. The other facet modes are coupled to nothing."""
         self.mesh: fd.MeshGeometry = spaces.mesh
-        self._reference, self._geometry, self.modes = reference, geometry, modes
+        self._reference, self._geometry, self.modes = reference, geometry, used.shape[1]
+        self._used = used.reshape(geometry.cells, reference.sides, self.modes, 1)
+        self._used_tangential = np.tile(self._used, (1, 1, reference.dim - 1, 1))
         self.columns = reference.solenoidal + 1
         mesh, curved = self.mesh, geometry.has_curved
         degree = 2 * reference.degree + (2 if curved else 0)
@@ -99,7 +101,7 @@ class Operators:
             rows = self._by_side(chunk @ self._reference.basis, 1)
             normal.append(rows[:, :, 0].copy())
             tangential.append(merge(rows[:, :, 1:, : self.modes], 2).copy())
-        return np.concatenate(normal), np.concatenate(tangential)
+        return np.concatenate(normal), np.concatenate(tangential) * self._used_tangential
 
     def facet_matrices(self, form: ufl.Form) -> np.ndarray:
         """Of the facet velocity against itself, side by side."""
@@ -107,7 +109,10 @@ class Operators:
         for chunk in ElementTensors(form, self.mesh).chunks():
             own = np.einsum("csimsjn->csimjn", self._by_side(self._by_side(chunk, 2), 1))
             blocks.append(merge(merge(own[:, :, 1:, : self.modes, 1:, : self.modes], 4), 2).copy())
-        return np.concatenate(blocks)
+        used = self._used_tangential
+        # Unused modes keep their diagonal, so that the blocks can be inverted.
+        kept = used & used.swapaxes(2, 3) | np.eye(used.shape[2], dtype=bool)
+        return np.concatenate(blocks) * kept
 
     def _by_side(self, array: np.ndarray, axis: int) -> np.ndarray:
         """Splits an axis of trace functions into side, component and mode."""
@@ -126,7 +131,7 @@ class Operators:
             - product(projection, tangential[..., : self.columns])
             - product(shear, projection[..., : self.columns])
         )
-        normal = self.normal[cells][:, :, : self.modes]
+        normal = self.normal[cells][:, :, : self.modes] * self._used[cells]
         return CellSystem(viscosity * velocity, normal, viscosity * tangential, viscosity * facet)
 
     def straight_cell_penalty(self) -> float:

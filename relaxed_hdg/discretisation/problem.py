@@ -17,6 +17,7 @@ from .convection import Convection, spectral_factors
 from .data import Data, DataSource, Integrator
 from .facets import Facets
 from .geometry import Geometry
+from .modes import FacetModes, FacetUnknowns
 from .operators import CellSystem, Operators, merge
 from .reconstruction import Reconstruction
 from .reference import reference_cell
@@ -29,7 +30,7 @@ _PENALTY_MARGIN = 1.25
 
 @dataclass(frozen=True)
 class Variant:
-    conforming: bool
+    method: str
     pressure_robust: bool
     energy_stable: bool
 
@@ -71,20 +72,23 @@ class Problem:
         self.geometry.check_overlap(self.facets)
         self.boundary = Boundary(mesh, self.geometry, self.facets, conditions)
         self.reference = cell = reference_cell(self.geometry.dim, degree)
-        self.modes = cell.facet_modes if variant.conforming else cell.lower_modes
+        self.modes = FacetModes(variant.method, self.geometry, self.facets, cell)
         self.spaces = Spaces(mesh, cell)
         self.integrator = Integrator(self.spaces, self.geometry, cell, quadrature_degree)
         self.data = DataSource(self.integrator, self.boundary, forcing)
-        self._reconstruction = Reconstruction(cell, self.facets, self.boundary)
+        self._reconstruction = Reconstruction(
+            cell, self.facets, self.boundary, self.modes.conforming
+        )
         self._stable_penalty = np.inf
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self.spaces, self.geometry, self.reference, self.modes)
+        return Operators(self.spaces, self.geometry, self.reference, self.modes.used)
 
     @cached_property
     def fast_convection(self) -> Convection:
-        reconstructs = self.variant.pressure_robust and not self.variant.conforming
+        relaxed = ~self.modes.conforming.reshape(-1, self.reference.sides)
+        reconstructs = relaxed.any(1) & self.variant.pressure_robust
         factors = spectral_factors(self.geometry, self.reference.degree, reconstructs)
         return Convection(self.reference, self.geometry, self.facets, self.boundary, factors)
 
@@ -110,15 +114,15 @@ class Problem:
         return Level(zero, zero, self.data.current())
 
     def level(self, raw: np.ndarray, data: Data) -> Level:
-        if self.variant.conforming:
+        if not self.modes.any_relaxed:
             return Level(raw, raw, data)
         with _RECONSTRUCTION:
-            given = data.normal[:, self.modes :] * self._top_coefficients
+            given = data.normal[:, self.reference.lower_modes :] * self._top_coefficients
             return Level(raw, self._reconstruction(raw, given), data)
 
     def reconstruct_change(self, change: np.ndarray) -> np.ndarray:
         """R with zero boundary data, which is also Rᵀ."""
-        return change if self.variant.conforming else self._reconstruction(change)
+        return self._reconstruction(change) if self.modes.any_relaxed else change
 
     def tested(self, load: np.ndarray) -> np.ndarray:
         """A load against the divergence-free functions, tested with Rv if pressure robust."""
@@ -130,12 +134,13 @@ class Problem:
     @cached_property
     def _top_coefficients(self) -> np.ndarray:
         """On closed sides, the coefficient of each top function that makes its moment 1."""
-        boundary, count = self.boundary, self.reference.facet_modes - self.modes
+        boundary, lower = self.boundary, self.reference.lower_modes
+        count = self.reference.facet_modes - lower
         modes = np.arange(count)
         moments = self.operators.normal[
             boundary.cells[:, None],
             boundary.local[:, None],
-            self.modes + modes,
+            lower + modes,
             boundary.local[:, None] * count + modes,
         ]
         return boundary.closed[:, None] / moments
@@ -161,12 +166,18 @@ class Problem:
             level.expanding_convection, _ = self.fast_convection(*fields, level.data.inflow, True)
         return level.expanding_convection
 
-    def fixed_unknowns(self, modes: int, tangential: int) -> np.ndarray:
-        """As [side, facet unknown]: λ where the boundary is open, and û where it sticks."""
-        fixed = np.zeros((self.facets.sides, modes + tangential), dtype=bool)
-        fixed[self.boundary.sides, :modes] = ~self.boundary.closed[:, None]
-        fixed[self.boundary.sides, modes:] = self.boundary.sticks[:, None]
-        return fixed
+    def facet_unknowns(self, used: np.ndarray, components: int) -> FacetUnknowns:
+        """For the modes [side, mode]. λ is fixed where the boundary is open, û where it sticks."""
+        modes, used = used.shape[1], np.tile(used, components)
+        fixed = ~used
+        fixed[self.boundary.sides, :modes] |= ~self.boundary.closed[:, None]
+        fixed[self.boundary.sides, modes:] |= self.boundary.sticks[:, None]
+        return FacetUnknowns(modes, used, fixed)
+
+    @cached_property
+    def unknowns(self) -> FacetUnknowns:
+        """λ and û"""
+        return self.facet_unknowns(self.modes.used, self.reference.dim)
 
     def on_boundary(self, array: np.ndarray) -> np.ndarray:
         """The boundary sides of an array [cell, side, ...]."""
@@ -186,14 +197,15 @@ class Problem:
     def boundary_terms(self, data: Data, system: CellSystem) -> BoundaryTerms:
         """`system` is the `boundary_system`."""
         closed, sticks = self.boundary.closed[:, None], self.boundary.sticks[:, None]
-        moments = merge(data.tangential[:, :, : self.modes], 1)
+        modes, used = self.modes.count, self.modes.used[self.boundary.sides]
+        moments = merge(data.tangential[:, :, :modes] * used[:, None], 1)
         multiplier = -data.normal * ~closed
         velocity = np.einsum("sij,sj->si", self._inverse_boundary_mass, moments * sticks)
         # All modes of a traction act on the cell, or a pressure on the boundary would drive a flow.
         cell_load = -np.einsum("smn,sm->sn", system.normal, multiplier)
         cell_load -= np.einsum("smn,sm->sn", system.tangential, velocity)
-        fixed = np.hstack([multiplier[:, : self.modes], velocity])
-        side_load = np.hstack([data.normal[:, : self.modes] * closed, moments * ~sticks])
+        fixed = np.hstack([multiplier[:, :modes] * used, velocity])
+        side_load = np.hstack([data.normal[:, :modes] * used * closed, moments * ~sticks])
         return BoundaryTerms(fixed, side_load, cell_load)
 
     @cached_property
@@ -206,9 +218,10 @@ class Problem:
         constant, kernel = self._uniform_flow
         constant.assign(direction)
         normal, tangential, _ = self.integrator.on_sides(kernel, sides)
-        moments = merge(tangential[:, :, : self.modes], 1)[..., None]
+        modes, used = self.modes.count, self.modes.used[sides]
+        moments = merge(tangential[:, :, :modes] * used[:, None], 1)[..., None]
         velocity = np.linalg.solve(merge(self.operators.facet_mass, 0)[sides], moments)[..., 0]
-        return np.hstack([normal[:, : self.modes], velocity])
+        return np.hstack([normal[:, :modes] * used, velocity])
 
     @cached_property
     def free_directions(self) -> np.ndarray:

@@ -11,7 +11,7 @@ The basis has three groups, and the Piola map keeps their properties on every ce
 A velocity is divergence-free in each cell, so it is stored by the first two groups alone.
 """
 
-from functools import cache
+from functools import cache, cached_property
 from math import comb
 from typing import Any
 
@@ -90,6 +90,15 @@ class ReferenceCell:
         self.top = len(top)
         self.solenoidal = len(top) + free.shape[1]
         self.size = len(mass)
+
+    @cached_property
+    def normal_moments(self) -> np.ndarray:
+        """`forms.normal_moments` on any cell with det J > 0, as [side, mode, function]."""
+        points, weights = rule(self.dim - 1, 2 * self.degree)
+        values = self.velocities(side_points(self.dim, points))
+        values = values.reshape(self.sides, len(points), self.dim, self.size)
+        modes = facet_modes(self.degree, points)
+        return np.einsum("q,qm,si,sqin->smn", weights, modes, outward_normals(self.dim), values)
 
     def velocities(self, points: np.ndarray, order: int = 0) -> np.ndarray:
         """The basis, or its gradient, as [point, component, (direction,) function]."""

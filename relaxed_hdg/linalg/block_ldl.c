@@ -1,21 +1,47 @@
-/* Sparse L D L^T with dense B x B blocks, pivoting inside the blocks of D alone.
+/* Sparse L D L^T with dense blocks, pivoting inside the blocks of D alone.
 
    Column j of L has the block rows rows[start[j] .. start[j + 1]), in increasing order. Each block is
    stored by columns. Only the first `eliminated` columns are factored: the others are left holding
-   the Schur complement. */
+   the Schur complement. Blocks are padded to B x B until `compact` closes them up for the solves.
+   The caller defines B, UNIFORM if no block is smaller, and the width W of a vector. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
+#define UNROLLED(i, n) _Pragma("GCC unroll 16") FOR(i, n)
+#define SIZE(j) (UNIFORM ? B : f->sizes[j])
 typedef double block[B][B];
 
 typedef struct {
   int64_t size, eliminated;
   const int64_t *start;
-  const int32_t *rows;
+  const int32_t *rows, *sizes;
+  const int32_t (*places)[B]; /* of each block's entries in the matrix and its vectors */
   block *diagonal, *lower;
 } factor;
+
+static int32_t root(int32_t *group, int32_t i) {
+  while (group[i] != i) i = group[i] = group[group[i]];
+  return i;
+}
+
+/* A pressure has no pivot of its own, so it joins a facet's block. In the order of elimination, each
+   facet that first connects two groups of cells takes the pressure that one of them has left. Cell
+   number `cells` is the outside, which has none. `host` is the facet for each cell, if any. */
+void choose_hosts(int64_t facets, int64_t cells, const int32_t (*beside)[2], int32_t *group,
+                  int32_t *members, int32_t *host) {
+  FOR(c, cells + 1) group[c] = c, members[c] = c < cells;
+  FOR(facet, facets) {
+    const int32_t a = root(group, beside[facet][0]), b = root(group, beside[facet][1]);
+    if (a == b) continue;
+    /* The older a pressure, the more columns of L its host must join. */
+    const int32_t taken = members[a] > members[b] ? a : b, left = a + b - taken;
+    host[taken] = facet;
+    group[taken] = left;
+    if (left < cells) members[left] += members[taken];
+  }
+}
 
 /* The pattern of L from that of the matrix, by walks up the elimination tree. Advances next[j] for
    each entry of column j, and stores the entry there unless `rows` is null. */
@@ -31,6 +57,27 @@ void find_pattern(int64_t size, const int32_t *matrix_start, const int32_t *matr
         if (rows) rows[next[j]] = i;
         next[j]++;
       }
+    }
+  }
+}
+
+/* Copies in the eliminated columns, from a matrix whose column numbers are block * B + offset. */
+void fill(const factor *f, const int64_t *row_start, const int32_t *columns, const double *values) {
+  memset(f->diagonal, 0, f->size * sizeof(block));
+  memset(f->lower, 0, f->start[f->size] * sizeof(block));
+  FOR(j, f->eliminated) FOR(m, B) {
+    if (m >= SIZE(j)) {
+      f->diagonal[j][m][m] = 1;
+      continue;
+    }
+    int64_t p = f->start[j];
+    for (int64_t n = row_start[f->places[j][m]]; n < row_start[f->places[j][m] + 1]; n++) {
+      const int32_t i = columns[n] / B, offset = columns[n] % B;
+      if (i == j) f->diagonal[j][m][offset] = values[n];
+      if (i <= j) continue;
+      while (f->rows[p] < i) p++;
+      while (f->rows[p] > i) p--;
+      f->lower[p][m][offset] = values[n];
     }
   }
 }
@@ -56,12 +103,19 @@ static int invert(block a) {
   return 1;
 }
 
+/* A column of a block is read as V whole vectors, which may reach into whatever follows it. */
+#define V ((B + W - 1) / W)
+typedef double vector __attribute__((vector_size(8 * W), aligned(8)));
+typedef vector column[V];
+#define AT(entries, v) (((const vector *)(entries))[v])
+#define ENTRY(x, m) (x)[(m) / W][(m) % W]
+
 /* target -= x y^T */
 static inline void subtract_product(block target, const block x, const block y) {
-  FOR(column, B) {
-    double sum[B] = {0};
-    FOR(m, B) _Pragma("omp simd") FOR(i, B) sum[i] += x[m][i] * y[m][column];
-    FOR(i, B) target[column][i] -= sum[i];
+  FOR(n, B) {
+    union { column vectors; double entries[V * W]; } sum = {{{0}}};
+    UNROLLED(m, B) UNROLLED(v, V) sum.vectors[v] += y[m][n] * AT(x[m], v);
+    FOR(i, B) target[n][i] -= sum.entries[i];
   }
 }
 
@@ -86,41 +140,70 @@ int64_t factorise(const factor *f) {
   return 1;
 }
 
-/* A column of a block is one vector, read up to W numbers long: arrays end in W spare numbers, and
-   x has W for each block, of which those past B are never used. */
-typedef double column __attribute__((vector_size(8 * W), aligned(8)));
+/* Takes the padding out of the eliminated columns, and returns how many numbers are left. */
+int64_t compact(const factor *f) {
+  if (UNIFORM) return f->start[f->eliminated] * B * B;
+  double *end = (double *)f->lower;
+  FOR(j, f->eliminated) for (int64_t p = f->start[j]; p < f->start[j + 1]; p++) {
+    const int height = SIZE(f->rows[p]);
+    FOR(m, SIZE(j)) memmove(end, f->lower[p][m], height * sizeof(double)), end += height;
+  }
+  return end - (double *)f->lower;
+}
 
-/* x = D^-1 L^-1 x. Block j of the right-hand side is block order[j] of `in`. */
-void forward(const factor *f, const int32_t *order, const double *in, column *restrict x) {
+/* The solves wait on memory, and the hardware does not prefetch across pages. */
+static inline void prefetch(const double *entries, int direction) {
+  UNROLLED(line, (B * B + 7) / 8) __builtin_prefetch(entries + direction * 512 + 8 * line);
+}
+
+/* x = D^-1 L^-1 in. Past the size of its block, a column of x gathers rubbish. */
+void forward(const factor *f, const double *in, column *restrict x) {
+  const double *entries = (const double *)f->lower;
   memset(x, 0, f->size * sizeof(column));
   FOR(j, f->eliminated) {
+    const int width = SIZE(j);
     double known[B];
-    FOR(m, B) known[m] = x[j][m] + in[(int64_t)order[j] * B + m];
-    column sum = {0};
-    _Pragma("GCC unroll 16") FOR(m, B) sum += known[m] * *(const column *)f->diagonal[j][m];
-    x[j] = sum;
+    UNROLLED(m, B) known[m] = m < width ? ENTRY(x[j], m) + in[f->places[j][m]] : 0;
+    FOR(v, V) {
+      vector sum = {0};
+      UNROLLED(m, B) sum += known[m] * AT(f->diagonal[j][m], v);
+      x[j][v] = sum;
+    }
     for (int64_t p = f->start[j]; p < f->start[j + 1]; p++) {
-      column update = x[f->rows[p]];
-      FOR(line, (B * B + 7) / 8) __builtin_prefetch((const char *)f->lower[p] + 4096 + 64 * line);
-      _Pragma("GCC unroll 16") FOR(m, B) update -= known[m] * *(const column *)f->lower[p][m];
-      x[f->rows[p]] = update;
+      const int32_t i = f->rows[p], height = SIZE(i);
+      prefetch(entries, 1);
+      UNROLLED(v, V) {
+        vector update = x[i][v];
+        UNROLLED(m, B) update -= known[m] * AT(entries + m * height, v);
+        x[i][v] = update;
+      }
+      entries += height * width;
     }
   }
 }
 
-/* x = L^-T x, and its eliminated blocks go to `out`. */
-void backward(const factor *f, const int32_t *order, column *restrict x, double *out) {
+/* x = L^-T x, with zeros for the rubbish, as the blocks that are not eliminated must have too.
+   The others go to `out`. `stored` is what `compact` returned. */
+void backward(const factor *f, int64_t stored, column *restrict x, double *out) {
+  const double *entries = (const double *)f->lower + stored;
   for (int64_t j = f->eliminated - 1; j >= 0; j--) {
-    column sums[B] = {{0}};
+    const int width = SIZE(j);
+    vector sums[B] = {{0}};
     for (int64_t p = f->start[j + 1] - 1; p >= f->start[j]; p--) {
-      const column known = x[f->rows[p]];
-      FOR(line, (B * B + 7) / 8) __builtin_prefetch((const char *)f->lower[p] - 4096 - 64 * line);
-      _Pragma("GCC unroll 16") FOR(m, B) sums[m] += known * *(const column *)f->lower[p][m];
+      const int32_t i = f->rows[p], height = SIZE(i);
+      entries -= height * width;
+      prefetch(entries, -1);
+      UNROLLED(v, V) {
+        const vector known = x[i][v];
+        UNROLLED(m, B) sums[m] += known * AT(entries + m * height, v);
+      }
     }
-    _Pragma("GCC unroll 16") FOR(m, B) {
+    column solution = {{0}};
+    UNROLLED(m, B) if (m < width) {
       double sum = 0;
-      FOR(i, B) sum += sums[m][i];
-      out[(int64_t)order[j] * B + m] = x[j][m] -= sum;
+      UNROLLED(l, W) sum += sums[m][l];
+      out[f->places[j][m]] = ENTRY(solution, m) = ENTRY(x[j], m) - sum;
     }
+    UNROLLED(v, V) x[j][v] = solution[v];
   }
 }

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..discretisation.modes import FacetUnknowns
 from ..discretisation.operators import CellSystem, merge
 from ..discretisation.problem import Problem
 from .block_ldl import BlockLDL
 from .cell_blocks import CellBlocks
+from .numbering import Numbering
 from .options import SolverOptions
-from .trace_ksp import TraceKSP, assemble
+from .trace_ksp import TraceKSP
 
 CONDENSE = PETSc.Log.Event("HDGCondense")
 ELIMINATE = PETSc.Log.Event("HDGEliminate")
@@ -54,8 +56,8 @@ class Condensation(ABC):
         return self._trace.is_direct
 
     @abstractmethod
-    def set_system(self, system: CellSystem, fixed: np.ndarray, physics: Physics) -> None:
-        """Condenses, assembles and factors. `fixed` [side, facet unknown] are zero. Collective."""
+    def set_system(self, system: CellSystem, unknowns: FacetUnknowns, physics: Physics) -> None:
+        """Condenses, assembles and factors. Collective."""
 
     @abstractmethod
     def solve(
@@ -70,8 +72,9 @@ class MultiplierCondensation(Condensation):
     A cell's velocity is sought among the divergence-free functions, so its pressure drops out.
     """
 
-    def set_system(self, system: CellSystem, fixed: np.ndarray, physics: Physics) -> None:
-        facets, fixed = self._facets, fixed.copy()
+    def set_system(self, system: CellSystem, unknowns: FacetUnknowns, physics: Physics) -> None:
+        facets, fixed = self._facets, unknowns.fixed.copy()
+        self._numbering = numbering = Numbering(facets, unknowns.used)
         width, free = fixed.shape[1], slice(system.velocity.shape[2] - 1)
         if self._encloses:  # the pressure level is free
             fixed[facets.number == 0, 0] = True
@@ -92,12 +95,7 @@ class MultiplierCondensation(Condensation):
             scale = facets.spread(self._scale).reshape(schur.shape[:2])
             schur *= scale[:, :, None]
             schur *= scale[:, None, :]
-            numbers = facets.number[:, None] * width + np.arange(width)
-            size, held = self._scale.size, numbers[facets.owners][fixed[facets.owners]]
-            index, length = numbers.reshape(scale.shape), (2 * facets.per_cell - 1) * width
-            matrix = assemble(
-                self._comm, (size, size), index, index, schur, length, (width,) * 2, held
-            )
+            matrix = numbering.assemble(schur, fixed[facets.owners])
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
             del schur
 
@@ -110,7 +108,7 @@ class MultiplierCondensation(Condensation):
 
     def _configure(self, pc: PETSc.PC) -> None:
         if pc.getType() == "python" and pc.getPythonContext() is None:
-            pc.setPythonContext(BlockLDL())
+            pc.setPythonContext(BlockLDL(self._numbering.block_sizes))
 
     def solve(
         self, load: np.ndarray, side_load: np.ndarray, guess: np.ndarray | None = None
@@ -119,9 +117,9 @@ class MultiplierCondensation(Condensation):
             reaction = self._restriction.transposed(load).reshape(side_load.shape)
             rhs = self._facets.sum(np.subtract(side_load, reaction, out=reaction))
             rhs *= self._scale
-        unknowns = self._trace.solve(rhs.ravel(), guess)
+        unknowns = self._trace.solve(self._numbering.pack(rhs), guess)
         with SUBSTITUTE:
-            traces = self._facets.spread(self._scale * unknowns.reshape(rhs.shape))
+            traces = self._facets.spread(self._scale * self._numbering.unpack(unknowns))
             velocity = self._inverse(load)
             velocity -= self._extension(traces.reshape(self._cell_shape))
         return Solution(velocity, traces, unknowns)

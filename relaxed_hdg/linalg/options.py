@@ -10,9 +10,9 @@ from .._checks import one_of
 
 SolverParameters = str | Mapping[str, Any] | None
 
+_PIVOTING = ("mumps", "umfpack", "klu", "superlu", "mkl_pardiso")
 _FIELD_SPLIT = {
     "ksp_type": "fgmres",
-    "ksp_rtol": 1e-8,
     "ksp_max_it": 500,
     "ksp_gmres_restart": 100,
     "pc_fieldsplit_type": "schur",
@@ -32,7 +32,7 @@ _AMG_LEVELS = {
 _TWO_LEVELS = {
     "pc_mg_levels": 2,
     "pc_mg_galerkin": "both",
-    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
+    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1},
 }
 
 
@@ -45,6 +45,7 @@ class SolverOptions(petsctools.OptionsManager):
         prefix: str,
         dim: int,
         kind: Literal["with mass", "stokes", "oseen"],
+        rtol: float = 1e-8,
     ) -> None:
         if not isinstance(prefix, str):
             raise TypeError(f"options_prefix must be a string, not {prefix!r}")
@@ -67,6 +68,7 @@ class SolverOptions(petsctools.OptionsManager):
         pc = self.parameters["pc_type"]
         self.splits = pc == "fieldsplit"
         if self.splits:
+            self.add_defaults({"ksp_rtol": rtol})
             self._split_defaults()
         elif pc in ("lu", "cholesky", "python"):
             self.add_defaults({"ksp_type": "preonly"})
@@ -75,11 +77,20 @@ class SolverOptions(petsctools.OptionsManager):
             if self.parameters.get("pc_factor_mat_solver_type") == "mumps":
                 self.add_defaults({"mat_mumps_icntl_14": 100})  # room for delayed pivots
         else:
-            self.add_defaults({"ksp_rtol": 1e-8})
+            self.add_defaults({"ksp_rtol": rtol})
+        package = self.parameters.get("pc_factor_mat_solver_type")
+        own = pc == "python" and "pc_python_type" not in self.parameters
+        self.pivots = own or (pc in ("lu", "cholesky") and package in _PIVOTING)
 
     def add_defaults(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
         for key, value in petsctools.flatten_parameters(parameters).items():
             self.set_default_parameter(prefix + key, value)
+
+    def choose_smoother(self, has_layers: bool) -> None:
+        """Of the split's velocity block. Where cells are stretched, SOR needs help."""
+        smoother = {"pc_type": "python" if has_layers else "sor"}
+        if self.parameters["fieldsplit_velocity_pc_type"] == "mg":
+            self.add_defaults(smoother, "fieldsplit_velocity_mg_levels_")
 
     def _split_defaults(self) -> None:
         self.add_defaults(_FIELD_SPLIT)

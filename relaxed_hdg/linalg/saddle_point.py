@@ -1,19 +1,31 @@
 """Chooses the condensation, and fixes the uniform flows that a steady problem leaves free."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import qr
 
 from .._parallel import reduce
+from ..discretisation.modes import FacetUnknowns
 from ..discretisation.problem import Problem
 from .condensation import Condensation, MultiplierCondensation, Solution
 from .field_split import SplitCondensation
+from .flux_condensation import FluxCondensation
 from .options import SolverOptions
+
+# The system in (λ, û) is smaller, but its condition number grows like this ratio's fourth power.
+_THINNEST_FOR_MULTIPLIERS = 8
 
 
 def condensation(problem: Problem, options: SolverOptions) -> Condensation:
-    return (SplitCondensation if options.splits else MultiplierCondensation)(problem, options)
+    if options.splits:
+        return SplitCondensation(problem, options)
+    thin = problem.modes.worst_aspect_ratio > _THINNEST_FOR_MULTIPLIERS
+    return (FluxCondensation if thin and options.pivots else MultiplierCondensation)(
+        problem, options
+    )
 
 
 class UniformFlows:
@@ -28,19 +40,19 @@ class UniformFlows:
             mass = problem.operators.mass[:, :free, :free]
             velocity = np.linalg.solve(mass, momentum[..., None])[..., 0]
             traces = problem.uniform_traces(direction, everywhere)
-            traces[:, : problem.modes] = 0
+            traces[:, : problem.modes.count] = 0
             self._modes.append((momentum, velocity, traces))
 
-    def pinned(self, fixed: np.ndarray) -> np.ndarray:
-        """`fixed`, and one facet velocity of the first cell for each uniform flow."""
+    def pinned(self, unknowns: FacetUnknowns) -> FacetUnknowns:
+        """With one facet velocity of the first cell fixed for each uniform flow."""
         if not self._modes:
-            return fixed
+            return unknowns
         facets, comm = self._problem.facets, self._problem.comm
-        pins = np.zeros(fixed.shape)
+        pins = np.zeros(unknowns.fixed.shape)
         if comm.scan(facets.cells) == facets.cells > 0:
             first_cell = np.array([traces[: facets.per_cell].ravel() for *_, traces in self._modes])
             pins.flat[qr(first_cell, pivoting=True)[2][: len(first_cell)]] = 1
-        return fixed | (pins + facets.opposite(pins) > 0)
+        return replace(unknowns, fixed=unknowns.fixed | (pins + facets.opposite(pins) > 0))
 
     def check_balance(self, load: np.ndarray, side_load: np.ndarray) -> None:
         for direction, (_, velocity, traces) in zip(self.directions, self._modes):

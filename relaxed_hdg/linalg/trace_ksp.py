@@ -57,6 +57,19 @@ def refreshed(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
     return old
 
 
+def factorisation(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+    """An inner direct solver, which options with that prefix may change."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    known, symmetric = matrix.isSymmetricKnown()
+    ksp.getPC().setType("cholesky" if known and symmetric else "lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    ksp.setFromOptions()
+    return ksp
+
+
 class TraceKSP:
     """One KSP that outlives its matrices, so that what a user sets on it stays."""
 

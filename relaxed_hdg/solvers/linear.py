@@ -38,9 +38,6 @@ class LinearSolver:
     def __init__(self, flow: Flow, options: SolverOptions) -> None:
         self._flow, self._problem = flow, flow._problem
         self.condensed = condensation(self._problem, options)
-        self.fixed = self._problem.fixed_unknowns(
-            self._problem.modes, (self._problem.reference.dim - 1) * self._problem.modes
-        )
         self.factorisations = 0
         self._prepared: tuple[ViscousTerms, float] | None = None
 
@@ -56,8 +53,10 @@ class LinearSolver:
     def set_system(self, system: CellSystem, physics: Physics) -> None:
         self._prepared = None
         self._uniform = None if physics.inertia else UniformFlows(self._problem)
-        fixed = self.fixed if self._uniform is None else self._uniform.pinned(self.fixed)
-        self.condensed.set_system(system, fixed, physics)
+        unknowns = self._problem.unknowns
+        if self._uniform is not None:
+            unknowns = self._uniform.pinned(unknowns)
+        self.condensed.set_system(system, unknowns, physics)
         self.factorisations += 1
         # Under MPI, PETSc objects that Python has dropped wait for this call.
         PETSc.garbage_cleanup(self._problem.comm)
@@ -67,6 +66,16 @@ class LinearSolver:
     ) -> Solution:
         solution = self.condensed.solve(load, side_load, guess)
         return solution if self._uniform is None else self._uniform.removed(solution)
+
+    def response(self, load: np.ndarray) -> np.ndarray:
+        """The velocity that this load alone drives, to two digits or better."""
+        ksp = self.condensed.ksp
+        rtol = ksp.getTolerances()[0]
+        ksp.setTolerances(rtol=max(rtol, 1e-3))
+        try:
+            return self.solve_loads(load, np.zeros(self._problem.unknowns.used.shape)).velocity
+        finally:
+            ksp.setTolerances(rtol=rtol)
 
     def solve(
         self,

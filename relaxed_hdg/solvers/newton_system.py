@@ -27,7 +27,7 @@ class NewtonSystem:
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
         self._problem, self._linear, self._facets = problem, linear, problem.facets
         self._linearisation = Linearisation(problem)
-        self._free = ~linear.fixed[problem.facets.owners]
+        self._free = ~problem.unknowns.fixed[problem.facets.owners]
         self._cell_shape = problem.geometry.cells, problem.reference.solenoidal
         self._first_trace = int(np.prod(self._cell_shape))
         self.size = self._first_trace + self._free.size
@@ -54,7 +54,7 @@ class NewtonSystem:
         stiffness = np.einsum("cii->c", velocity) / velocity.shape[1]
         by_side = np.repeat(stiffness, self._facets.per_cell)[:, None]
         diagonal = np.einsum("cii->ci", facet).reshape(self._side_load.shape).copy()
-        diagonal[:, : problem.modes] = 1 / by_side
+        diagonal[:, : problem.modes.count] = 1 / by_side
         self._scale = self._join(
             np.repeat(stiffness, velocity.shape[1]), self._facets.sum(diagonal)
         )

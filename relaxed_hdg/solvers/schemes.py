@@ -26,6 +26,10 @@ class Scheme:
     gamma: float
     stages: tuple[Stage, ...]
     stability: float  # the length of the negative real axis on which the explicit part is stable
+    order: int
+    # A step's error is about these times the difference of u of order + 1, and dt times that of
+    # the convection of one order less.
+    error_constants: tuple[float, float]
     starter: "Scheme | None" = None  # takes the steps until there are enough past velocities
     # A further stage, solved only when the pressure is read, if the last one's is not at its time.
     pressure_stage: Stage | None = None
@@ -38,9 +42,9 @@ class Scheme:
 def runge_kutta(
     implicit: Sequence[Sequence[float]], explicit: Sequence[Sequence[float]], stability: float = 2.0
 ) -> Scheme:
-    """From square Butcher tables without the trivial first stage, whose last rows are the weights.
+    """Of order 2, from square Butcher tables without the trivial first stage.
 
-    Explicit row i starts with the weight of the step's initial velocity.
+    Their last rows are the weights. Explicit row i starts with the weight of the initial velocity.
     """
     a, gamma = np.array(implicit), implicit[0][0]
     # This eliminates the earlier stages' implicit terms in favour of their velocities.
@@ -55,9 +59,8 @@ def runge_kutta(
     rate = np.zeros(len(a) + 1)
     rate[[0, 1, -1]] = (1 - gamma) / gamma, -1 / (gamma * (1 - gamma)), (2 - gamma) / (1 - gamma)
     last = np.eye(len(rate))[-1]
-    return Scheme(
-        gamma, stages, stability, None, Stage(1.0, tuple(last - gamma * rate), tuple(last))
-    )
+    pressure_stage = Stage(1.0, tuple(last - gamma * rate), tuple(last))
+    return Scheme(gamma, stages, stability, 2, (1 / 6, 1 / 4), None, pressure_stage)
 
 
 def _starter(gamma: float) -> Scheme:
@@ -76,7 +79,8 @@ def multistep(
     gamma: float, mass: tuple[float, ...], convection: tuple[float, ...], stability: float
 ) -> Scheme:
     starter = _starter(gamma) if len(mass) > 1 else None
-    return Scheme(gamma, (Stage(1.0, mass, convection),), stability, starter)
+    stages, order = (Stage(1.0, mass, convection),), len(mass)
+    return Scheme(gamma, stages, stability, order, (1 / (order + 1), 1.0), starter)
 
 
 _GAMMA = 1 - sqrt(0.5)

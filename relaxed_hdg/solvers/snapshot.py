@@ -4,7 +4,7 @@ Cell coefficients depend on the order of a cell's vertices, and so on the number
 the nodes of a DG space do not, and they determine a Piola-mapped field on curved cells too.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +18,8 @@ from ..discretisation.problem import Level, Problem
 from ..discretisation.reference import barycentric, node_points
 from ..flow import Flow, State
 from ..stress import StoredStress
+from .error_control import ErrorController
+from .error_estimate import Trail
 from .time_stepper import History, TimeStepper
 
 
@@ -79,13 +81,12 @@ def flow_of(target: Flow | TimeStepper) -> Flow:
 
 
 def _space_settings(flow: Flow) -> dict[str, Any]:
-    method = "conforming" if flow._problem.variant.conforming else "relaxed"
-    return {"degree": flow.degree, "method": method}
+    return {"degree": flow.degree, "method": flow._problem.variant.method}
 
 
 def _step_settings(stepper: TimeStepper) -> dict[str, Any]:
     settings = asdict(stepper.flow._problem.variant)
-    del settings["conforming"]
+    del settings["method"]
     return {**settings, "scheme": stepper.scheme, "reconstruct_steps": stepper._reconstruct_steps}
 
 
@@ -100,7 +101,9 @@ def take(target: Flow | TimeStepper) -> Snapshot:
         "side_forces": nodal.from_forces(state.stress.side_forces),
     }
     if isinstance(target, TimeStepper) and (history := target._current_history()):
-        for age, level in enumerate(reversed(history.levels)):
+        # Both end with the present, so the longer holds the other.
+        levels = max(history.levels, target._trail.levels, key=len)
+        for age, level in enumerate(reversed(levels)):
             load = np.hstack([problem.convection(level), problem.expanding_convection(level)])
             functions[f"convection_{age}"] = nodal.from_load(load)
             if age:
@@ -115,6 +118,13 @@ def take(target: Flow | TimeStepper) -> Snapshot:
             else 0,
             "spectral_radius": largest(problem.comm, state.level.spectral_radius),
         }
+        if isinstance(target._controller, ErrorController) and target._trail.levels:
+            values["history"]["controller"] = {
+                name: value
+                for name, value in asdict(target._controller).items()
+                if name not in ("tolerance", "order", "max_dt")
+            }
+            values["history"]["trail"] = vars(target._trail) | {"levels": len(target._trail.levels)}
     return Snapshot(values, functions)
 
 
@@ -128,7 +138,10 @@ def restore(snapshot: Snapshot, target: Flow | TimeStepper) -> None:
     flow, values, functions = flow_of(target), snapshot.values, snapshot.functions
     if flow.mesh is not functions["velocity"].function_space().mesh():
         raise ValueError("the flow is on another mesh; build it on checkpoint.mesh")
-    _require(_space_settings(flow), values, "use that, or pass checkpoint.velocity to set_velocity")
+    settings = _space_settings(flow)
+    if {settings["method"], values["method"]} == {"auto", "relaxed"}:
+        del settings["method"]  # the next step ties the modes that are newly conforming
+    _require(settings, values, "use that, or pass checkpoint.velocity to set_velocity")
     history = values.get("history") if isinstance(target, TimeStepper) else None
     if history and isinstance(target, TimeStepper):
         _require(_step_settings(target), history, "use that, or restore the flow alone")
@@ -151,9 +164,8 @@ def restore(snapshot: Snapshot, target: Flow | TimeStepper) -> None:
         return
 
     # With its convection known, an earlier level needs neither its reconstruction nor its data.
-    earlier = [
-        nodal.to_velocity(functions[f"raw_velocity_{n}"]) for n in range(1, history["levels"])
-    ]
+    count = max(history["levels"], history.get("trail", history)["levels"])
+    earlier = [nodal.to_velocity(functions[f"raw_velocity_{n}"]) for n in range(1, count)]
     levels = [latest, *(Level(raw, raw, data) for raw in earlier)]
     for age, level in enumerate(levels):
         parts = np.split(
@@ -161,8 +173,15 @@ def restore(snapshot: Snapshot, target: Flow | TimeStepper) -> None:
         )
         level.convection, level.expanding_convection = (part.copy() for part in parts)
     latest.spectral_radius = history["spectral_radius"]
-    target._history = History(state, tuple(reversed(levels)), history["dt"], values["time"], 0)
-    target.steps = history["steps"]
-    if target._controller:
+    ordered = tuple(reversed(levels))
+    own = ordered[-history["levels"] :]
+    target._history = History(state, own, history["dt"], values["time"], 0)
+    target.steps, target._trail = history["steps"], Trail(())
+    if isinstance(target._controller, ErrorController) and "trail" in history:
+        trail = history["trail"]
+        lists = {name: tuple(trail[name]) for name in ("steps", "interfered")}
+        target._trail = Trail(**trail | lists | {"levels": ordered[-trail["levels"] :]})
+        target._controller = replace(target._controller, **history["controller"])
+    elif target._controller:
         target._controller.dt = history["dt"]
         target._controller.steps_since_change = history["steps_since_change"]

@@ -1,17 +1,14 @@
-"""The CFL number, the choice of steps from it, and the signs of a blow-up."""
+"""The choice of steps from the CFL number."""
 
 import math
-from collections import deque
 from dataclasses import dataclass
-
-import numpy as np
 
 # Times closer than this share of a step are the same.
 LANDING_TOLERANCE = 1e-6
 
 
 @dataclass
-class StepController:
+class CFLController:
     """Keeps the CFL number in a band under the target, since each change of dt refactors."""
 
     cfl: float
@@ -27,56 +24,32 @@ class StepController:
             # At rest there is no limit, and nothing is known of what the data will do.
             at_rest = limit >= 100 * remaining
             first = min(diffusion_time, remaining / 200) if at_rest else remaining / 10
-            return _dividing(min(aim, self.cfl * first), remaining)
+            return dividing(min(aim, self.cfl * first), remaining)
         if self.dt > min(target, self.max_dt * (1 + LANDING_TOLERANCE)):
-            return _dividing(aim, remaining)
+            return dividing(aim, remaining)
         # The wait grows as cfl falls, so that all steps shrink in proportion and the order holds.
         if aim > 1.3 * self.dt and self.steps_since_change >= 8 / self.cfl:
-            longer = _dividing(min(aim, 2 * self.dt), remaining)
+            longer = dividing(min(aim, 2 * self.dt), remaining)
             if longer > 1.15 * self.dt and remaining > 10 * longer:
                 return longer
         steps = remaining / self.dt
         if steps < 3 and abs(steps - max(1, round(steps))) > LANDING_TOLERANCE:
-            return _dividing(self.dt, remaining)
+            return dividing(self.dt, remaining)
         return self.dt
 
     def retry(self, dt: float, limit: float, remaining: float) -> float | None:
         """A shorter step if this one ended far above the target, as a first one from rest may."""
         if dt <= 1.5 * self.cfl * limit:
             return None
-        return _dividing(max(0.85 * self.cfl * limit, dt / 20), remaining)
+        return dividing(max(0.85 * self.cfl * limit, dt / 20), remaining)
 
     def accept(self, dt: float) -> None:
         self.steps_since_change = self.steps_since_change + 1 if dt == self.dt else 1
         self.dt = dt
 
 
-def _dividing(dt: float, remaining: float) -> float:
+def dividing(dt: float, remaining: float) -> float:
     """The longest step up to dt of which the remaining time is a multiple."""
     if math.isinf(remaining):
         return dt
     return remaining / max(1, math.ceil(remaining / dt - LANDING_TOLERANCE))
-
-
-class BlowUpWatch:
-    """A large CFL number alone proves nothing, since viscosity may keep such a run stable."""
-
-    def __init__(self) -> None:
-        self._rates: deque[float] = deque(maxlen=200)
-
-    def record(self, rate: float) -> None:
-        self._rates.append(rate)
-
-    def explodes(self, rate: float, dt: float) -> bool:
-        """The nonlinear term makes an instability grow faster at every step."""
-        if not rate * dt < 1e12:
-            return True
-        if rate * dt < 100 or len(self._rates) < 2:
-            return False
-        before, last = self._rates[-2], self._rates[-1]
-        return before > 0 and rate > 10 * last and rate / last > last / before > 2
-
-    def calm_rate(self) -> float:
-        """Of the flow before the instability took over."""
-        moving = [rate for rate in self._rates if rate > 0]
-        return float(np.quantile(moving, 0.25, method="lower")) if moving else 0.0

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,13 +19,18 @@ from ..discretisation.problem import Level
 from ..flow import Flow, State
 from ..linalg.options import SolverOptions, SolverParameters
 from ..stress import Balance, Stress
+from .blow_up import BlowUpWatch
+from .error_control import ErrorController
+from .error_estimate import ErrorEstimator, Trail
 from .linear import LinearSolver, checked_flow, combination
 from .schemes import SCHEMES, Scheme, Stage
-from .step_control import LANDING_TOLERANCE, BlowUpWatch, StepController
+from .step_control import LANDING_TOLERANCE, CFLController, dividing
 
 _STEP = PETSc.Log.Event("HDGStep")
 _EXTRAPOLATION = {1: (1,), 2: (-1, 2), 3: (1, -3, 3)}
-_MOST_RETRIES = 12
+_MOST_RETRIES = 16
+_DEFAULT_TOLERANCE = 1e-3
+_LEAST_TOLERANCE = 1e-9  # a step gets a small share, which must stay above round-off
 
 
 @dataclass(frozen=True)
@@ -59,12 +65,22 @@ class _DeferredStress:
         return self._stress.side_forces
 
 
+def _checked_tolerance(value: float) -> float:
+    tolerance = positive_number("tolerance", value)
+    if not _LEAST_TOLERANCE <= tolerance < 1:
+        raise ValueError(
+            f"tolerance is a relative error, from {_LEAST_TOLERANCE:g} to under 1, not {tolerance:g}"
+        )
+    return tolerance
+
+
 class TimeStepper:
     """Advances a flow, and its `time`, with implicit Stokes and explicit convection.
 
-    Give a fixed `dt`, or `cfl`, the share of the stability limit that automatic steps stay under,
-    optionally with `max_dt`. `scheme` is "euler", "ars222", "sbdf2" or "sbdf3". With
-    `reconstruct_steps` each step starts from Ru instead of u.
+    Steps follow `tolerance`, the error of the velocity over the run relative to its largest size,
+    and the true limit of stability. Or give a fixed `dt`, or `cfl`, the share of a cautious limit
+    to stay under. `max_dt` bounds automatic steps. `scheme` is "euler", "ars222", "sbdf2" or
+    "sbdf3". With `reconstruct_steps` each step starts from Ru instead of u.
     """
 
     def __init__(
@@ -73,6 +89,7 @@ class TimeStepper:
         *,
         dt: float | Constant | None = None,
         cfl: float | None = None,
+        tolerance: float | None = None,
         max_dt: float | None = None,
         scheme: str = "sbdf2",
         reconstruct_steps: bool = False,
@@ -80,22 +97,29 @@ class TimeStepper:
         options_prefix: str = "hdg_",
     ) -> None:
         self.flow = checked_flow(flow)
-        if (dt is None) == (cfl is None):
-            raise ValueError("give either dt, for fixed steps, or cfl, for automatic ones")
-        self._controller: StepController | None = None
-        if dt is not None:
-            if max_dt is not None:
-                raise ValueError("max_dt limits automatic steps; give it with cfl, not with dt")
-            self.dt = dt
-        else:
-            longest = math.inf if max_dt is None else positive_number("max_dt", max_dt)
-            self._controller = StepController(positive_number("cfl", cfl), longest)
         self._scheme_name = one_of("scheme", scheme, SCHEMES)
         self._scheme, self._reconstruct_steps = SCHEMES[scheme], bool(reconstruct_steps)
+        if sum(choice is not None for choice in (dt, cfl, tolerance)) > 1:
+            raise ValueError("give either dt, for fixed steps, or one of tolerance and cfl")
+        self._controller: CFLController | ErrorController | None = None
+        longest, rtol = math.inf if max_dt is None else positive_number("max_dt", max_dt), 1e-8
+        if dt is not None:
+            if max_dt is not None:
+                raise ValueError("max_dt limits automatic steps; give it without dt")
+            self.dt = dt
+        elif cfl is not None:
+            self._controller = CFLController(positive_number("cfl", cfl), longest)
+        else:
+            tolerance = _DEFAULT_TOLERANCE if tolerance is None else _checked_tolerance(tolerance)
+            self._controller = ErrorController(tolerance, self._scheme.order, longest)
+            # What an iterative solve leaves must not pass for the error of a step.
+            rtol = max(1e-6 * min(tolerance, 1e-2), 1e-13)
         options = SolverOptions(
-            solver_parameters, options_prefix, flow.mesh.topological_dimension, "with mass"
+            solver_parameters, options_prefix, flow.mesh.topological_dimension, "with mass", rtol
         )
         self._problem, self._linear = flow._problem, LinearSolver(flow, options)
+        self._estimator = ErrorEstimator(flow, self._linear, self._scheme)
+        self._trail = Trail(())
         self._history: History | None = None
         self._guesses: dict[Stage, deque[np.ndarray]] = defaultdict(lambda: deque(maxlen=3))
         self._watch = BlowUpWatch()
@@ -170,55 +194,109 @@ class TimeStepper:
         smallest = self._problem.geometry.diameter.min(initial=math.inf)
         return float(reduce(self._problem.comm, smallest, MPI.MIN)) / self.flow.degree
 
+    def _time_scales(self, remaining: float) -> tuple[float, float, float]:
+        """What the controllers choose from: the CFL limit, the time left, and that of diffusion."""
+        limit = self._limit(self._rate(self.flow._state.level))
+        return limit, remaining, self._finest_scale**2 / self.flow.viscosity
+
     def _propose(self, remaining: float) -> float:
         if self._controller is None:
             dt = self.dt
             return remaining if remaining < (1 - LANDING_TOLERANCE) * dt else dt
-        limit = self._limit(self._rate(self.flow._state.level))
-        return self._controller.propose(
-            limit, remaining, self._finest_scale**2 / self.flow.viscosity
-        )
+        return self._controller.propose(*self._time_scales(remaining))
 
     def _advance(self, end: float) -> float:
-        flow, start = self.flow, self.flow._now()
+        flow, start, controller = self.flow, self.flow._now(), self._controller
         flow._check_guards()
         if self._current_history() is None:
             self._watch = BlowUpWatch()
             self._watch.record(self._rate(flow._state.level))
+            self._trail = Trail(())
         try:
             with _STEP, np.errstate(over="ignore", invalid="ignore"):
-                history = self._acceptable_step(start, end)
+                if controller is None:
+                    history = self._fixed_step(start, end)
+                elif isinstance(controller, CFLController):
+                    history = self._cfl_step(controller := copy(controller), start, end)
+                else:
+                    history, trail = self._accurate_step(controller := copy(controller), start, end)
             flow._set_state(history.state)
         except BaseException:
             flow._move_time(start)
             raise
-        self._history = history
-        self._watch.record(self._rate(history.state.level))
-        if self._controller is not None:
-            self._controller.accept(history.dt)
+        self._history, self._controller = history, controller
+        self._trail = trail if isinstance(controller, ErrorController) else Trail(())
+        self._watch.record(self._rate(history.state.level), history.dt)
         self.steps += 1
         if self.steps % 200 == 0:
             PETSc.garbage_cleanup(self._problem.comm)  # or what a user's loop drops adds up
         return history.time
 
-    def _acceptable_step(self, start: float, end: float) -> History:
+    def _fixed_step(self, start: float, end: float) -> History:
         dt = self._propose(end - start)
+        history = self._step(start, dt, end)
+        if self._watch.explodes(self._rate(history.state.level), dt):
+            raise self._blow_up(start, dt)
+        return history
+
+    def _cfl_step(self, controller: CFLController, start: float, end: float) -> History:
+        dt = controller.propose(*self._time_scales(end - start))
         for _ in range(_MOST_RETRIES):
+            self._check_progress(start, dt)
             history = self._step(start, dt, end)
-            rate = self._rate(history.state.level)
-            if self._controller is None:
-                if not self._watch.explodes(rate, dt):
-                    return history
-                break
-            shorter = self._controller.retry(dt, self._limit(rate), end - start)
-            if shorter is None:
+            limit = self._limit(self._rate(history.state.level))
+            if (shorter := controller.retry(dt, limit, end - start)) is None:
+                controller.accept(dt)
                 return history
             dt = shorter
+        raise self._blow_up(start, dt)
+
+    def _accurate_step(
+        self, controller: ErrorController, start: float, end: float
+    ) -> tuple[History, Trail]:
+        before, past = self.flow._state.level, self._trail
+        if not past.levels:
+            past = past.restarted(before)
+            controller.start_again()
+        interfered = len(past.levels) > 1 and self._problem.data.current() is not before.data
+        scales = self._time_scales(end - start)
+        dt, limit = controller.propose(*scales), scales[0]
+        harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
+        dt = dt if past.steps else max(dt, min(harmless, end - start))
+        for _ in range(_MOST_RETRIES):
+            self._check_progress(start, dt)
+            history = self._step(start, dt, end)
+            level, elapsed = history.state.level, controller.elapsed + dt
+            trail, estimate = self._estimator(past, level, dt, interfered, elapsed)
+            finite = math.isfinite(self._rate(level))
+            excess = controller.excess(estimate, trail.is_kinked) if finite else math.inf
+            if (shorter := controller.retry(dt, excess, limit, end - start)) is None:
+                controller.accept(dt, excess, limit)
+                return history, trail
+            if dt <= harmless and finite:  # the data have jumped, and no step resolves that
+                controller.accept(dt, 0.0, limit)
+                controller.start_again(dt / 2)
+                return history, trail.restarted(level)
+            dt = max(shorter, dividing(harmless, end - start)) if finite else shorter
+        raise self._blow_up(start, dt)
+
+    def _check_progress(self, start: float, dt: float) -> None:
+        """Automatic steps would follow a blow-up for ever."""
+        if self._watch.runs_away() or dt <= 1e-15 * abs(start):
+            raise self._blow_up(start, dt)
+
+    def _blow_up(self, start: float, dt: float) -> ConvergenceError:
         calm, now = map(self._limit, (self._watch.calm_rate(), self._rate(self.flow._state.level)))
-        raise ConvergenceError(
-            f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number "
-            f"was {dt / calm:.3g} before the growth and is {dt / now:.3g} now. "
-            f"Try dt = {min(dt, calm) / 2:.2g}, or cfl=0.5, from an earlier state"
+        cause = f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number"
+        if self._controller is None:
+            return ConvergenceError(
+                f"{cause} was {dt / calm:.3g} before the growth and is {dt / now:.3g} now. "
+                f"Try dt = {min(dt, calm) / 2:.2g}, or automatic steps, from an earlier state"
+            )
+        return ConvergenceError(
+            f"{cause} is {dt / now:.3g}, with steps that have shrunk to {dt:.2g}, so they are not "
+            "the likely cause. If fluid enters through an outlet, use Outflow(backflow=True); "
+            f"otherwise check the data, or refine. Try dt = {calm / 2:.2g} from an earlier state"
         )
 
     def _current_history(self) -> History | None:

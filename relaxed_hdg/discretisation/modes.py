@@ -1,0 +1,79 @@
+"""Which facets are relaxed, and which keep their modes of degree k.
+
+On a cell of aspect ratio a, a change of the top normal moment of a long side forces a flow a times
+as fast along it. So R magnifies errors there, and projecting the tangential jump does harm too.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from .._parallel import anywhere, largest, whereabouts
+from .facets import Facets
+from .geometry import Geometry
+from .reference import ReferenceCell
+
+METHODS = ("auto", "relaxed", "conforming")
+
+# Limits of `Geometry.aspect_ratios`, by dimension. The first are no round numbers, which cells of
+# structured meshes would hit, to fall on either side by round-off.
+_STRETCHED = {2: 2.501, 3: 3.001}
+_UNSAFE_TO_RELAX = 5
+_TOO_THIN = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class FacetUnknowns:
+    """The layout [side, facet unknown]: `modes` of λ, and then those of each component of û."""
+
+    modes: int
+    used: np.ndarray  # the others are padding, which stays out of the global system
+    fixed: np.ndarray  # held at zero, the padding too
+
+
+class FacetModes:
+    def __init__(
+        self, method: str, geometry: Geometry, facets: Facets, reference: ReferenceCell
+    ) -> None:
+        self._geometry, comm = geometry, facets.comm
+        self.aspect_ratios = geometry.aspect_ratios()
+        self.worst_aspect_ratio = largest(comm, self.aspect_ratios.max(initial=1))
+        if self.worst_aspect_ratio > _TOO_THIN:
+            raise ValueError(
+                f"the mesh has {self._describe(_TOO_THIN)}. Round-off would spoil the flow in "
+                "them: shorten them, or make the first layer thicker"
+            )
+        if method == "relaxed" and self.worst_aspect_ratio > _UNSAFE_TO_RELAX:
+            self._warn(comm)
+
+        own = np.repeat(self.aspect_ratios > _STRETCHED[geometry.dim], facets.per_cell)
+        self.beside_stretched = own | (facets.opposite(own[:, None])[:, 0] > 0)  # [side]
+        self.conforming = self.beside_stretched & (method == "auto") | (method == "conforming")
+        self.any_relaxed = anywhere(comm, not self.conforming.all())
+        # Arrays have room for the top modes on every side as soon as one needs it.
+        has_top = anywhere(comm, self.conforming.any())
+        self.count = reference.facet_modes if has_top else reference.lower_modes
+        self.used = self.conforming[:, None] | (np.arange(self.count) < reference.lower_modes)
+
+    def _describe(self, limit: float) -> str:
+        """The cells over that aspect ratio. Collective."""
+        comm, centres = self._geometry.comm, self._geometry.vertices.mean(1)
+        count, where = whereabouts(comm, centres[self.aspect_ratios > limit])
+        worst = centres[self.aspect_ratios == self.worst_aspect_ratio][:1]
+        _, place = whereabouts(comm, worst if comm.scan(len(worst)) == 1 else worst[:0])
+        return (
+            f"{count} cells with aspect ratios over {limit:g}, {where}; "
+            f"the worst has {self.worst_aspect_ratio:.3g} and lies {place}"
+        )
+
+    def _warn(self, comm: MPI.Comm) -> None:
+        cells = self._describe(_UNSAFE_TO_RELAX)
+        if comm.rank == 0:
+            warnings.warn(
+                f"method='relaxed' is unsafe on this mesh, which has {cells}. There its error "
+                "grows, and its stable time step shrinks, with the square of that ratio. "
+                "Use method='auto', the default",
+                stacklevel=5,
+            )

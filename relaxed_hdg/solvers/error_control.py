@@ -1,0 +1,123 @@
+"""The choice of steps from an estimate of their error.
+
+An instability shows in the estimate long before it shows in the flow. So the same rule finds the
+true limit of stability, and only has to remember where it was.
+"""
+
+import math
+from dataclasses import dataclass
+
+from .error_estimate import Estimate
+from .step_control import LANDING_TOLERANCE, dividing
+
+_AIM = 0.4  # of the allowed error, after a change
+_REJECTED = 4.0  # times the allowed error
+_FEWEST_STEPS = 64  # in a run, or a pulse in the data could pass between two of them
+
+
+@dataclass
+class ErrorController:
+    """Each change of dt refactors, so it waits for evidence, and longer after each wrong guess."""
+
+    tolerance: float
+    order: int
+    max_dt: float = math.inf
+    dt: float | None = None
+    steps_since_change: int = 0
+    wanted: float | None = None  # the step that accuracy asks for; landing may shorten it
+    steps: int = 0
+    elapsed: float = 0.0
+    worst: float = 0.0  # of the errors in the steps watched, over what was allowed
+    watched: int = 0
+    patience: int = 0  # further steps to watch before dt may grow
+    has_grown: bool = False  # since the last failure
+    ceiling: float = 0.0  # a CFL number that seems stable, where a higher one was not
+    ceiling_until: int = 0  # the step at which it is tried again
+    ceiling_life: int = 400
+
+    def excess(self, estimate: Estimate | None, kinked: bool) -> float:
+        """The error over what this step may make.
+
+        Step n gets 1/(n + 100) of the tolerance. The sum then grows only like log n, and the length
+        of the run need not be known. A kink in the data counts once, and does not add up.
+        """
+        if estimate is None:
+            return 0.0
+        shares = 1 if kinked else self.steps + 100
+        excess = max(estimate.overall * shares, estimate.local) / self.tolerance
+        return excess if math.isfinite(estimate.overall + estimate.local) else math.inf
+
+    def _longest(self, remaining: float) -> float:
+        return min(self.max_dt, (self.elapsed + remaining) / _FEWEST_STEPS)
+
+    def harmless(self, limit: float, remaining: float, diffusion_time: float) -> float:
+        """A step so short that it needs no estimate: the first, or one across a jump."""
+        return min(self.tolerance, 0.1) * min(limit, diffusion_time, self._longest(remaining))
+
+    def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
+        """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""
+        if self.wanted is None:
+            return dividing(self.harmless(limit, remaining, diffusion_time), remaining)
+        wanted = min(self.wanted, self._longest(remaining))
+        if math.isinf(remaining):  # at rest, nothing else would stop the growth
+            wanted = min(wanted, max(1e6 * diffusion_time, min(limit, 1e30 * diffusion_time)))
+        fitting = dividing(wanted, remaining)
+        if self.dt is None or self.dt > wanted * (1 + LANDING_TOLERANCE) or fitting > 1.1 * self.dt:
+            return fitting
+        steps = remaining / self.dt
+        lands = steps > 1e5 or abs(steps - max(1, round(steps))) <= LANDING_TOLERANCE
+        return self.dt if lands else fitting
+
+    def retry(self, dt: float, excess: float, limit: float, remaining: float) -> float | None:
+        """A shorter step, if this one was far off."""
+        if excess <= _REJECTED:
+            return None
+        return dividing(self._shrink(dt, excess, limit), remaining)
+
+    def _shrink(self, dt: float, excess: float, limit: float) -> float:
+        tried = self.has_grown or self.steps_since_change > 4 * self.order + 8
+        if dt > limit and tried and dt >= (self.dt or 0):
+            if self.steps >= self.ceiling_until:
+                self.ceiling_life *= 2
+            self.ceiling, self.ceiling_until = 0.78 * dt / limit, self.steps + self.ceiling_life // 2
+        self.patience = max(24, min(2 * self.patience, 1024) if self.has_grown else self.patience)
+        self.has_grown, self.worst, self.watched = False, 0.0, 0
+        self.wanted = dt * min(max(self._gain(excess), 0.05), 0.78)
+        return self.wanted
+
+    def _gain(self, excess: float) -> float:
+        return (_AIM / max(excess, 1e-30)) ** (1 / (self.order + 1))
+
+    def start_again(self, dt: float | None = None) -> None:
+        """After a jump, with that step or else a harmless one."""
+        self.wanted, self.worst, self.watched, self.patience = dt, 0.0, 0, 0
+        self.steps_since_change, self.has_grown = 0, False
+
+    def accept(self, dt: float, excess: float, limit: float) -> None:
+        self.steps_since_change = self.steps_since_change + 1 if dt == self.dt else 1
+        if self.watched and dt != self.dt:  # a landing, which leaves what was seen valid
+            self.worst *= (dt / (self.dt or dt)) ** (self.order + 1)
+        self.dt, self.wanted = dt, self.wanted or dt
+        self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
+        if self.steps_since_change <= self.order and dt > 0.9 * self.wanted:
+            return  # the estimate still sees the earlier steps
+        if excess > 1:
+            self._shrink(dt, excess, limit)
+            return
+        self.worst, self.watched = max(self.worst, excess), self.watched + 1
+        beyond = dt > limit / 2  # where an instability may need some steps to show
+        if self.watched >= max(self.patience, 24 if beyond else 2):
+            self._grow(dt, limit)
+            self.worst, self.watched = 0.0, 0
+
+    def _grow(self, dt: float, limit: float) -> None:
+        longer = min(dt * min(self._gain(self.worst), 10), max(limit, 1.6 * dt))
+        if self.steps < self.ceiling_until:
+            longer = min(longer, self.ceiling * limit)
+        # The smaller the gain, the longer the steps must have lasted to pay for a factorisation.
+        gain, lasted = longer / dt, self.steps_since_change
+        pays = gain > 3 or (gain > 1.5 and lasted >= 24) or (gain > 1.2 and lasted >= 100)
+        if pays and longer > (self.wanted or 0):
+            self.wanted, self.has_grown = longer, True
+            if self._gain(self.worst) > 3:
+                self.patience //= 2

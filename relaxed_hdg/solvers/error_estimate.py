@@ -1,0 +1,110 @@
+"""The error of a time step, from differences of the last few velocities and of their convection."""
+
+from dataclasses import dataclass, replace
+from math import factorial
+
+import numpy as np
+from mpi4py import MPI
+
+from .._parallel import largest, reduce, total
+from ..discretisation.problem import Level
+from ..flow import Flow
+from .linear import LinearSolver, combination
+from .schemes import Scheme
+
+_SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
+
+
+@dataclass(frozen=True)
+class Trail:
+    """The last velocities, whatever the steps between them, and what the run has shown so far."""
+
+    levels: tuple[Level, ...]
+    steps: tuple[float, ...] = ()
+    interfered: tuple[bool, ...] = ()  # the script changed the data before that step
+    size: float = 0.0  # the largest rms velocity so far
+    peak: float = 0.0  # the largest in one cell
+    convective: float = 0.0  # the convection's error over dt^(order + 1), when last sampled
+    sampled_ago: int = _SAMPLE_EVERY
+
+    def restarted(self, level: Level) -> "Trail":
+        return Trail((level,), size=self.size, peak=self.peak)
+
+    @property
+    def is_even(self) -> bool:
+        return len(set(self.steps)) == 1
+
+    @property
+    def is_kinked(self) -> bool:
+        """Data that a script sets between steps are smooth only if it does so at even intervals."""
+        return any(self.interfered) and not (all(self.interfered) and self.is_even)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    overall: float  # rms, over the run's largest rms velocity
+    local: float  # in the worst cell, over the largest velocity in any
+
+
+def _surprise(steps: tuple[float, ...]) -> np.ndarray:
+    """Weights that give the last value less its extrapolation from the others."""
+    before = np.cumsum(steps[::-1])[::-1]
+    gaps = before[:, None] - before + np.eye(len(before))
+    return np.append(-np.prod(before) / before / np.prod(gaps, axis=0), 1.0)
+
+
+class ErrorEstimator:
+    def __init__(self, flow: Flow, linear: LinearSolver, scheme: Scheme) -> None:
+        self._flow, self._problem, self._linear, self._scheme = flow, flow._problem, linear, scheme
+        geometry = self._problem.geometry
+        self._volumes = np.abs(geometry.determinant) / factorial(geometry.dim)
+        self._volume = total(geometry.comm, self._volumes.sum())
+        lowest = reduce(geometry.comm, geometry.vertices.min((0, 1), initial=np.inf), MPI.MIN)
+        self._extent = largest(geometry.comm, (geometry.vertices - lowest).max(initial=0))
+
+    def _sizes(self, velocity: np.ndarray) -> tuple[float, float]:
+        """The rms over the domain, and the largest over a cell."""
+        squares = np.abs(np.einsum("cn,cn->c", velocity, self._flow._mass(velocity)))
+        comm = self._problem.comm
+        overall = total(comm, squares.sum()) / self._volume
+        return overall**0.5, largest(comm, (squares / self._volumes).max(initial=0)) ** 0.5
+
+    def __call__(
+        self, trail: Trail, level: Level, dt: float, interfered: bool, elapsed: float
+    ) -> tuple[Trail, Estimate | None]:
+        """Of the step that led from the trail's end to `level`. None until the trail is long."""
+        order = self._scheme.order
+        trail = replace(
+            trail,
+            levels=(*trail.levels, level)[-order - 2 :],
+            steps=(*trail.steps, dt)[-order - 1 :],
+            interfered=(*trail.interfered, interfered)[-order - 1 :],
+            sampled_ago=trail.sampled_ago + 1,
+        )
+        if len(trail.steps) <= order:
+            return trail, None
+        # For even steps these weights give the difference of that order.
+        weights = _surprise(trail.steps) * (order + 1) * dt / sum(trail.steps)
+        difference = combination([(w, past.raw) for w, past in zip(weights, trail.levels)])
+        overall, local = np.multiply(self._scheme.error_constants[0], self._sizes(difference))
+        due = trail.sampled_ago >= _SAMPLE_EVERY
+        if due or not trail.is_even or overall > 1e-3 * trail.size:
+            size, peak = self._sizes(level.raw)
+            trail = replace(trail, size=max(trail.size, size), peak=max(trail.peak, peak))
+        if not trail.is_even:
+            trail = replace(trail, sampled_ago=_SAMPLE_EVERY)
+        elif due and np.isfinite(overall):
+            convective = 0.0 if trail.is_kinked else self._convective(trail) / dt ** (order + 1)
+            trail = replace(trail, convective=convective, sampled_ago=0)
+        overall = max(overall, trail.convective * dt ** (order + 1))
+        # From rest, a speed that neither matters against viscosity nor has moved the fluid.
+        still = 1e-6 * min(self._flow.viscosity / self._extent, self._extent / elapsed)
+        return trail, Estimate(overall / max(trail.size, still), local / max(trail.peak, still))
+
+    def _convective(self, trail: Trail) -> float:
+        """What extrapolating the convection costs. A solve is needed to drop its gradient part."""
+        problem, scheme = self._problem, self._scheme
+        terms = zip(_surprise(trail.steps[1:]), map(problem.convection, trail.levels[1:]))
+        load = problem.tested(combination(list(terms)))
+        response = self._linear.response(load)
+        return scheme.error_constants[1] / scheme.gamma * self._sizes(response)[0]
