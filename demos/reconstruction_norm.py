@@ -15,31 +15,27 @@ import _cli
 import _plots
 import numpy as np
 import scipy.linalg
-import ufl
 from firedrake import COMM_SELF, MeshGeometry
 from kovasznay import MESH
 
 from relaxed_hdg import Flow, NoSlip, read_mesh
-from relaxed_hdg.discretisation import forms
-from relaxed_hdg.discretisation.element_tensors import ElementTensors
+from relaxed_hdg.discretisation.geometry import ALL
 from relaxed_hdg.discretisation.operators import merge
 from relaxed_hdg.discretisation.problem import Problem
 
 
 def cell_energies(problem: Problem) -> np.ndarray:
     """|||·|||² on each cell, in its velocity and then its sides' facet velocities."""
-    spaces, operators, basis = problem.spaces, problem.operators, problem.reference.basis
-    degree, size = problem.reference.degree, len(basis)
-    integrand = forms.viscous(spaces.velocity_argument(1), spaces.velocity_argument(0))
-    kernel = ElementTensors(integrand * ufl.dx(problem.mesh, degree=2 * degree), problem.mesh)
-    projection = merge(operators.projection, 1)
+    operators, degree, size = problem.operators, problem.reference.degree, problem.reference.size
+    facet_mass = operators.facet_mass(ALL)
+    projection = merge(operators.projection(ALL, facet_mass), 1)
     identity = np.broadcast_to(
         np.eye(projection.shape[1]), (len(projection), *projection.shape[1:2] * 2)
     )
     jump = np.concatenate([projection, -identity], axis=2)
-    by_side = jump.reshape(*operators.projection.shape[:3], -1)
-    energies = degree**2 * jump.swapaxes(1, 2) @ merge(operators.facet_mass @ by_side, 1)
-    energies[:, :size, :size] += basis.T @ np.concatenate(list(kernel.chunks())) @ basis
+    by_side = jump.reshape(*facet_mass.shape[:3], -1)
+    energies = degree**2 * jump.swapaxes(1, 2) @ merge(facet_mass @ by_side, 1)
+    energies[:, :size, :size] += operators.gradients(ALL)
     return energies
 
 

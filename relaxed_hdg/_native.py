@@ -10,11 +10,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ._firedrake import load_library
+from ._instructions import instruction_set
 
 _PACKAGE = Path(__file__).parent
-
-# Cells in a batch: one AVX-512 register. Compilers split it on narrower machines.
-LANES = 8
 
 
 @cache
@@ -24,9 +22,16 @@ def _text(name: str) -> str:
 
 def library(name: str, comm: MPI.Comm, **sizes: int) -> ctypes.CDLL:
     """The C file of that name, after lanes.h, with the sizes as macros. Collective."""
-    macros = "".join(f"#define {key} {size}\n" for key, size in {"LANES": LANES, **sizes}.items())
-    source = macros + _text("lanes.h") + _text(name)
-    return load_library(source, comm, "-O2", "-ftree-vectorize", "-fopenmp-simd", "-Wno-psabi")
+    target = instruction_set(comm)
+    sizes = {"LANES": target.lanes, "PANEL": target.panel, **sizes}
+    macros = "".join(f"#define {key} {size}\n" for key, size in sizes.items())
+    return compiled(macros + _text("lanes.h") + _text(name), comm)
+
+
+def compiled(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    # -O2 compiles several times faster than -O3.
+    flags = "-O2", "-ftree-vectorize", "-Wno-psabi", *instruction_set(comm).flags
+    return load_library(source, comm, *flags)
 
 
 def function(dll: ctypes.CDLL, name: str, result: Any = None) -> Callable[..., Any]:
@@ -65,10 +70,10 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return buffer[first : first + size].reshape(shape)
 
 
-def in_batches(cells: np.ndarray) -> np.ndarray:
+def in_batches(cells: np.ndarray, lanes: int) -> np.ndarray:
     """[batch, lane]. The last batch is filled up with repeats."""
-    filled = np.concatenate([cells, cells[-1:].repeat(-len(cells) % LANES)])
-    return filled.astype(np.int32).reshape(-1, LANES)
+    filled = np.concatenate([cells, cells[-1:].repeat(-len(cells) % lanes)])
+    return filled.astype(np.int32).reshape(-1, lanes)
 
 
 def lanes_last(batched: np.ndarray) -> np.ndarray:

@@ -9,12 +9,6 @@ from .discretisation.problem import Problem
 from .discretisation.reference import tabulate
 
 
-def side_fluxes(problem: Problem, velocity: np.ndarray) -> np.ndarray:
-    """Outward, through each boundary side."""
-    means = problem.on_boundary(problem.operators.normal[:, :, 0, : velocity.shape[1]])
-    return np.einsum("sn,sn->s", means, velocity[problem.boundary.cells])
-
-
 def divergence_norm(problem: Problem, velocity: fd.Function) -> float:
     geometry = problem.geometry
     points, weights = geometry.weights(2 * problem.reference.degree)

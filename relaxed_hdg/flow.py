@@ -178,7 +178,7 @@ class Flow:
 
     def flux(self, where: Key) -> float:
         """The volume that leaves through that boundary in unit time."""
-        fluxes = diagnostics.side_fluxes(self._problem, self._state.level.reconstructed)
+        fluxes = self._problem.on_boundary(self._problem.side_fluxes(self._state.level.reconstructed))
         return total(self._problem.comm, self._part(where) @ fluxes)
 
     def kinetic_energy(self) -> float:
@@ -200,8 +200,11 @@ class Flow:
 
     @cached_property
     def _mass(self) -> CellBlocks:
-        free = self._problem.reference.solenoidal
-        return CellBlocks(self._problem.operators.mass[:, :free, :free], self._problem.comm, True)
+        problem, free = self._problem, self._problem.reference.solenoidal
+        blocks = CellBlocks((problem.geometry.cells, free, free), problem.comm, symmetric=True)
+        for cells in problem.operators.chunks():
+            blocks[cells] = problem.operators.mass(cells)[:, :free, :free]
+        return blocks
 
     def _no_stress(self) -> Stress:
         problem, cell = self._problem, self._problem.reference

@@ -1,5 +1,5 @@
 /* Vectorisation across cells: a `lanes` value holds one number for each cell of a batch.
-   LANES is defined by the caller. */
+   LANES and PANEL are defined by the caller. */
 #include <stdint.h>
 #include <string.h>
 
@@ -19,24 +19,31 @@ static inline void gather(int n, const double *array, const int32_t *rows, lanes
   }
 }
 
+/* Where lanes share a row, as the spare ones of a last batch do, the first of them counts. */
 static inline void scatter(int n, const lanes *restrict in, const int32_t *rows, double *array) {
-  for (int l = 0; l < LANES; l++) {
+  for (int l = LANES - 1; l >= 0; l--) {
     double *row = array + (int64_t)rows[l] * n;
     for (int i = 0; i < n; i++) row[i] = in[i][l];
   }
 }
 
-/* out = table * in, for a table that all cells share. The table is stored in panels of LANES rows,
+/* Out of the compiler's sight, which may assume that no arithmetic gives such numbers. */
+static inline lane_bits not_finite(lanes x) {
+  const int64_t exponent = (int64_t)0x7ff << 52;
+  return ((lane_bits)x & exponent) == exponent;
+}
+
+/* out = table * in, for a table that all cells share. The table is stored in panels of PANEL rows,
    column by column, so that it is read in order while the sums stay in registers. Only the first
    `used` of its columns count, and `out` is written up to a whole panel. */
 static inline void multiply(int rows, int columns, int used, const double *restrict table,
                             const lanes *restrict in, lanes *restrict out) {
-  for (int first = 0; first < rows; first += LANES) {
+  for (int first = 0; first < rows; first += PANEL) {
     const double *panel = table + (int64_t)first * columns;
-    lanes sum[LANES] = {0};
+    lanes sum[PANEL] = {0};
     for (int j = 0; j < used; j++) {
-      _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) sum[i] += panel[j * LANES + i] * in[j];
+      _Pragma("GCC unroll 32") for (int i = 0; i < PANEL; i++) sum[i] += panel[j * PANEL + i] * in[j];
     }
-    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) out[first + i] = sum[i];
+    _Pragma("GCC unroll 32") for (int i = 0; i < PANEL; i++) out[first + i] = sum[i];
   }
 }

@@ -10,7 +10,7 @@ from .discretisation.operators import CellSystem
 from .discretisation.problem import Level, Problem
 from .linalg.condensation import Physics
 from .linalg.options import SolverOptions
-from .linalg.saddle_point import condensation
+from .linalg.saddle_point import SaddlePointSolver
 
 
 def project(problem: Problem, velocity: Any, options: SolverOptions) -> Level:
@@ -26,11 +26,11 @@ def project(problem: Problem, velocity: Any, options: SolverOptions) -> Level:
     side_load = np.zeros((problem.facets.sides, cell.facet_modes))
     side_load[boundary.sides] = data.normal * boundary.closed[:, None]
 
-    no_slip_unknowns = operators.normal[:, :, :0]
-    system = CellSystem(
-        operators.mass, operators.normal, no_slip_unknowns, no_slip_unknowns[..., :0]
-    )
-    solver = condensation(problem, options)
+    def system(cells: slice) -> CellSystem:
+        normal = operators.normal(cells)
+        return CellSystem(operators.mass(cells), normal, normal[:, :, :0], normal[:, :, :0, :0])
+
+    solver = SaddlePointSolver(problem, options)
     unknowns = problem.facet_unknowns(np.ones(side_load.shape, dtype=bool), 1)
     solver.set_system(system, unknowns, Physics(0.0, 1.0))
     return problem.level(solver.solve(load, side_load).velocity, data)

@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 from ._parallel import reduce
 from .discretisation.data import Data
-from .discretisation.operators import merge
 from .discretisation.problem import BoundaryTerms, Level, Problem
 from .discretisation.reference import tabulate
 from .linalg.cell_blocks import CellBlocks
@@ -80,11 +79,15 @@ class ViscousTerms:
     def pressure_blocks(self) -> CellBlocks:
         """The momentum equation against the expanding functions, in (u, traces, ∂ₜu)."""
         problem, free = self.problem, self.problem.reference.solenoidal
-        system = problem.operators.stokes(self.viscosity, self.penalty)
-        traces = merge(np.concatenate([system.normal, system.tangential], axis=2)[..., free:], 1)
-        parts = system.velocity[:, free:, :free], problem.operators.mass[:, free:, :free]
-        blocks = np.concatenate([parts[0], traces.swapaxes(1, 2), parts[1]], axis=2)
-        return CellBlocks(blocks, problem.comm)
+        cell, operators = problem.reference, problem.operators
+        columns = 2 * free + cell.sides * problem.unknowns.used.shape[1]
+        blocks = CellBlocks((problem.geometry.cells, cell.size - free, columns), problem.comm)
+        for cells in operators.chunks():
+            system = operators.stokes(self.viscosity, self.penalty, cells)
+            traces = system.coupling(slice(free, None)).swapaxes(1, 2)
+            parts = system.velocity[:, free:, :free], traces, operators.mass(cells)[:, free:, :free]
+            blocks[cells] = np.concatenate(parts, axis=2)
+        return blocks
 
     @cached_property
     def pressure_integrals(self) -> np.ndarray:

@@ -40,7 +40,7 @@ static inline const matrix *piola_at(const workspace *w, int64_t batch, int poin
 void evaluate_traces(const workspace *w, const double *wind, const double *transported) {
   FOR(b, w->batches) {
     const int32_t *cells = w->cells + b * LANES;
-    lanes coefficients[NB], values[FACET_TERMS + LANES];
+    lanes coefficients[NB], values[FACET_TERMS + PANEL];
     lanes *inside = w->inside + (int64_t)b * FACET_TERMS, *flux = w->flux + (int64_t)b * SIDES * NF;
     gather(NB, transported, cells, coefficients);
     multiply(FACET_TERMS, NB, NB, w->facet_table, coefficients, values);
@@ -66,15 +66,17 @@ void evaluate_traces(const workspace *w, const double *wind, const double *trans
 }
 
 /* Second pass: the integrals against `tests` functions, whose weighted values are in `test_table`.
-   Returns the largest scaled rate of crossing a cell, or NaN if the wind is not finite. */
+   Returns the largest scaled rate of crossing a cell, or -1 if anything is not finite. If there are
+   `directions`, they tell where the flow leaves in place of the wind's own flux. */
 double integrate(const workspace *w, const double *wind, const double *transported, int64_t tests,
-                 const double *test_table, double *result) {
+                 const double *test_table, const lanes *directions, double *result) {
   lanes fastest = {0};
+  lane_bits broken = {0};
   FOR(b, w->batches) {
     const int32_t *cells = w->cells + b * LANES;
     const curved_geometry *curved = b < w->straight ? 0 : w->curved_cells + (b - w->straight);
-    lanes coefficients[NB], u[NQ * DIM + LANES], other[NQ * DIM + LANES], terms[TERMS];
-    lanes integrals[tests + LANES];
+    lanes coefficients[NB], u[NQ * DIM + PANEL], other[NQ * DIM + PANEL], terms[TERMS];
+    lanes integrals[tests + PANEL];
     const lanes *a = u;
     gather(NB, transported, cells, coefficients);
     multiply(NQ * DIM, NB, NB, w->cell_table, coefficients, u);
@@ -95,9 +97,9 @@ double integrate(const workspace *w, const double *wind, const double *transport
         total += a[q * DIM + i];
         crossing += magnitude(a[q * DIM + i]);
       }
-      speed += positive_part(crossing + magnitude(total) - speed) + 0 * total;
+      speed += positive_part(crossing + magnitude(total) - speed);
     }
-    fastest += positive_part(0.5 * speed * w->rate_scale[b] - fastest) + 0 * speed;
+    fastest += positive_part(0.5 * speed * w->rate_scale[b] - fastest);
 
     if (curved) FOR(q, NQ) EACH(i) {
       lanes sum = {0};
@@ -112,7 +114,8 @@ double integrate(const workspace *w, const double *wind, const double *transport
       gather(TRACE, w->traces, w->outside + side * LANES, outside);
       FOR(q, NF) {
         const matrix *P = piola_at(w, b, s * NF + q);
-        const lanes flux = w->flux[side * NF + q], leaving = positive_part(flux);
+        const lanes flux = w->flux[side * NF + q];
+        const lanes leaving = directions ? flux * directions[side * NF + q] : positive_part(flux);
         const lanes entering = flux - leaving, own = leaving + entering * w->mirror[side];
         lanes upwind[DIM];
         EACH(i) upwind[i] = own * inside[q * DIM + i] + entering * outside[q * DIM + i];
@@ -124,9 +127,11 @@ double integrate(const workspace *w, const double *wind, const double *transport
       }
     }
     multiply(tests, TERMS, curved ? TERMS : GRADIENT_TERMS + FACET_TERMS, test_table, terms, integrals);
+    FOR(i, tests) broken |= not_finite(integrals[i]);
     scatter(tests, integrals, cells, result);
   }
   double rate = 0;
-  FOR(l, LANES) rate = (fastest[l] > rate ? fastest[l] : rate) + 0 * fastest[l];
+  FOR(l, LANES) rate = fastest[l] > rate ? fastest[l] : rate;
+  FOR(l, LANES) if (broken[l]) return -1;
   return rate;
 }

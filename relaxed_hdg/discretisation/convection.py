@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .. import _native
-from .._native import LANES, address, in_batches, lanes_last
+from .._instructions import instruction_set
+from .._native import address, in_batches, lanes_last
 from .boundary import Boundary
 from .facets import Facets
 from .forms import convection_degrees
@@ -14,12 +15,6 @@ from .geometry import Geometry
 from .operators import merge
 from .quadrature import rule
 from .reference import ReferenceCell, facet_modes, outward_normals, side_points
-
-
-def _panels(table: np.ndarray) -> np.ndarray:
-    """The layout that `multiply` in lanes.h reads."""
-    padded = np.pad(table, ((0, -len(table) % LANES), (0, 0)))
-    return lanes_last(padded.reshape(-1, LANES, table.shape[1]))
 
 
 def _rows(*arrays: np.ndarray) -> np.ndarray:
@@ -49,7 +44,8 @@ class Convection:
         rate_factors: np.ndarray,
     ) -> None:
         self._reference, self._geometry, self._facets = reference, geometry, facets
-        dim, free = reference.dim, reference.solenoidal
+        dim, free, target = reference.dim, reference.solenoidal, instruction_set(facets.comm)
+        self._panel, lanes = target.panel, target.lanes
         cell_degree, facet_degree = convection_degrees(reference.degree)
         self._points, weights = rule(dim, cell_degree, geometry.has_curved)
         facet_points, facet_weights = rule(dim - 1, facet_degree)
@@ -65,10 +61,10 @@ class Convection:
                 (weights, values),
             )
         ]).T  # fmt: skip
-        self._velocity_tests = _panels(self._tests[:free])
+        self._velocity_tests = self._panels(self._tests[:free])
 
-        straight = in_batches(np.flatnonzero(~geometry.curved))
-        curved = in_batches(np.flatnonzero(geometry.curved))
+        straight = in_batches(np.flatnonzero(~geometry.curved), lanes)
+        curved = in_batches(np.flatnonzero(geometry.curved), lanes)
         cells = np.vstack([straight, curved])
         width = len(facet_points) * dim
         self._traces = facets.side_array(width, spare=len(boundary.sides))
@@ -78,6 +74,7 @@ class Convection:
         outside[boundary.sides] = self._first_inflow + np.arange(len(boundary.sides))
         mirror[boundary.sides] = boundary.mirror
 
+        self._fluxes = _native.aligned_zeros(len(cells), len(self._side_points), lanes)
         self._arrays = (  # the fields of `workspace`, kept alive here
             cells,
             outside.reshape(-1, reference.sides)[cells].swapaxes(1, 2).copy(),
@@ -86,18 +83,23 @@ class Convection:
             (rate_factors / np.abs(geometry.determinant))[cells],
             self._straight_geometry(straight),
             self._curved_geometry(curved),
-            _panels(merge(values, 0)[:, :free]),
-            _panels(merge(on_sides, 0)[:, :free]),
+            self._panels(merge(values, 0)[:, :free]),
+            self._panels(merge(on_sides, 0)[:, :free]),
             outward_normals(dim),
             self._traces,
-            _native.aligned_zeros(len(cells), reference.sides * width, LANES),
-            _native.aligned_zeros(len(cells), len(self._side_points), LANES),
+            _native.aligned_zeros(len(cells), reference.sides * width, lanes),
+            self._fluxes,
         )
         self._workspace = _native.record(len(cells), len(straight), *self._arrays)
         sizes = {"DIM": dim, "NB": free, "NQ": len(weights), "NF": len(facet_weights)}
         dll = _native.library("discretisation/convection.c", facets.comm, **sizes)
         self._evaluate_traces = _native.function(dll, "evaluate_traces")
         self._integrate = _native.function(dll, "integrate", ctypes.c_double)
+
+    def _panels(self, table: np.ndarray) -> np.ndarray:
+        """The layout that `multiply` in lanes.h reads."""
+        padded = np.pad(table, ((0, -len(table) % self._panel), (0, 0)))
+        return lanes_last(padded.reshape(-1, self._panel, table.shape[1]))
 
     def _straight_geometry(self, batches: np.ndarray) -> np.ndarray:
         cells = batches.ravel()
@@ -119,15 +121,26 @@ class Convection:
 
     @cached_property
     def _pressure_tests(self) -> np.ndarray:
-        return _panels(self._tests[self._reference.solenoidal :])
+        return self._panels(self._tests[self._reference.solenoidal :])
+
+    def directions(self, wind: np.ndarray) -> np.ndarray:
+        """At each point of each side, 1 where the wind leaves and 0 where it enters."""
+        self._evaluate_traces(address(self._workspace), address(wind), address(wind))
+        return (1 + np.sign(self._fluxes)) / 2
 
     def __call__(
-        self, wind: np.ndarray, transported: np.ndarray, inflow: np.ndarray, expanding: bool = False
+        self,
+        wind: np.ndarray,
+        transported: np.ndarray,
+        inflow: np.ndarray,
+        expanding: bool = False,
+        directions: np.ndarray | None = None,
     ) -> tuple[np.ndarray, float]:
         """C(wind; transported, v) for the divergence-free v, or the `expanding` ones. Collective.
 
         `inflow` is the given velocity as [boundary side, mode, component]. Also returns the largest
-        rate at which the wind crosses one of this rank's cells, times that cell's factor.
+        rate at which the wind crosses one of this rank's cells, times that cell's factor, or
+        infinity if the result is not finite. `directions` of another wind may set the upwind sides.
         """
         if inflow is not self._inflow:
             self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)
@@ -138,5 +151,6 @@ class Convection:
         fields = address(self._workspace), address(wind), address(transported)
         self._evaluate_traces(*fields)
         self._facets.exchange(self._traces)
-        rate = self._integrate(*fields, result.shape[1], address(tests), address(result))
-        return result, rate
+        upwind = 0 if directions is None else address(directions)
+        rate = self._integrate(*fields, result.shape[1], address(tests), upwind, address(result))
+        return result, rate if rate >= 0 else np.inf

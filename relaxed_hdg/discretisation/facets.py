@@ -17,6 +17,8 @@ from scipy.sparse.csgraph import connected_components
 from .._firedrake import global_nodes
 from .._parallel import gatherer
 
+_WIDEST_KEPT = 100  # wider work arrays serve only the set-up
+
 
 @cache
 def _row_type(width: int) -> MPI.Datatype:
@@ -90,6 +92,8 @@ class Facets:
             self._forest.bcastEnd(*arguments)
 
     def _work(self, width: int) -> np.ndarray:
+        if width > _WIDEST_KEPT:
+            return self.side_array(width)
         if width not in self._scratch:
             self._scratch[width] = self.side_array(width)
         return self._scratch[width]

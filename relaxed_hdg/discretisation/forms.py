@@ -82,9 +82,9 @@ def upwind(flux: Expr, inside: Expr, outside: Expr, v: Expr) -> Expr:
     return dot(leaving(flux) * inside - leaving(-flux) * outside, v)
 
 
-def outflow_product(flux: Expr, u: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:
+def outflow_product(w: Expr, u: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:
     """<max(w·n, 0) u, v̂>. In hybridised upwinding it hands a cell's velocity to the facet."""
-    return leaving(flux) * dot(u, facet_velocity(trace, mesh))
+    return leaving(dot(w, ufl.FacetNormal(mesh))) * dot(u, facet_velocity(trace, mesh))
 
 
 def convection_degrees(degree: int) -> tuple[int, int]:

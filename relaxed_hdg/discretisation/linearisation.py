@@ -1,93 +1,191 @@
-"""The convection form as Firedrake assembles it, and its derivatives for Newton's method."""
+"""The derivative of the convection for Newton's method, and a likeness of it that condenses.
 
-import firedrake as fd
+In the likeness, what flows into a cell comes from û instead of the neighbour. Where viscosity
+dominates in a cell, that is enough. Elsewhere a relaxed facet is *widened*: the mean and the jump
+of its top normal moments become unknowns, since R lets only the mean take part in the convection,
+and û gets its top modes, to hand on all of the velocity.
+"""
+
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
-from .._firedrake import cell_values, set_cell_values
+from .._parallel import anywhere
 from . import forms
-from .operators import CellSystem
+from .modes import FacetUnknowns
+from .operators import ELEMENT_MATRICES, CellSystem, Operators, merge
+from .pointwise import Kind, PointwiseForm
 from .problem import Level, Problem
-from .quadrature import cell_measure
+
+# Of the cell's Péclet number over k², above which its facets are widened.
+_WIDENED_FROM = 2.0
 
 
-class Linearisation:
+class Derivative:
+    """Of `Problem.convection` at one velocity, with the upwind sides kept as they are there."""
+
+    def __init__(self, problem: Problem, level: Level) -> None:
+        self._problem, self._inflow = problem, level.data.inflow
+        self._wind, self._transported = problem.convected(level.raw, level.reconstructed)
+        self._directions = problem.fast_convection.directions(self._wind)
+        self._no_inflow = np.zeros(self._inflow.shape)
+
+    def __call__(self, change: np.ndarray) -> np.ndarray:
+        """In the direction of that change of the raw velocity. Collective."""
+        problem = self._problem
+        wind, transported = problem.convected(change, problem.reconstruct_change(change))
+        kernel = partial(problem.fast_convection, directions=self._directions)
+        result = kernel(self._wind, transported, self._no_inflow)[0]
+        result += kernel(wind, self._transported, self._inflow)[0]
+        return result
+
+
+class Likeness:
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        mesh, space, cell = problem.mesh, problem.spaces.raw_velocity, problem.reference
-        cell_degree, self._facet_degree = forms.convection_degrees(cell.degree)
-        self._dx = cell_measure(mesh, cell_degree, problem.geometry.has_curved)
-        self._inflow = fd.Function(fd.FunctionSpace(mesh, problem.spaces.trace_element(cell.dim)))
-        mirror = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0))
-        self._set_on_boundary(mirror, problem.boundary.mirror[:, None])
-
-        # A variant convects one field or two: "raw" and "reconstructed".
-        names = problem.convected("raw", "reconstructed")
-        self._fields = {name: fd.Function(space) for name in dict.fromkeys(names)}
-        self._changes = {name: fd.Function(space) for name in self._fields}
-        self._wind, transported = (self._fields[name] for name in names)
-        test = fd.TestFunction(space)
-        self.form = forms.convection(
-            self._wind, transported, test, self._inflow, mirror, self._dx, self._facet_degree
+        self._problem, cell = problem, problem.reference
+        form = partial(PointwiseForm, geometry=problem.geometry, reference=cell, has_wind=True)
+        inside, on_sides = ((degree, degree) for degree in forms.convection_degrees(cell.degree))
+        self._transport = form(
+            lambda v, u, _, wind: forms.transport(wind, u, v) + forms.transport(u, wind, v),
+            (Kind.GRADIENT, Kind.VALUE),
+            degrees=inside,
         )
-        self._derivative = sum(
-            fd.derivative(self.form, self._fields[name], self._changes[name])
-            for name in self._fields
+        form = partial(form, degrees=on_sides, on_sides=True)
+
+        def own_flux(v: Expr, u: Expr, mesh: ufl.Mesh, wind: Expr) -> Expr:
+            n = ufl.FacetNormal(mesh)
+            normal = ufl.dot(u, n)
+            return forms.upwind(ufl.dot(wind, n), u, normal * n, v) + normal * ufl.dot(wind, v)
+
+        self._own_flux = form(own_flux, (Kind.VALUE, Kind.VALUE))
+        self._handed_on = form(
+            lambda test, u, mesh, wind: forms.outflow_product(wind, u, test, mesh),
+            (Kind.TRACE, Kind.VALUE),
         )
-        self._result = fd.Cofunction(space.dual())
-
-    def _set_on_boundary(self, function: fd.Function, values: np.ndarray) -> None:
-        facets = self._problem.facets
-        sides = np.zeros((facets.sides, *values.shape[1:]))
-        sides[self._problem.boundary.sides] = values
-        shape = facets.cells, facets.per_cell * values.shape[1], *values.shape[2:]
-        set_cell_values(function, sides.reshape(shape))
-
-    def move_to(self, level: Level) -> None:
-        self._set_on_boundary(self._inflow, level.data.inflow)
-        for name, function in self._fields.items():
-            self._problem.spaces.write_velocity(function, getattr(level, name))
-
-    def assemble(self, form: ufl.Form) -> np.ndarray:
-        """As [cell, function]"""
-        fd.assemble(form, tensor=self._result)
-        return cell_values(self._result) @ self._problem.reference.basis
-
-    def derivative(self, change: np.ndarray) -> np.ndarray:
-        """Of `Problem.convection`, in the direction of that change of the raw velocity."""
-        for name, function in self._changes.items():
-            direction = change if name == "raw" else self._problem.reconstruct_change(change)
-            self._problem.spaces.write_velocity(function, direction)
-        return self.assemble(self._derivative)[:, : change.shape[1]]
-
-    def hybridised(self, stokes: CellSystem, weight: float) -> CellSystem:
-        """Stokes plus a likeness of the derivative that condenses.
-
-        It has no reconstruction, and what flows into a cell comes from û instead of the neighbour.
-        """
-        mesh, spaces, operators = self._problem.mesh, self._problem.spaces, self._problem.operators
-        v, u = spaces.velocity_argument(0), spaces.velocity_argument(1)
-        test, trial = spaces.trace_argument(0), spaces.trace_argument(1)
-        w, n, ds = self._wind, ufl.FacetNormal(mesh), ufl.ds(mesh, degree=self._facet_degree)
-        flux, normal = ufl.dot(w, n), ufl.dot(u, n)
-        cell = operators.velocity_matrices(
-            (forms.transport(w, u, v) + forms.transport(u, w, v)) * self._dx
+        self._taken_up = form(
+            lambda test, trial, mesh, wind: forms.outflow_product(
+                wind, forms.facet_velocity(trial, mesh), test, mesh
+            ),
+            (Kind.TRACE, Kind.TRACE),
         )
-        cell += operators.velocity_matrices(
-            (forms.upwind(flux, u, normal * n, v) + normal * ufl.dot(w, v)) * ds
-        )
-        leaving, entering = (
-            operators.coupling_matrices(
-                forms.outflow_product(fd.Constant(sign) * flux, u, test, mesh) * ds
-            )[1]
-            for sign in (1, -1)
-        )
-        facet_trial = forms.facet_velocity(trial, mesh)
-        facet = operators.facet_matrices(forms.outflow_product(flux, facet_trial, test, mesh) * ds)
+        self._widened = np.zeros(problem.facets.sides, dtype=bool)
+        self._lay_out()
+
+    def widen(self, wind: np.ndarray, viscosity: float) -> None:
+        """Where this wind asks for it. Facets stay widened, so that the pattern seldom changes."""
+        problem, cell = self._problem, self._problem.reference
+        fluxes = np.abs(wind @ cell.normal_moments[:, 0, : cell.solenoidal].T).sum(1) / 2
+        peclet = fluxes / (viscosity * cell.degree**2) * (2 / problem.geometry.diameter) ** (cell.dim - 2)
+        own = np.repeat(peclet > _WIDENED_FROM, cell.sides)
+        wanted = (own | (problem.facets.opposite(own[:, None])[:, 0] > 0)) & ~problem.modes.conforming
+        if anywhere(problem.comm, (wanted & ~self._widened).any()):
+            self._widened |= wanted
+            self._lay_out()
+
+    def _lay_out(self) -> None:
+        problem, cell = self._problem, self._problem.reference
+        self._viscous = self._convective = problem.operators
+        self._used, self._tops = problem.modes.used, 0
+        if anywhere(problem.comm, self._widened.any()):
+            used = np.pad(self._used, ((0, 0), (0, cell.facet_modes - problem.modes.count)))
+            self._used, self._tops = used | self._widened[:, None], cell.top // cell.sides
+            self._viscous = Operators(problem.geometry, cell, used)
+            self._convective = Operators(problem.geometry, cell, self._used)
+        jumps = self._widened.copy()
+        jumps[problem.boundary.sides[~problem.boundary.closed]] = False  # R leaves these alone
+        self._jump_signs = np.where(problem.facets.owns, 1.0, -1.0)[:, None] * jumps[:, None]
+
+    def unknowns(self, narrow: FacetUnknowns) -> FacetUnknowns:
+        """The flow's own, with the further modes, and then the jumps."""
+        wide = self._problem.facet_unknowns(self._used, self._problem.reference.dim)
+        jumps = np.repeat(self._jump_signs != 0, self._tops, axis=1)
+        fixed = wide.fixed | self._padded(narrow.fixed & narrow.used)
+        return replace(wide, used=np.hstack([wide.used, jumps]), fixed=np.hstack([fixed, ~jumps]))
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        dim, narrow = self._problem.reference.dim, self._problem.modes.count
+        padded = np.zeros((len(values), dim, self._used.shape[1]), dtype=values.dtype)
+        padded[:, :, :narrow] = values.reshape(len(values), dim, narrow)
+        return merge(padded, 1)
+
+    def side_load(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
+        """For `unknowns`"""
+        tops = load[:, : self._problem.reference.sides * self._tops]
+        jumps = self._jump_signs * tops.reshape(len(side_load), self._tops)
+        return np.hstack([self._padded(side_load), jumps])
+
+    def narrowed(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A solution in `unknowns`, in the flow's own."""
+        problem, cell, modes = self._problem, self._problem.reference, self._used.shape[1]
+        own, jumps = np.split(traces, [cell.dim * modes], axis=1)
+        tops = cell.sides * self._tops
+        velocity[:, :tops] += (self._jump_signs * jumps).reshape(len(velocity), tops)
+        own = own.reshape(len(own), cell.dim, modes)[:, :, : problem.modes.count]
+        return velocity, merge(own, 1) * problem.unknowns.used
+
+    def system(self, viscosity: float, penalty: float, wind: np.ndarray, cells: slice) -> CellSystem:
+        """Stokes plus the likeness. The wind is that of all cells."""
+        stokes, operators = self._viscous.stokes(viscosity, penalty, cells), self._convective
+        wind, columns = wind[cells], slice(operators.columns)
+        with ELEMENT_MATRICES:
+            cell = self._transport(cells, wind)[:, 0] + self._own_flux(cells, wind).sum(1)
+            leaving, entering = (
+                operators.tangential_rows(self._handed_on(cells, way), cells)
+                for way in (wind, -wind)
+            )
+            facet = operators.facet_blocks(self._taken_up(cells, wind), cells)
+        convection = CellSystem(cell[..., columns], stokes.normal, -leaving, facet, -entering)
+        if self._tops:
+            return self._with_jumps(stokes, convection, cells)
         return CellSystem(
-            stokes.velocity + weight * cell,
+            stokes.velocity + convection.velocity,
             stokes.normal,
-            stokes.tangential - weight * leaving,
-            stokes.facet + weight * facet,
-            stokes.tangential - weight * entering,
+            stokes.tangential - leaving,
+            stokes.facet + facet,
+            stokes.tangential - entering,
+        )
+
+    def _with_jumps(self, stokes: CellSystem, convection: CellSystem, cells: slice) -> CellSystem:
+        """The cell velocity is Ru, and u is that plus the jumps."""
+        problem, cell, tops = self._problem, self._problem.reference, self._tops
+        count, sides, along = stokes.tangential.shape[:3]
+        signs = np.repeat(self._jump_signs.reshape(-1, sides)[cells], tops, axis=1)
+        is_raw_test = not problem.variant.pressure_robust
+        is_raw_trial = problem.convected(True, False)[1]
+
+        def jump_rows(matrices: np.ndarray) -> np.ndarray:
+            rows = signs[:, :, None] * matrices[:, : cell.top, : stokes.velocity.shape[2]]
+            return rows.reshape(count, sides, tops, rows.shape[2])
+
+        def rows(viscous: np.ndarray, convective: np.ndarray, own: np.ndarray, raw: bool) -> np.ndarray:
+            size = stokes.velocity.shape[2]
+            jumps = jump_rows(stokes.velocity + raw * own)
+            return np.concatenate([(viscous + convective)[..., :size], jumps], axis=2)
+
+        def against_jumps(rows: np.ndarray) -> np.ndarray:
+            columns = rows[..., : cell.top] * signs[:, None, None]
+            return columns.reshape(*rows.shape[:3], sides, tops)
+
+        size = stokes.velocity.shape[2]
+        stokes.velocity, own = stokes.velocity[:, :size], convection.velocity[:, :size]
+        facet = np.zeros((count, sides, along + tops, sides, along + tops))
+        # The top modes of û have no viscous term, but must stay determined where nothing flows.
+        idle = np.tile(~self._viscous.used(cells), (1, 1, cell.dim - 1, 1))
+        blocks = stokes.facet * np.where(idle, 1e-2, 1) + convection.facet
+        np.einsum("csisj->csij", facet[:, :, :along, :, :along])[...] = blocks
+        tested = stokes.tangential + is_raw_trial * convection.tangential
+        facet[:, :, :along, :, along:] = against_jumps(tested)
+        tried = stokes.tangential + is_raw_test * convection.tangential_columns
+        facet[:, :, along:, :, :along] = against_jumps(tried).transpose(0, 3, 4, 1, 2)
+        both = stokes.velocity + (is_raw_test and is_raw_trial) * own
+        facet[:, :, along:, :, along:] = against_jumps(jump_rows(both))
+        return CellSystem(
+            stokes.velocity + own,
+            self._convective.normal(cells) * self._convective.used(cells),
+            rows(stokes.tangential, convection.tangential, own, is_raw_test),
+            facet,
+            rows(stokes.tangential, convection.tangential_columns, own.swapaxes(1, 2), is_raw_trial),
         )

@@ -50,6 +50,7 @@ class FacetModes:
 
         own = np.repeat(self.aspect_ratios > _STRETCHED[geometry.dim], facets.per_cell)
         self.beside_stretched = own | (facets.opposite(own[:, None])[:, 0] > 0)  # [side]
+        self.any_stretched = self.worst_aspect_ratio > _STRETCHED[geometry.dim]
         self.conforming = self.beside_stretched & (method == "auto") | (method == "conforming")
         self.any_relaxed = anywhere(comm, not self.conforming.all())
         # Arrays have room for the top modes on every side as soon as one needs it.

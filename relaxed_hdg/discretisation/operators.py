@@ -1,23 +1,24 @@
-"""The element matrices of the Stokes problem, computed once from the forms.
+"""The element matrices of the Stokes problem, computed from the forms for a few cells at a time.
 
 Rows are test functions and columns trial functions, in the basis of `ReferenceCell`. The columns
-are the divergence-free functions, and the one of constant divergence for the field split.
+are the divergence-free functions, and the one of constant divergence for the system in the fluxes.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
-import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from .._parallel import largest
 from . import forms
-from .element_tensors import ElementTensors
-from .geometry import ALL, Cells, Geometry
-from .quadrature import cell_measure
+from .geometry import Cells, Geometry
+from .pointwise import Kind, PointwiseForm
 from .reference import ReferenceCell
-from .spaces import Spaces
+
+ELEMENT_MATRICES = PETSc.Log.Event("HDGElementMatrices")
+_CHUNK = 2**18  # numbers in one array of matrices, so that the work stays in the cache
 
 
 @dataclass
@@ -32,16 +33,28 @@ class CellSystem:
     velocity: np.ndarray  # [cell, function, function]
     normal: np.ndarray  # [cell, side, mode, function]
     tangential: np.ndarray  # [cell, side, tangential mode, function]
-    facet: np.ndarray  # [cell, side, tangential mode, tangential mode]
+    # [cell, side, tangential mode, tangential mode], with a second side if the sides are coupled
+    facet: np.ndarray
     transposed_tangential: np.ndarray | None = None  # if it differs from `tangential`
-
-    @property
-    def symmetric(self) -> bool:
-        return self.transposed_tangential is None
 
     @property
     def tangential_columns(self) -> np.ndarray:
         return self.tangential if self.transposed_tangential is None else self.transposed_tangential
+
+    def coupling(self, functions: slice, transposed: bool = False) -> np.ndarray:
+        """The rows of λ and û together, as [cell, facet unknown, function]."""
+        tangential = self.tangential_columns if transposed else self.tangential
+        return merge(np.concatenate([self.normal[..., functions], tangential[..., functions]], 2), 1)
+
+    def add_facet_terms(self, matrices: np.ndarray) -> None:
+        """To contiguous matrices [cell, facet unknown, facet unknown]."""
+        cells, sides, modes, _ = self.normal.shape
+        width = modes + self.tangential.shape[2]
+        along = matrices.reshape(cells, sides, width, sides, width)[:, :, modes:, :, modes:]
+        if self.facet.ndim == along.ndim:
+            along += self.facet
+        else:
+            np.einsum("csisj->csij", along)[...] += self.facet
 
 
 def merge(array: np.ndarray, axis: int) -> np.ndarray:
@@ -56,82 +69,105 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 class Operators:
-    def __init__(
-        self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, used: np.ndarray
-    ) -> None:
-        """`used` is [side, mode]. The other facet modes are coupled to nothing."""
-        self.mesh: fd.MeshGeometry = spaces.mesh
+    def __init__(self, geometry: Geometry, reference: ReferenceCell, used: np.ndarray) -> None:
+        """`used` is [side, mode]. The other facet modes are coupled to nothing. Collective."""
         self._reference, self._geometry, self.modes = reference, geometry, used.shape[1]
         self._used = used.reshape(geometry.cells, reference.sides, self.modes, 1)
-        self._used_tangential = np.tile(self._used, (1, 1, reference.dim - 1, 1))
+        self._all_used = used.all()
         self.columns = reference.solenoidal + 1
-        mesh, curved = self.mesh, geometry.has_curved
-        degree = 2 * reference.degree + (2 if curved else 0)
-        dx, ds = cell_measure(mesh, degree, curved), ufl.ds(mesh, degree=degree)
-        v, u = spaces.velocity_argument(0), spaces.velocity_argument(1)
-        test, trial = spaces.trace_argument(0), spaces.trace_argument(1)
-
-        with PETSc.Log.Event("HDGElementMatrices"):
-            # On curved cells the mass is rational, and energies and projections show its error.
-            fine = (
-                cell_measure(mesh, degree + (6 if reference.dim == 2 else 2), True)
-                if curved
-                else dx
-            )
-            self.mass = self.velocity_matrices(forms.mass(u, v) * fine)
-            self._gradients = self.velocity_matrices(forms.viscous(u, v) * dx)
-            fluxes = forms.normal_moments(u, test, mesh) + forms.shear(u, test, mesh)
-            self.normal, self._shear = self.coupling_matrices(fluxes * ds)
-            facet_trial = forms.facet_velocity(trial, mesh)
-            self.facet_mass = self.facet_matrices(
-                forms.penalty_product(facet_trial, test, mesh) * ds
-            )
-            _, moments = self.coupling_matrices(forms.penalty_product(u, test, mesh) * ds)
-            self.projection = np.linalg.solve(self.facet_mass, moments)  # u -> Π t(u)
-
-    def velocity_matrices(self, form: ufl.Form) -> np.ndarray:
-        basis = self._reference.basis
-        chunks = ElementTensors(form, self.mesh).chunks()
-        return np.concatenate([basis.T @ (chunk @ basis[:, : self.columns]) for chunk in chunks])
-
-    def coupling_matrices(self, form: ufl.Form) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the multiplier, up to degree k, and those of the facet velocity."""
-        normal, tangential = [], []
-        for chunk in ElementTensors(form, self.mesh).chunks():
-            rows = self._by_side(chunk @ self._reference.basis, 1)
-            normal.append(rows[:, :, 0].copy())
-            tangential.append(merge(rows[:, :, 1:, : self.modes], 2).copy())
-        return np.concatenate(normal), np.concatenate(tangential) * self._used_tangential
-
-    def facet_matrices(self, form: ufl.Form) -> np.ndarray:
-        """Of the facet velocity against itself, side by side."""
-        blocks = []
-        for chunk in ElementTensors(form, self.mesh).chunks():
-            own = np.einsum("csimsjn->csimjn", self._by_side(self._by_side(chunk, 2), 1))
-            blocks.append(merge(merge(own[:, :, 1:, : self.modes, 1:, : self.modes], 4), 2).copy())
-        used = self._used_tangential
-        # Unused modes keep their diagonal, so that the blocks can be inverted.
-        kept = used & used.swapaxes(2, 3) | np.eye(used.shape[2], dtype=bool)
-        return np.concatenate(blocks) * kept
-
-    def _by_side(self, array: np.ndarray, axis: int) -> np.ndarray:
-        """Splits an axis of trace functions into side, component and mode."""
-        cell = self._reference
-        parts = cell.sides, cell.facet_modes, cell.dim
-        split = array.reshape(*array.shape[:axis], *parts, *array.shape[axis + 1 :])
-        return split.swapaxes(axis + 1, axis + 2)
-
-    def stokes(self, viscosity: float, penalty: float, cells: Cells = ALL) -> CellSystem:
-        """ν[(∇u,∇v) - <∂ₙu, [v]> - <∂ₙv, [u]> + τ<[u], [v]>], with [u] = Π t(u) - û."""
-        shear, projection = self._shear[cells], self.projection[cells]
-        facet = penalty * self._reference.degree**2 * self.facet_mass[cells]
-        tangential = shear - facet @ projection
-        velocity = (
-            self._gradients[cells]
-            - product(projection, tangential[..., : self.columns])
-            - product(shear, projection[..., : self.columns])
+        exact = 2 * reference.degree
+        form = partial(PointwiseForm, geometry=geometry, reference=reference)
+        # On curved cells the mass is rational, and energies and projections show its error.
+        self._mass = form(
+            lambda v, u, _: forms.mass(u, v),
+            (Kind.VALUE, Kind.VALUE),
+            degrees=(exact, exact + (8 if reference.dim == 2 else 4)),
         )
-        normal = self.normal[cells][:, :, : self.modes] * self._used[cells]
+        form = partial(form, degrees=(exact, exact + 2))
+        self._gradients = form(lambda v, u, _: forms.viscous(u, v), (Kind.GRADIENT, Kind.GRADIENT))
+        form = partial(form, on_sides=True)
+        self._shear = form(
+            lambda test, u, mesh: forms.shear(u, test, mesh), (Kind.TRACE, Kind.GRADIENT)
+        )
+        self._moments = form(
+            lambda test, u, mesh: forms.penalty_product(u, test, mesh), (Kind.TRACE, Kind.VALUE)
+        )
+        self._facet_mass = form(
+            lambda test, trial, mesh: forms.penalty_product(
+                forms.facet_velocity(trial, mesh), test, mesh
+            ),
+            (Kind.TRACE, Kind.TRACE),
+        )
+
+    def chunks(self, count: int | None = None) -> Iterator[slice]:
+        """Of all cells, or of a list that long. There is at least one, which may be empty."""
+        count = self._geometry.cells if count is None else count
+        size = max(8, _CHUNK // self._reference.size**2)
+        return (slice(first, min(first + size, count)) for first in range(0, count or 1, size))
+
+    def collect(self, compute: Callable[[np.ndarray], np.ndarray], items: np.ndarray) -> np.ndarray:
+        """`compute(items)`, a few at a time."""
+        return np.concatenate([compute(items[chunk]) for chunk in self.chunks(len(items))])
+
+    def mass(self, cells: Cells) -> np.ndarray:
+        with ELEMENT_MATRICES:
+            return self._mass(cells)[:, 0, :, : self.columns]
+
+    def gradients(self, cells: Cells) -> np.ndarray:
+        return self._gradients(cells)[:, 0]
+
+    def normal(self, cells: Cells) -> np.ndarray:
+        """With all modes up to degree k."""
+        return self._geometry.sign[cells, None, None, None] * self._reference.normal_moments
+
+    def facet_mass(self, cells: Cells) -> np.ndarray:
+        return self.facet_blocks(self._facet_mass(cells), cells)
+
+    def projection(self, cells: Cells, facet_mass: np.ndarray) -> np.ndarray:
+        """From u to Π t(u)"""
+        return np.linalg.inv(facet_mass) @ self.tangential_rows(self._moments(cells), cells)
+
+    def used(self, cells: Cells) -> np.ndarray:
+        """[cell, side, mode, 1]"""
+        return self._used[cells]
+
+    def _used_tangential(self, cells: Cells) -> np.ndarray:
+        return np.tile(self._used[cells], (1, 1, self._reference.dim - 1, 1))
+
+    def _of_facet_velocity(self, matrices: np.ndarray) -> np.ndarray:
+        cell, shape = self._reference, matrices.shape
+        rows = matrices.reshape(*shape[:2], cell.dim, cell.facet_modes, shape[3])
+        return merge(rows[:, :, 1:, : self.modes], 2)
+
+    def tangential_rows(self, matrices: np.ndarray, cells: Cells) -> np.ndarray:
+        """Those of û, from the matrices of a form with a trace as its test function."""
+        rows = self._of_facet_velocity(matrices)
+        return rows if self._all_used else rows * self._used_tangential(cells)
+
+    def facet_blocks(self, matrices: np.ndarray, cells: Cells) -> np.ndarray:
+        """Those of û, from the matrices of a form between traces."""
+        columns = self._of_facet_velocity(matrices.swapaxes(2, 3))
+        blocks, used = self._of_facet_velocity(columns.swapaxes(2, 3)), self._used_tangential(cells)
+        # Unused modes keep their diagonal, so that the blocks can be inverted.
+        return blocks * (used & used.swapaxes(2, 3) | np.eye(used.shape[2], dtype=bool))
+
+    def facet_terms(
+        self, penalty: float, cells: Cells
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For ν = 1: `tangential` and `facet` of the Stokes system, <∂ₙu, v̂>, and Π t(u)."""
+        mass, shear = self.facet_mass(cells), self.tangential_rows(self._shear(cells), cells)
+        facet, projection = penalty * self._reference.degree**2 * mass, self.projection(cells, mass)
+        return shear - facet @ projection, facet, shear, projection
+
+    def stokes(self, viscosity: float, penalty: float, cells: Cells) -> CellSystem:
+        """ν[(∇u,∇v) - <∂ₙu, [v]> - <∂ₙv, [u]> + τ<[u], [v]>], with [u] = Π t(u) - û."""
+        columns = slice(self.columns)
+        with ELEMENT_MATRICES:
+            tangential, facet, shear, projection = self.facet_terms(penalty, cells)
+            velocity = self.gradients(cells)[..., columns]
+            velocity = velocity - product(projection, tangential[..., columns])
+            velocity -= product(shear, projection[..., columns])
+            normal = self.normal(cells)[:, :, : self.modes] * self._used[cells]
         return CellSystem(viscosity * velocity, normal, viscosity * tangential, viscosity * facet)
 
     def straight_cell_penalty(self) -> float:
@@ -139,16 +175,19 @@ class Operators:
         dim, degree = self._reference.dim, self._reference.degree
         return (dim + 1) * (degree + dim - 1) / degree
 
-    def least_penalty(self, cells: Cells = ALL) -> float:
+    def least_penalty(self, cells: np.ndarray) -> float:
         """The penalty below which the viscous energy of one of these cells can be negative."""
+        quotients = self.collect(self._shear_quotients, cells)
+        return largest(self._geometry.comm, quotients.max(initial=0)) / self._reference.degree**2
+
+    def _shear_quotients(self, cells: np.ndarray) -> np.ndarray:
         free = slice(self._reference.solenoidal)
-        shear = self._shear[cells][..., free]
-        boundary = product(shear, np.linalg.solve(self.facet_mass[cells], shear))
+        shear = self.tangential_rows(self._shear(cells), cells)[..., free]
+        boundary = product(shear, np.linalg.solve(self.facet_mass(cells), shear))
         # Both energies vanish for a uniform flow; a trace of mass makes the quotient zero there.
         diameter = self._geometry.diameter[cells, None, None]
-        interior = self._gradients[cells][:, free, free]
-        interior = interior + 1e-6 / diameter**2 * self.mass[cells][:, free, free]
-        interior += 1e-13 * interior * np.eye(interior.shape[1])
+        interior = self.gradients(cells)[:, free, free]
+        interior = interior + 1e-6 / diameter**2 * self.mass(cells)[:, free, free]
+        interior += 1e-13 * np.einsum("cii->c", interior)[:, None, None] * np.eye(interior.shape[1])
         whitening = np.linalg.inv(np.linalg.cholesky(interior))
-        quotients = np.linalg.eigvalsh(whitening @ boundary @ whitening.swapaxes(1, 2))
-        return largest(self.mesh.comm, quotients.max(initial=0)) / self._reference.degree**2
+        return np.linalg.eigvalsh(whitening @ boundary @ whitening.swapaxes(1, 2))[:, -1]

@@ -1,6 +1,6 @@
 """One flow problem, discretised: the parts of this package put together."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -83,7 +83,7 @@ class Problem:
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self.spaces, self.geometry, self.reference, self.modes.used)
+        return Operators(self.geometry, self.reference, self.modes.used)
 
     @cached_property
     def fast_convection(self) -> Convection:
@@ -96,13 +96,15 @@ class Problem:
     def default_penalty(self) -> float:
         enough = self.operators.straight_cell_penalty()
         if self.geometry.has_curved:
-            enough = max(enough, self.operators.least_penalty(self.geometry.curved))
+            enough = max(enough, self.operators.least_penalty(np.flatnonzero(self.geometry.curved)))
         return _PENALTY_MARGIN * enough
 
     def check_penalty(self, penalty: float) -> None:
         if penalty >= self._stable_penalty:
             return
-        if penalty < self.default_penalty and penalty <= (least := self.operators.least_penalty()):
+        cells = np.arange(self.geometry.cells)
+        least = self.operators.least_penalty(cells) if penalty < self.default_penalty else 0.0
+        if penalty <= least:
             raise ValueError(
                 f"penalty={penalty:g} is too small to be stable: this mesh and degree need more "
                 f"than {least:.3g}. Leave it out to get {self.default_penalty:.3g}"
@@ -137,13 +139,14 @@ class Problem:
         boundary, lower = self.boundary, self.reference.lower_modes
         count = self.reference.facet_modes - lower
         modes = np.arange(count)
-        moments = self.operators.normal[
-            boundary.cells[:, None],
-            boundary.local[:, None],
-            lower + modes,
-            boundary.local[:, None] * count + modes,
-        ]
-        return boundary.closed[:, None] / moments
+        local = boundary.local[:, None]
+        moments = self.reference.normal_moments[local, lower + modes, local * count + modes]
+        return (boundary.closed * self.geometry.sign[boundary.cells])[:, None] / moments
+
+    def side_fluxes(self, velocity: np.ndarray) -> np.ndarray:
+        """Outward, as [cell, side]."""
+        means = self.reference.normal_moments[:, 0, : velocity.shape[1]]
+        return self.geometry.sign[:, None] * (velocity @ means.T)
 
     def convected(self, raw: Any, reconstructed: Any) -> tuple[Any, Any]:
         """The wind and the transported velocity of this variant."""
@@ -183,16 +186,27 @@ class Problem:
         """The boundary sides of an array [cell, side, ...]."""
         return array[self.boundary.cells, self.boundary.local]
 
+    def _on_sides(self, compute: Callable[[np.ndarray], np.ndarray], sides: np.ndarray) -> np.ndarray:
+        """Those sides of what `compute(cells)` gives as [cell, side, ...]."""
+
+        def own(sides: np.ndarray) -> np.ndarray:
+            cells, local = np.divmod(sides, self.reference.sides)
+            return compute(cells)[np.arange(len(sides)), local]
+
+        return self.operators.collect(own, sides)
+
     def boundary_system(self, viscosity: float, penalty: float) -> CellSystem:
-        """The Stokes matrices with one entry for each boundary side, and no axis of sides."""
-        system = self.operators.stokes(viscosity, penalty, self.boundary.cells)
-        own = np.arange(len(self.boundary.sides)), self.boundary.local
-        normal = self.on_boundary(self.operators.normal)
-        return CellSystem(system.velocity, normal, system.tangential[own], system.facet[own])
+        """The facet rows of the Stokes system for each boundary side, with no axis of sides."""
+        sides, size = self.boundary.sides, self.reference.size
+        rows = viscosity * self._on_sides(
+            lambda cells: np.concatenate(self.operators.facet_terms(penalty, cells)[:2], 3), sides
+        )
+        normal = self._on_sides(self.operators.normal, sides)
+        return CellSystem(np.zeros(0), normal, rows[..., :size], rows[..., size:])
 
     @cached_property
     def _inverse_boundary_mass(self) -> np.ndarray:
-        return np.linalg.inv(self.on_boundary(self.operators.facet_mass))
+        return np.linalg.inv(self._on_sides(self.operators.facet_mass, self.boundary.sides))
 
     def boundary_terms(self, data: Data, system: CellSystem) -> BoundaryTerms:
         """`system` is the `boundary_system`."""
@@ -220,7 +234,7 @@ class Problem:
         normal, tangential, _ = self.integrator.on_sides(kernel, sides)
         modes, used = self.modes.count, self.modes.used[sides]
         moments = merge(tangential[:, :, :modes] * used[:, None], 1)[..., None]
-        velocity = np.linalg.solve(merge(self.operators.facet_mass, 0)[sides], moments)[..., 0]
+        velocity = np.linalg.solve(self._on_sides(self.operators.facet_mass, sides), moments)[..., 0]
         return np.hstack([normal[:, :modes] * used, velocity])
 
     @cached_property

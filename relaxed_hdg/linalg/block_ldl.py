@@ -16,7 +16,7 @@ from .. import _native
 from .._native import address
 from .._parallel import anywhere, gatherer
 from .elimination import Elimination, fetch
-from .trace_ksp import factorisation, refreshed
+from .matrices import factorisation, refreshed
 
 
 class _Interface:

@@ -11,6 +11,33 @@ static inline void batch_cells(int64_t first, int64_t cells, int32_t *rows) {
   FOR(l, LANES) rows[l] = first + l < cells ? first + l : cells - 1;
 }
 
+/* Copies in the row-major matrices of the cells from `first` to before `end`. */
+void store(int64_t first, int64_t end, int64_t m, int64_t n, lanes *blocks, int64_t symmetric,
+           const double *matrices) {
+  const int64_t entries = symmetric ? m * (m + 1) / 2 : m * n;
+  for (int64_t cell = first; cell < end; cell++, matrices += m * n) {
+    double *entry = (double *)(blocks + cell / LANES * entries) + cell % LANES;
+    FOR(i, m) FOR(j, symmetric ? i + 1 : n) {
+      *entry = symmetric ? (matrices[i * n + j] + matrices[j * n + i]) / 2 : matrices[i * n + j];
+      entry += LANES;
+    }
+  }
+}
+
+/* The reverse of `store`. */
+void fetch(int64_t first, int64_t end, int64_t m, int64_t n, const lanes *blocks, int64_t symmetric,
+           double *matrices) {
+  const int64_t entries = symmetric ? m * (m + 1) / 2 : m * n;
+  for (int64_t cell = first; cell < end; cell++, matrices += m * n) {
+    const double *entry = (const double *)(blocks + cell / LANES * entries) + cell % LANES;
+    FOR(i, m) FOR(j, symmetric ? i + 1 : n) {
+      matrices[i * n + j] = *entry;
+      if (symmetric) matrices[j * n + i] = *entry;
+      entry += LANES;
+    }
+  }
+}
+
 void apply(int64_t cells, int64_t m, int64_t n, const lanes *blocks, const double *in, double *out) {
   lanes x[n], y[m];
   int32_t rows[LANES];

@@ -1,32 +1,52 @@
 """One stored matrix for each cell, applied to all cells at once."""
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 
 from .. import _native
+from .._instructions import instruction_set
 from .._native import address
 
 
 class CellBlocks:
-    def __init__(self, matrices: np.ndarray, comm: MPI.Comm, symmetric: bool = False) -> None:
-        """`matrices` is [cell, row, column]. Of symmetric ones, half is stored. Collective."""
-        self._shape = cells, rows, _ = matrices.shape
+    def __init__(
+        self, shape: tuple[int, int, int], comm: MPI.Comm, symmetric: bool = False
+    ) -> None:
+        """Zeros of the shape [cell, row, column]. Of symmetric ones, half is stored. Collective."""
+        self._shape, self._symmetric = shape, symmetric
+        cells, rows, columns = shape
+        lanes, entries = instruction_set(comm).lanes, rows * columns
         if symmetric:
-            lower = np.tril_indices(rows)
-            matrices = (matrices[:, *lower] + matrices[:, *lower[::-1]]) / 2
-        self._blocks = _native.lanes_last(matrices[_native.in_batches(np.arange(cells))])
-        self._arguments = *self._shape, address(self._blocks)
+            entries = rows * (rows + 1) // 2
+        self._blocks = _native.aligned_zeros(-(-cells // lanes), entries, lanes)
+        self._arguments = *shape, address(self._blocks)
         dll = _native.library("linalg/cell_blocks.c", comm)
+        self._store, self._fetch = (_native.function(dll, name) for name in ("store", "fetch"))
         self._apply = _native.function(dll, "apply_symmetric" if symmetric else "apply")
         self._transposed = self._apply if symmetric else _native.function(dll, "apply_transposed")
 
+    def __setitem__(self, cells: slice, matrices: np.ndarray) -> None:
+        (first, end, _), (_, *block) = cells.indices(self._shape[0]), self._shape
+        matrices = np.ascontiguousarray(matrices.reshape(end - first, *block), dtype=float)
+        self._store(first, end, *self._arguments[1:], self._symmetric, address(matrices))
+
+    def __getitem__(self, cells: slice) -> np.ndarray:
+        first, end, _ = cells.indices(self._shape[0])
+        matrices = np.empty((end - first, *self._shape[1:]))
+        self._fetch(first, end, *self._arguments[1:], self._symmetric, address(matrices))
+        return matrices
+
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """[cell, column] to [cell, row]"""
-        result = np.empty(self._shape[:2])
-        self._apply(*self._arguments, address(vectors), address(result))
-        return result
+        return self._product(self._apply, vectors, *self._shape[1:])
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
-        result = np.empty(self._shape[::2])
-        self._transposed(*self._arguments, address(vectors), address(result))
+        return self._product(self._transposed, vectors, *self._shape[:0:-1])
+
+    def _product(self, kernel: Callable, vectors: np.ndarray, rows: int, columns: int) -> np.ndarray:
+        assert vectors.size == self._shape[0] * columns
+        result = np.empty((self._shape[0], rows))
+        kernel(*self._arguments, address(vectors), address(result))
         return result

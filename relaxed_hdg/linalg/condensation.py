@@ -1,69 +1,110 @@
 """Static condensation of a `CellSystem` onto the multipliers and the facet velocities."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discretisation.modes import FacetUnknowns
-from ..discretisation.operators import CellSystem, merge
+from ..discretisation.operators import CellSystem
 from ..discretisation.problem import Problem
 from .block_ldl import BlockLDL
 from .cell_blocks import CellBlocks
 from .numbering import Numbering
-from .options import SolverOptions
 from .trace_ksp import TraceKSP
 
 CONDENSE = PETSc.Log.Event("HDGCondense")
 ELIMINATE = PETSc.Log.Event("HDGEliminate")
 SUBSTITUTE = PETSc.Log.Event("HDGBackSubstitute")
 
+Systems = Callable[[slice], CellSystem]  # gives the matrices of a few cells
+Chunks = list[tuple[slice, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class Solution:
     velocity: np.ndarray  # [cell, divergence-free function]
     traces: np.ndarray  # [side, facet unknown], zero where fixed
-    unknowns: np.ndarray  # the KSP's own, from which later guesses can be made
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Physics:
-    """The size of the two terms of the velocity block, which a preconditioner must know."""
+    """The size of the terms of the velocity block, which a preconditioner must know."""
 
     viscosity: float
     inertia: float
+    fluxes: np.ndarray | None = None  # of the wind out of each side, if there is convection
+
+    @property
+    def symmetric(self) -> bool:
+        return self.fluxes is None
 
 
-def add_facet_blocks(matrices: np.ndarray, blocks: np.ndarray, width: int) -> None:
-    """Adds [cell, side, row, column] at the end of each side's diagonal block of that width."""
-    for side in range(blocks.shape[1]):
-        own = slice((side + 1) * width - blocks.shape[2], (side + 1) * width)
-        matrices[:, own, own] += blocks[:, side]
+def drain(chunks: Chunks) -> Iterator[tuple[slice, np.ndarray]]:
+    """Frees each chunk once it is used, so that its memory goes to the matrix."""
+    chunks.reverse()
+    while chunks:
+        yield chunks.pop()
 
 
 class Condensation(ABC):
     """Eliminates each cell's unknowns with stored blocks, and solves for the rest with a KSP."""
 
-    def __init__(self, problem: Problem, options: SolverOptions) -> None:
-        self._facets, self._comm = problem.facets, problem.comm
-        self._encloses = problem.boundary.encloses
-        self._trace = TraceKSP(options, problem.comm)
-        self.ksp: PETSc.KSP = self._trace.ksp
+    has_pressures = False
 
-    @property
-    def is_direct(self) -> bool:
-        return self._trace.is_direct
+    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+        """`used` is that of all `FacetUnknowns` to come."""
+        self._facets, self._comm, self._cell = problem.facets, problem.comm, problem.reference
+        self._encloses, self._chunks = problem.boundary.encloses, problem.operators.chunks
+        self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
 
     @abstractmethod
-    def set_system(self, system: CellSystem, unknowns: FacetUnknowns, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
         """Condenses, assembles and factors. Collective."""
 
     @abstractmethod
-    def solve(
-        self, load: np.ndarray, side_load: np.ndarray, guess: np.ndarray | None = None
-    ) -> Solution:
+    def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         """For loads [cell, divergence-free function] and [side, facet unknown]. Collective."""
+
+    def _blocks(self, rows: int, columns: int, symmetric: bool = False) -> CellBlocks:
+        return CellBlocks((self._facets.cells, rows, columns), self._comm, symmetric)
+
+    def _allocate(self, private: int, shared: int, symmetric: bool) -> None:
+        self._inverse = self._blocks(private, private, symmetric)
+        self._extension = self._blocks(private, shared)
+        self._restriction = self._extension if symmetric else self._blocks(private, shared)
+
+    def _eliminate(
+        self, cells: slice, private: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Stores the blocks, and gives what the shared unknowns' matrix gains.
+
+        `rows` and `columns` couple the two kinds, both as [cell, shared, private].
+        """
+        size = private.shape[1]
+        identity = np.broadcast_to(np.eye(size), private.shape)
+        solved = np.linalg.solve(private, np.concatenate([identity, columns.swapaxes(1, 2)], 2))
+        self._inverse[cells], self._extension[cells] = solved[..., :size], solved[..., size:]
+        if self._restriction is not self._extension:
+            self._restriction[cells] = (rows @ solved[..., :size]).swapaxes(1, 2)
+        return -rows @ solved[..., size:]
+
+    def _unit_diagonal(self, chunks: Chunks, fixed: np.ndarray) -> np.ndarray:
+        """The scale [owned facet, unknown] that makes pivots independent of the units and of ν."""
+        diagonal = np.concatenate([np.einsum("cii->ci", matrices) for _, matrices in chunks])
+        diagonal = self._facets.sum(diagonal.reshape(self._facets.sides, fixed.shape[1]))
+        return ~fixed / np.sqrt(np.abs(diagonal) + (diagonal == 0))
+
+    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+        """From [owned facet, facet unknown] to [cell, its facets' unknowns]. Collective."""
+        facets = self._facets
+        return facets.spread(values).reshape(facets.cells, facets.per_cell * values.shape[1])
+
+    def _configure(self, pc: PETSc.PC) -> None:
+        if pc.getType() == "python" and pc.getPythonContext() is None:
+            pc.setPythonContext(BlockLDL(self.numbering.block_sizes))
 
 
 class MultiplierCondensation(Condensation):
@@ -72,54 +113,48 @@ class MultiplierCondensation(Condensation):
     A cell's velocity is sought among the divergence-free functions, so its pressure drops out.
     """
 
-    def set_system(self, system: CellSystem, unknowns: FacetUnknowns, physics: Physics) -> None:
-        facets, fixed = self._facets, unknowns.fixed.copy()
-        self._numbering = numbering = Numbering(facets, unknowns.used)
-        width, free = fixed.shape[1], slice(system.velocity.shape[2] - 1)
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+        facets, fixed = self._facets, unknowns.fixed[self._facets.owners]
         if self._encloses:  # the pressure level is free
-            fixed[facets.number == 0, 0] = True
+            fixed[facets.number[facets.owners] == 0, 0] = True
         with CONDENSE:
-            rows, columns = (
-                merge(np.concatenate([system.normal[..., free], block[..., free]], axis=2), 1)
-                for block in (system.tangential, system.tangential_columns)
-            )
-            velocity = system.velocity[:, free, free]
-            inverse = np.linalg.inv(velocity)
-            extension = np.linalg.solve(velocity, columns.swapaxes(1, 2))
-            schur = -rows @ extension
-            add_facet_blocks(schur, system.facet, width)
-
-            # A unit diagonal makes pivots and residuals independent of the units and of ν.
-            diagonal = facets.sum(np.einsum("cii->ci", schur).reshape(fixed.shape))
-            self._scale = ~fixed[facets.owners] / np.sqrt(np.abs(diagonal) + (diagonal == 0))
-            scale = facets.spread(self._scale).reshape(schur.shape[:2])
-            schur *= scale[:, :, None]
-            schur *= scale[:, None, :]
-            matrix = numbering.assemble(schur, fixed[facets.owners])
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
-            del schur
-
-            self._inverse = CellBlocks(inverse, self._comm, system.symmetric)
-            self._extension = self._restriction = CellBlocks(extension, self._comm)
-            if not system.symmetric:
-                self._restriction = CellBlocks((rows @ inverse).swapaxes(1, 2), self._comm)
-        self._cell_shape = scale.shape
+            chunks = list(self._condense(systems, fixed.shape[1], physics.symmetric))
+            self._scale = self._unit_diagonal(chunks, fixed)
+            scale = self._by_cell(self._scale)
+            for cells, matrices in chunks:
+                matrices *= scale[cells, :, None]
+                matrices *= scale[cells, None, :]
+            matrix = self.numbering.assemble(drain(chunks), fixed)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
         self._trace.set_matrix(matrix, self._configure)
 
-    def _configure(self, pc: PETSc.PC) -> None:
-        if pc.getType() == "python" and pc.getPythonContext() is None:
-            pc.setPythonContext(BlockLDL(self._numbering.block_sizes))
+    def _condense(
+        self, systems: Systems, width: int, symmetric: bool
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """The cells' matrices in (λ, û)."""
+        free = slice(self._cell.solenoidal)
+        self._allocate(self._cell.solenoidal, self._cell.sides * width, symmetric)
+        for cells in self._chunks():
+            system = systems(cells)
+            rows = system.coupling(free)
+            columns = rows if symmetric else system.coupling(free, transposed=True)
+            matrices = self._eliminate(cells, system.velocity[:, free, free], rows, columns)
+            system.add_facet_terms(matrices)
+            yield cells, matrices
 
-    def solve(
-        self, load: np.ndarray, side_load: np.ndarray, guess: np.ndarray | None = None
-    ) -> Solution:
+    def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         with ELIMINATE:
-            reaction = self._restriction.transposed(load).reshape(side_load.shape)
-            rhs = self._facets.sum(np.subtract(side_load, reaction, out=reaction))
+            rhs = self._facet_load(load, side_load)
             rhs *= self._scale
-        unknowns = self._trace.solve(self._numbering.pack(rhs), guess)
+        unknowns = self._trace.solve(self.numbering.pack(rhs), sequence)
         with SUBSTITUTE:
-            traces = self._facets.spread(self._scale * self._numbering.unpack(unknowns))
-            velocity = self._inverse(load)
-            velocity -= self._extension(traces.reshape(self._cell_shape))
-        return Solution(velocity, traces, unknowns)
+            return self._solution(self._inverse(load), self._scale * self.numbering.unpack(unknowns))
+
+    def _facet_load(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
+        reaction = self._restriction.transposed(load).reshape(side_load.shape)
+        return self._facets.sum(np.subtract(side_load, reaction, out=reaction))
+
+    def _solution(self, unconstrained: np.ndarray, owned_traces: np.ndarray) -> Solution:
+        traces = self._facets.spread(owned_traces)
+        velocity = self._extension(traces)
+        return Solution(np.subtract(unconstrained, velocity, out=velocity), traces)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .. import _native
+from .._instructions import instruction_set
 from .._native import address
 from .._parallel import anywhere, gatherer, largest
 
@@ -50,7 +51,7 @@ class Elimination:
         extra = anywhere(comm, self._cells > 0)
         self.width = int(largest(comm, facet_sizes.max(initial=1))) + extra
         self.uniform = not anywhere(comm, extra or (facet_sizes != self.width).any())
-        vector = min(_native.LANES, 1 << (self.width - 1).bit_length())
+        vector = min(instruction_set(comm).lanes, 1 << (self.width - 1).bit_length())
         self.padded = -(-self.width // vector) * vector
         self.library = _native.library(
             "linalg/block_ldl.c", comm, B=self.width, W=vector, UNIFORM=int(self.uniform)

@@ -6,30 +6,30 @@ eliminates only functions that cannot cross its conforming sides, and these stay
 however thin it is.
 """
 
+from collections.abc import Hashable, Iterator
 from functools import cache
 
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import null_space
 
-from .._parallel import largest
+from .._parallel import largest, total
 from ..discretisation.modes import FacetUnknowns
 from ..discretisation.operators import CellSystem, merge
 from ..discretisation.problem import Problem
 from ..discretisation.reference import ReferenceCell
-from .block_ldl import BlockLDL
-from .cell_blocks import CellBlocks
 from .condensation import (
     CONDENSE,
     ELIMINATE,
     SUBSTITUTE,
+    Chunks,
     Condensation,
     Physics,
     Solution,
-    add_facet_blocks,
+    Systems,
+    drain,
 )
-from .numbering import Numbering
-from .options import SolverOptions
+from .trace_ksp import TraceKSP
 
 
 @cache
@@ -45,25 +45,28 @@ def _lifts_and_bubbles(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
 class FluxCondensation(Condensation):
     """For a factorisation that pivots."""
 
-    def __init__(self, problem: Problem, options: SolverOptions) -> None:
-        super().__init__(problem, options)
-        self._cell, self._geometry = problem.reference, problem.geometry
+    has_pressures = True
+
+    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+        super().__init__(problem, trace, used)
+        self._geometry = problem.geometry
         # ū is the owner's outward flux.
         self._outward = np.where(problem.facets.owns, 1.0, -1.0)[:, None]
 
-    def set_system(self, system: CellSystem, unknowns: FacetUnknowns, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
         facets, self._unknowns = self._facets, unknowns
-        self._numbering = Numbering(facets, unknowns.used, has_pressures=True)
         # On the boundary ū is given exactly where λ is not.
         fixed = unknowns.fixed.copy()
         fixed[facets.on_boundary, : unknowns.modes] ^= True
         fixed = (fixed | ~unknowns.used)[facets.owners]
         with CONDENSE:
             self._choose_functions()
-            matrices = self._condense(system)
-            matrix = self._assemble(matrices, fixed, physics)
-            del matrices
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.symmetric)
+            size = facets.per_cell * fixed.shape[1]
+            self._allocate(self._private.shape[1], size, physics.symmetric)
+            self._schur = self._blocks(size, size, physics.symmetric)
+            chunks = [(cells, self._condense(systems(cells), cells)) for cells in self._chunks()]
+            matrix = self._assemble(chunks, fixed, physics)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
         self._given: tuple[np.ndarray, np.ndarray] | None = None
         self._trace.set_matrix(matrix, self._configure)
 
@@ -83,60 +86,50 @@ class FluxCondensation(Condensation):
         by_cell = relaxed.reshape(facets.cells, cell.top)
         self._is_private[:, : tops.shape[1]] = by_cell[:, : tops.shape[1]]
 
-    def _condense(self, system: CellSystem) -> np.ndarray:
-        """The cells' matrices in (ū, û), with a last row and column of zeros for the pressure."""
-        cells, sides = self._facets.cells, self._facets.per_cell
+    def _condense(self, system: CellSystem, cells: slice) -> np.ndarray:
+        """The cells' matrices in (ū, û)."""
+        count, sides, is_private = len(system.velocity), self._cell.sides, self._is_private[cells]
         modes, width = self._unknowns.modes, self._unknowns.used.shape[1]
         functions, shared = np.hstack([self._shared, self._private]), sides * modes
-        weights = np.hstack([self._signs.reshape(cells, shared), self._is_private])
-        size, count = functions.shape
+        weights = np.hstack([self._signs.reshape(-1, shared)[cells], is_private])
+        size = len(functions)
         velocity = functions.T @ system.velocity[:, :size] @ functions
         velocity *= weights[:, :, None] * weights[:, None, :]
 
         def against_functions(velocity: np.ndarray, tangential: np.ndarray) -> np.ndarray:
             """[cell, facet unknown, function]"""
-            normal = velocity[:, :shared].reshape(cells, sides, modes, count)
+            normal = velocity[:, :shared].reshape(count, sides, modes, functions.shape[1])
             along = tangential[..., :size] @ functions * weights[:, None, None]
             return merge(np.concatenate([normal, along], axis=2), 1)
 
         rows = columns = against_functions(velocity, system.tangential)
-        if not system.symmetric:
-            columns = against_functions(velocity.swapaxes(1, 2), system.tangential_columns)
-        matrices = np.zeros((cells, sides * width + 1, sides * width + 1))
-        fluxes = (width * np.arange(sides)[:, None] + np.arange(modes)).ravel()
-        matrices[:, fluxes, :-1] = columns[:, :, :shared].swapaxes(1, 2)
-        matrices[:, :-1, fluxes] = rows[:, :, :shared]
-        add_facet_blocks(matrices, system.facet, width)
-
+        if system.transposed_tangential is not None:
+            columns = against_functions(velocity.swapaxes(1, 2), system.transposed_tangential)
         private = velocity[:, shared:, shared:].copy()
-        np.einsum("cii->ci", private)[...] += ~self._is_private
-        inverse = np.linalg.inv(private) * self._is_private[:, :, None]
-        extension = np.linalg.solve(private, columns[:, :, shared:].swapaxes(1, 2))
-        matrices[:, :-1, :-1] -= rows[:, :, shared:] @ extension
-        self._inverse = CellBlocks(inverse, self._comm, system.symmetric)
-        self._extension = self._restriction = CellBlocks(extension, self._comm)
-        if not system.symmetric:
-            restriction = rows[:, :, shared:] @ inverse
-            self._restriction = CellBlocks(restriction.swapaxes(1, 2), self._comm)
-        self._schur = CellBlocks(matrices[:, :-1, :-1], self._comm, system.symmetric)
+        np.einsum("cii->ci", private)[...] += ~is_private
+        matrices = self._eliminate(cells, private, rows[:, :, shared:], columns[:, :, shared:])
+
+        by_side = matrices.reshape(count, sides, width, sides, width)
+        by_side[..., :modes] += rows[:, :, :shared].reshape(count, sides, width, sides, modes)
+        tangential = columns[:, :, :shared].reshape(count, sides, width, sides, modes)[:, :, modes:]
+        by_side[:, :, :modes, :, modes:] += tangential.transpose(0, 3, 4, 1, 2)
+        system.add_facet_terms(matrices)
+        self._schur[cells] = matrices
         return matrices
 
-    def _assemble(self, matrices: np.ndarray, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
+    def _assemble(self, chunks: Chunks, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
         """With a unit diagonal, and rows of unit length for the pressures."""
-        facets = self._facets
-        diagonal = np.einsum("cii->ci", matrices)[:, :-1].reshape(self._unknowns.used.shape)
-        diagonal = facets.sum(diagonal)
-        self._scale = ~fixed / np.sqrt(np.abs(diagonal) + (diagonal == 0))
-        scale = facets.spread(self._scale)
-        lengths = np.linalg.norm(scale[:, 0].reshape(facets.cells, facets.per_cell), axis=1)
+        self._scale = self._unit_diagonal(chunks, fixed)
+        scale = self._by_cell(self._scale)
+        lengths = np.linalg.norm(scale[:, :: fixed.shape[1]], axis=1)
         pinned = (lengths == 0) | self._pinned_cell()
         self._pressure_scale = ~pinned / (lengths + pinned)
-        self._add_divergence(matrices)
-        scale = np.pad(scale.reshape(facets.cells, matrices.shape[1] - 1), ((0, 0), (0, 1)))
-        scale[:, -1] = 1
-        matrices *= scale[:, :, None]
-        matrices *= scale[:, None, :]
-        return self._numbering.assemble(matrices, fixed, pinned)
+        scale = np.column_stack([scale, np.ones(len(scale))])
+        scaled = (
+            (cells, matrices * (scale[cells, :, None] * scale[cells, None, :]))
+            for cells, matrices in self._with_pressures(chunks)
+        )
+        return self.numbering.assemble(scaled, fixed, pinned)
 
     def _pinned_cell(self) -> np.ndarray:
         """In a closed domain, the largest. It fixes the pressure level and takes the round-off."""
@@ -145,24 +138,23 @@ class FluxCondensation(Condensation):
         count = int(pinned.sum())
         return pinned & (self._comm.scan(count) - count + np.cumsum(pinned) == 1)
 
-    def _add_divergence(self, matrices: np.ndarray) -> None:
-        facets, width = self._facets, self._unknowns.used.shape[1]
-        outward = self._outward.reshape(facets.cells, facets.per_cell)
-        divergence = -outward * self._pressure_scale[:, None]
-        matrices[:, -1, :-1:width] = matrices[:, :-1:width, -1] = divergence
-
-    def _configure(self, pc: PETSc.PC) -> None:
-        if pc.getType() == "python" and pc.getPythonContext() is None:
-            pc.setPythonContext(BlockLDL(self._numbering.block_sizes))
+    def _with_pressures(self, chunks: Chunks) -> Iterator[tuple[slice, np.ndarray]]:
+        """In a last row and column, which are already scaled."""
+        outward, width = self._outward.reshape(-1, self._cell.sides), self._unknowns.used.shape[1]
+        for cells, matrices in drain(chunks):
+            whole = np.pad(matrices, ((0, 0), (0, 1), (0, 1)))
+            divergence = -outward[cells] * self._pressure_scale[cells, None]
+            whole[:, -1, :-1:width] = whole[:, :-1:width, -1] = divergence
+            yield cells, whole
 
     def _scaled(self, momentum: np.ndarray, continuity: np.ndarray) -> np.ndarray:
         """The KSP's right-hand side, from [owned facet, facet unknown] and [cell]."""
-        rows = self._numbering.pack(self._scale * momentum)
+        rows = self.numbering.pack(self._scale * momentum)
         return np.concatenate([rows, self._pressure_scale * continuity])
 
     def _unscaled(self, unknowns: np.ndarray) -> np.ndarray:
         """(ū, û) as [owned facet, facet unknown]"""
-        return self._scale * self._numbering.unpack(unknowns)
+        return self._scale * self.numbering.unpack(unknowns)
 
     def _given_fluxes(self, side_load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What each side adds to its facet's ū, and the cell's reaction to that."""
@@ -172,19 +164,21 @@ class FluxCondensation(Condensation):
             self._given = given, self._schur(given).reshape(given.shape)
         return self._given
 
-    def solve(
-        self, load: np.ndarray, side_load: np.ndarray, guess: np.ndarray | None = None
-    ) -> Solution:
+    def _with_size(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
+        velocity = unknowns[: self.numbering.facet_rows]
+        return unknowns, total(self._comm, velocity @ velocity) ** 0.5
+
+    def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         facets, modes, free = self._facets, self._unknowns.modes, self._cell.solenoidal
         by_cell = facets.cells, facets.per_cell
         with ELIMINATE:
             given, reaction = self._given_fluxes(side_load)
-            private_load = load @ self._private[:free]
+            private_load = load @ self._private[:free] * self._is_private
             rows = side_load.copy()
             rows[:, :modes] = self._signs * (load @ self._shared[:free]).reshape(facets.sides, modes)
             rows -= self._restriction.transposed(private_load).reshape(rows.shape)
             rhs = self._scaled(facets.sum(rows - reaction), side_load[:, 0].reshape(by_cell).sum(1))
-        unknowns = self._trace.solve(rhs, guess)
+        unknowns = self._trace.solve_for_velocity(rhs, sequence, self._with_size)
         with SUBSTITUTE:
             traces = facets.spread(self._unscaled(unknowns))
             traces += given
@@ -196,7 +190,7 @@ class FluxCondensation(Condensation):
 
             rows -= self._schur(traces).reshape(rows.shape)
             traces[:, :modes] = self._outward * rows[:, :modes]
-            pressure = self._pressure_scale * unknowns[self._numbering.facet_rows :]
+            pressure = self._pressure_scale * unknowns[self.numbering.facet_rows :]
             traces[:, 0] += np.repeat(pressure, facets.per_cell)
             traces[self._unknowns.fixed] = 0
-        return Solution(velocity, traces, unknowns)
+        return Solution(velocity, traces)

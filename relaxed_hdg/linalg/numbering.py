@@ -1,10 +1,13 @@
 """The rows of a trace system: on each rank its facets' unknowns, and then any cell pressures."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._parallel import anywhere
 from ..discretisation.facets import Facets
-from .trace_ksp import assemble
+from .matrices import add_blocks, add_identity, empty_matrix
 
 
 class Numbering:
@@ -13,14 +16,19 @@ class Numbering:
         self._facets, self._used, comm = facets, used[facets.owners], facets.comm
         self._places = None if self._used.all() else np.flatnonzero(self._used)
         self.block_sizes = self._used.sum(1)
-        uniform = comm.allreduce(self._places is not None) == 0
-        self.block_size = used.shape[1] if uniform else 1
+        self.block_size = 1 if anywhere(comm, self._places is not None) else used.shape[1]
         self.facet_rows = int(self.block_sizes.sum())
         self.size = self.facet_rows + has_pressures * facets.cells
         rows = np.arange(self.size, dtype=PETSc.IntType) + (comm.scan(self.size) - self.size)
         self.pressures = rows[self.facet_rows :] if has_pressures else None
         self.owned = np.full(self._used.shape, -1, dtype=PETSc.IntType)  # [owned facet, unknown]
         self.owned[self._used] = rows[: self.facet_rows]
+        self._matrix: PETSc.Mat | None = None
+
+    def numbers(self, used: np.ndarray) -> bool:
+        """Whether it numbers just these unknowns. Collective."""
+        same = np.array_equal(self._used, used[self._facets.owners])
+        return not anywhere(self._facets.comm, not same)
 
     def pack(self, values: np.ndarray) -> np.ndarray:
         """From [owned facet, facet unknown] to the facets' rows."""
@@ -34,21 +42,32 @@ class Numbering:
         return values.reshape(self._used.shape)
 
     def assemble(
-        self, matrices: np.ndarray, fixed: np.ndarray, fixed_pressures: np.ndarray | None = None
+        self,
+        matrices: Iterable[tuple[slice, np.ndarray]],
+        fixed: np.ndarray,
+        fixed_pressures: np.ndarray | None = None,
     ) -> PETSc.Mat:
-        """Sums the cells' matrices, and adds 1 to the diagonal in the fixed rows. Collective."""
+        """Sums the cells' matrices, and adds 1 to the diagonal in the fixed rows. Collective.
+
+        Each call fills the same matrix, so that solvers that hold it reuse their analysis.
+        """
         facets, width = self._facets, self._used.shape[1]
         index = facets.spread(self.owned).reshape(facets.cells, facets.per_cell * width)
-        held, block_size = self.owned[fixed & self._used], self.block_size
         if self.pressures is not None:
-            index, block_size = np.column_stack([index, self.pressures]), 1
-            if fixed_pressures is not None:
-                held = np.concatenate([held, self.pressures[fixed_pressures]])
-        in_cell = (index >= 0).sum(1)
-        of_both = facets.sum(np.repeat(in_cell, facets.per_cell)[:, None])[:, 0]
-        of_both -= self.block_sizes * ~facets.on_boundary[facets.owners]
-        lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
-        sizes = self.size, self.size
-        return assemble(
-            facets.comm, sizes, index, index, matrices, lengths, (block_size, block_size), held
-        )
+            index = np.column_stack([index, self.pressures])
+        if self._matrix is None:
+            in_cell = (index >= 0).sum(1)
+            of_both = facets.sum(np.repeat(in_cell, facets.per_cell)[:, None])[:, 0]
+            of_both -= self.block_sizes * ~facets.on_boundary[facets.owners]
+            lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
+            block_size = self.block_size if self.pressures is None else 1
+            self._matrix = empty_matrix(facets.comm, (self.size,) * 2, lengths, (block_size,) * 2)
+        else:
+            self._matrix.zeroEntries()
+        for cells, blocks in matrices:
+            add_blocks(self._matrix, index[cells], index[cells], blocks)
+        add_identity(self._matrix, self.owned[fixed & self._used])
+        if self.pressures is not None and fixed_pressures is not None:
+            add_identity(self._matrix, self.pressures[fixed_pressures])
+        self._matrix.assemble()
+        return self._matrix

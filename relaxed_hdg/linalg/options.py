@@ -15,10 +15,17 @@ _FIELD_SPLIT = {
     "ksp_type": "fgmres",
     "ksp_max_it": 500,
     "ksp_gmres_restart": 100,
-    "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
     "fieldsplit_velocity": {"ksp_type": "preonly", "pc_type": "mg"},
     "fieldsplit_pressure": {"ksp_type": "preonly", "pc_type": "python"},
+    "fieldsplit_pressure_poisson": {"ksp_type": "preonly", "pc_type": "mg"},
+    "fieldsplit_tangential": {"ksp_type": "preonly", "pc_type": "none"},
+    "fieldsplit_multiplier": {"ksp_type": "preonly", "pc_type": "mg"},
+}
+# Options that only one of the two splits reads, and that therefore choose it.
+_SPLITS = {
+    "viscous": ("fieldsplit_velocity_", "fieldsplit_pressure_", "pc_fieldsplit_"),
+    "mass": ("fieldsplit_tangential_", "fieldsplit_multiplier_"),
 }
 _AMG = {"ksp_type": "preonly", "pc_type": "gamg"}
 _AMG_LEVELS = {
@@ -66,6 +73,7 @@ class SolverOptions(petsctools.OptionsManager):
         }
         self.add_defaults({"pc_type": direct[kind]})
         pc = self.parameters["pc_type"]
+        self.symmetric = kind != "oseen"
         self.splits = pc == "fieldsplit"
         if self.splits:
             self.add_defaults({"ksp_rtol": rtol})
@@ -86,21 +94,17 @@ class SolverOptions(petsctools.OptionsManager):
         for key, value in petsctools.flatten_parameters(parameters).items():
             self.set_default_parameter(prefix + key, value)
 
-    def choose_smoother(self, has_layers: bool) -> None:
-        """Of the split's velocity block. Where cells are stretched, SOR needs help."""
-        smoother = {"pc_type": "python" if has_layers else "sor"}
-        if self.parameters["fieldsplit_velocity_pc_type"] == "mg":
-            self.add_defaults(smoother, "fieldsplit_velocity_mg_levels_")
-
     def _split_defaults(self) -> None:
+        tuned = (n for n, keys in _SPLITS.items() if any(k.startswith(keys) for k in self.parameters))
+        split = self.parameters.get("split") or next(tuned, "auto")
+        self.split = one_of(f"-{self.options_prefix}split", split, ("auto", *_SPLITS))
+        PETSc.Options(self.options_prefix).getString("split", "")  # counts as used
         self.add_defaults(_FIELD_SPLIT)
-        multigrids = []
-        if self.parameters["fieldsplit_velocity_pc_type"] == "mg":
-            self.add_defaults(_TWO_LEVELS, "fieldsplit_velocity_")
-            multigrids.append("fieldsplit_velocity_mg_coarse_")
-        if self.parameters["fieldsplit_pressure_pc_type"] == "python":
-            multigrids.append("fieldsplit_pressure_poisson_")
-        for prefix in multigrids:
-            self.add_defaults(_AMG, prefix)
+        for block in ("velocity", "pressure_poisson", "multiplier"):
+            prefix = f"fieldsplit_{block}_"
+            if self.parameters[prefix + "pc_type"] == "mg":
+                self.add_defaults(_TWO_LEVELS, prefix)
+                prefix += "mg_coarse_"
+                self.add_defaults(_AMG, prefix)
             if self.parameters[prefix + "pc_type"] == "gamg":
                 self.add_defaults(_AMG_LEVELS, prefix)

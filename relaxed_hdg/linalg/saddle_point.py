@@ -1,31 +1,78 @@
 """Chooses the condensation, and fixes the uniform flows that a steady problem leaves free."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.linalg import qr
 
-from .._parallel import reduce
+from .._parallel import largest, reduce
 from ..discretisation.modes import FacetUnknowns
 from ..discretisation.problem import Problem
-from .condensation import Condensation, MultiplierCondensation, Solution
+from .condensation import Condensation, MultiplierCondensation, Physics, Solution, Systems
 from .field_split import SplitCondensation
 from .flux_condensation import FluxCondensation
+from .mass_split import MassSplitCondensation
 from .options import SolverOptions
+from .trace_ksp import TraceKSP
 
 # The system in (λ, û) is smaller, but its condition number grows like this ratio's fourth power.
 _THINNEST_FOR_MULTIPLIERS = 8
+_THINNEST_FOR_MASS_SPLIT = 30
+_MOST_VISCOSITY_FOR_MASS_SPLIT = 1.0  # ν k⁴ / (σ h²), with the least height h of any cell
 
 
-def condensation(problem: Problem, options: SolverOptions) -> Condensation:
-    if options.splits:
-        return SplitCondensation(problem, options)
-    thin = problem.modes.worst_aspect_ratio > _THINNEST_FOR_MULTIPLIERS
-    return (FluxCondensation if thin and options.pivots else MultiplierCondensation)(
-        problem, options
-    )
+class SaddlePointSolver:
+    """Solves `CellSystem`s with one KSP, and the condensation that suits each."""
+
+    def __init__(self, problem: Problem, options: SolverOptions) -> None:
+        self._problem, self._options = problem, options
+        self._trace = TraceKSP(options, problem.comm)
+        self.ksp: PETSc.KSP = self._trace.ksp
+        self._condensation: Condensation | None = None
+        self.factorisations = 0
+
+    def _choose(self, physics: Physics) -> type[Condensation]:
+        if self._options.splits:
+            return MassSplitCondensation if self._mass_dominates(physics) else SplitCondensation
+        thin = self._problem.modes.worst_aspect_ratio > _THINNEST_FOR_MULTIPLIERS
+        return FluxCondensation if thin and self._options.pivots else MultiplierCondensation
+
+    def _mass_dominates(self, physics: Physics) -> bool:
+        problem, choice = self._problem, self._options.split
+        if not (physics.inertia and physics.viscosity) or choice != "auto":
+            return bool(physics.inertia and physics.viscosity) and choice == "mass"
+        geometry = problem.geometry
+        # In 2D the other split costs little more, and on thin cells it alone keeps its digits.
+        if geometry.dim == 2 or problem.modes.worst_aspect_ratio > _THINNEST_FOR_MASS_SPLIT:
+            return False
+        areas = np.linalg.norm(geometry.side_normals(), axis=1).reshape(-1, geometry.dim + 1)
+        heights = np.abs(geometry.determinant) / 2 / areas.max(1)
+        ratios = physics.viscosity / physics.inertia * problem.reference.degree**4 / heights**2
+        return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
+
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+        """Condenses, assembles and factors. Collective."""
+        kind, known = self._choose(physics), self._condensation
+        if known is None or type(known) is not kind or not known.numbering.numbers(unknowns.used):
+            self._condensation = known = None
+            self._trace.release()
+            self._condensation = known = kind(self._problem, self._trace, unknowns.used)
+        known.set_system(systems, unknowns, physics)
+        self.factorisations += 1
+        # Under MPI, PETSc objects that Python has dropped wait for this call.
+        PETSc.garbage_cleanup(self._problem.comm)
+
+    def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable = None) -> Solution:
+        """For loads [cell, divergence-free function] and [side, facet unknown]. Collective.
+
+        Solves that name the same `sequence` start their iterations from each other's solutions.
+        """
+        assert self._condensation is not None
+        return self._condensation.solve(load, side_load, sequence)
 
 
 class UniformFlows:
@@ -37,8 +84,10 @@ class UniformFlows:
         self._modes = []
         for direction in self.directions:
             momentum = problem.integrator.load(fd.Constant(direction))()[:, :free]
-            mass = problem.operators.mass[:, :free, :free]
-            velocity = np.linalg.solve(mass, momentum[..., None])[..., 0]
+            velocity = np.empty(momentum.shape)
+            for cells in problem.operators.chunks():
+                mass = problem.operators.mass(cells)[:, :free, :free]
+                velocity[cells] = np.linalg.solve(mass, momentum[cells, :, None])[..., 0]
             traces = problem.uniform_traces(direction, everywhere)
             traces[:, : problem.modes.count] = 0
             self._modes.append((momentum, velocity, traces))
@@ -71,8 +120,6 @@ class UniformFlows:
             sums = [np.vdot(momentum, solution.velocity), np.vdot(momentum, velocity)]
             own, unit = reduce(self._problem.comm, sums, MPI.SUM)
             solution = Solution(
-                solution.velocity - own / unit * velocity,
-                solution.traces - own / unit * traces,
-                solution.unknowns,
+                solution.velocity - own / unit * velocity, solution.traces - own / unit * traces
             )
         return solution

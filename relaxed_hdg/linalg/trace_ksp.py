@@ -1,80 +1,38 @@
-"""The KSP of a trace system, and the assembly of its matrix."""
+"""The KSP of a trace system."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .guess import Guess
 from .options import SolverOptions
 
+T = TypeVar("T")
+
+_MOST_CORRECTIONS = 3
 _SOLVE = PETSc.Log.Event("HDGTraceSolve")
 _FACTOR = PETSc.Log.Event("HDGFactor")
+_ROUND_OFF = 2e-16  # of a residual, relative to the right-hand side and the solution
 
 
 def reason_name(reasons: type, code: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
-def assemble(
-    comm: MPI.Comm,
-    sizes: tuple[int, int],
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    row_length: int | np.ndarray,
-    block_sizes: tuple[int, int] = (1, 1),
-    identity_rows: np.ndarray | None = None,
-) -> PETSc.Mat:
-    """Sums the matrices [item, row, column], whose rows and columns are dropped where negative.
-
-    `sizes` are this rank's, and `row_length` bounds the entries of its rows. Collective.
-    """
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(((sizes[0], None), (sizes[1], None)), bsize=block_sizes)
-    matrix.setType("aij")
-    lengths = np.broadcast_to(row_length, sizes[0])
-    bounds = sizes[1], comm.allreduce(sizes[1]) - sizes[1]
-    room = tuple(np.minimum(lengths, bound).astype(PETSc.IntType) for bound in bounds)
-    matrix.setPreallocationNNZ(room if sizes[0] else (0, 0))
-    if values.size:
-        indices = (np.ascontiguousarray(index, dtype=PETSc.IntType) for index in (rows, columns))
-        matrix.setValuesRCV(*indices, values.reshape(len(values), -1), addv=True)
-    if identity_rows is not None and len(identity_rows):
-        index = identity_rows.astype(PETSc.IntType)[:, None]
-        matrix.setValuesRCV(index, index, np.ones(index.shape), addv=True)
-    matrix.assemble()
-    return matrix
-
-
-def refreshed(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
-    """The old matrix with the new values, so that solvers that hold it reuse their analysis."""
-    if old is None:
-        return new
-    new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    new.destroy()
-    return old
-
-
-def factorisation(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
-    """An inner direct solver, which options with that prefix may change."""
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix)
-    ksp.setType("preonly")
-    known, symmetric = matrix.isSymmetricKnown()
-    ksp.getPC().setType("cholesky" if known and symmetric else "lu")
-    ksp.getPC().setFactorSolverType("mumps")
-    ksp.setFromOptions()
-    return ksp
+def ksp_outcome(ksp: PETSc.KSP) -> str:
+    reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+    return f"{reason} after {ksp.getIterationNumber()} iterations"
 
 
 class TraceKSP:
     """One KSP that outlives its matrices, so that what a user sets on it stays."""
 
     def __init__(self, options: SolverOptions, comm: MPI.Comm) -> None:
-        self.options = options
+        self.options, self._comm = options, comm
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(options.options_prefix)
         with options.inserted_options():
@@ -82,46 +40,121 @@ class TraceKSP:
         self._matrix: PETSc.Mat | None = None
         self._unproven = True
 
-    def set_matrix(self, matrix: PETSc.Mat, configure: Callable[[PETSc.PC], None]) -> None:
-        """Every matrix has the pattern of the first. `configure` sees the PC after its options."""
+    def release(self) -> None:
+        """Frees the matrix and its preconditioner, before one of another pattern is built."""
+        if self._matrix is not None:
+            self.ksp.reset()
+            self._matrix = None
+
+    def set_matrix(
+        self,
+        matrix: PETSc.Mat,
+        configure: Callable[[PETSc.PC], None],
+        for_preconditioner: PETSc.Mat | None = None,
+    ) -> None:
+        """It is the same object until `release`. `configure` sees the PC once, after its options."""
         with _FACTOR, self.options.inserted_options():
             if self._matrix is None:
                 self._rhs, self._solution = matrix.createVecs()
                 self._work, self._correction = matrix.createVecs()
-                self.ksp.setOperators(matrix)
-            self._matrix = refreshed(self._matrix, matrix)
-            configure(self.ksp.getPC())
+                self.ksp.setOperators(matrix, for_preconditioner)
+                self._matrix = matrix
+                configure(self.ksp.getPC())
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         self.is_direct = self.ksp.getType() == "preonly"
+        self._guesses: dict[Hashable, Guess] = {}
         self._unproven = True
 
-    def solve(self, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """Takes and gives this rank's part."""
+    def solve(self, rhs: np.ndarray, sequence: Hashable = None) -> np.ndarray:
+        """Takes and gives this rank's part.
+
+        An iteration starts from the earlier solutions of that `sequence`.
+        """
+        self._solve(rhs, sequence, 0.0)
+        self._remember(sequence)
+        return self._solution.array_r.copy()
+
+    def solve_for_velocity(
+        self,
+        rhs: np.ndarray,
+        sequence: Hashable,
+        measure: Callable[[np.ndarray], tuple[T, float]],
+        expected_size: float = 0.0,
+    ) -> T:
+        """Until the residual is small against the velocity, whatever the pressure takes up.
+
+        `measure` turns a solution into the result, and gives the size of its velocity.
+        """
+        self._solve(rhs, sequence, expected_size)
+        result, size = measure(self._solution.array_r.copy())
+        for _ in range(0 if self.is_direct else _MOST_CORRECTIONS):
+            if not self._correct(size):
+                break
+            result, size = measure(self._solution.array_r.copy())
+        self._remember(sequence)
+        return result
+
+    def _solve(self, rhs: np.ndarray, sequence: Hashable, size: float) -> None:
         with _SOLVE:
             self._rhs.array_w[:] = rhs
             if not self.is_direct:
-                self.ksp.setInitialGuessNonzero(guess is not None)
-                self._solution.array_w[:] = 0 if guess is None else guess
+                guess = self._guesses.get(sequence)
+                self._solution.array_w[:] = 0 if guess is None else guess(rhs)
+                self._rhs_norm = self._rhs.norm()
+                looser = max(1.0, size / self._rhs_norm) if self._rhs_norm > 0 else 1.0
+                self._iterate(self._rhs, self._solution, looser, guess is not None)
+                self._unproven = False
+                return
+            self._apply(self._rhs, self._solution)
             if self._unproven:
-                # Some inner solvers read their options only when first applied.
-                with self.options.inserted_options():
-                    self.ksp.solve(self._rhs, self._solution)
+                self._count_refinements()
             else:
-                self.ksp.solve(self._rhs, self._solution)
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            self._fail(
-                f"{reason_name(PETSc.KSP.ConvergedReason, reason)} after "
-                f"{self.ksp.getIterationNumber()} iterations"
-            )
-        if self.is_direct and self._unproven:
-            self._count_refinements()
-        elif self.is_direct:
-            for _ in range(self._refinements):
-                self._refine(self._residual())
+                for _ in range(self._refinements):
+                    self._refine(self._residual())
+
+    def _correct(self, size: float) -> bool:
+        """Iterates on, if the residual is too large for a velocity of that size."""
+        rtol, atol = self.ksp.getTolerances()[:2]
+        if not self.ksp.getResidualNorm() > 3 * max(rtol * size, atol):
+            return False
+        with _SOLVE:
+            wanted = max(rtol * size, _ROUND_OFF * (self._rhs_norm + self._solution.norm()))
+            if not (residual := self._residual().norm()) > 3 * wanted:
+                return False
+            iterations = self.ksp.getIterationNumber()
+            self._iterate(self._work, self._correction, max(1, wanted / residual / (rtol or 1)), False)
+            self._solution.axpy(1, self._correction)
+            self.ksp.setIterationNumber(iterations + self.ksp.getIterationNumber())
+        return True
+
+    def _remember(self, sequence: Hashable) -> None:
+        if self.is_direct or sequence is None:
+            return
+        with _SOLVE:
+            if sequence not in self._guesses:
+                self._guesses[sequence] = Guess(self._rhs.getLocalSize(), self._comm)
+            self.ksp.getOperators()[0].mult(self._solution, self._work)
+            self._guesses[sequence].add(self._solution.array_r, self._work.array_r)
+
+    def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec, looser: float, guessed: bool) -> None:
+        rtol = self.ksp.getTolerances()[0]
+        self.ksp.setInitialGuessNonzero(guessed)
+        self.ksp.setTolerances(rtol=min(rtol * looser, max(rtol, 0.1)))
+        try:
+            self._apply(rhs, solution)
+        finally:
+            self.ksp.setTolerances(rtol=rtol)
+
+    def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if self._unproven:
+            # Some inner solvers read their options only when first applied.
+            with self.options.inserted_options():
+                self.ksp.solve(rhs, solution)
         else:
-            self._unproven = False
-        return self._solution.array_r.copy()
+            self.ksp.solve(rhs, solution)
+        if self.ksp.getConvergedReason() < 0:
+            self._fail(ksp_outcome(self.ksp))
 
     def _residual(self) -> PETSc.Vec:
         self.ksp.getOperators()[0].mult(self._solution, self._work)
@@ -137,7 +170,7 @@ class TraceKSP:
 
         A factorisation with small pivots loses digits, which later solves then also win back.
         """
-        if not (size := self._rhs.norm()):
+        if not 0 < (size := self._rhs.norm()) < np.inf:
             return
         self._refinements, relative = 0, self._residual().norm() / size
         while relative > 1e-11 and self._refinements < 3:

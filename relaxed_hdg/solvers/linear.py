@@ -1,17 +1,19 @@
 """The linear problem inside every Stokes solve and every stage of a time step."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discretisation.data import Data
+from ..discretisation.modes import FacetUnknowns
 from ..discretisation.operators import CellSystem
 from ..discretisation.problem import Level
 from ..flow import Flow
-from ..linalg.condensation import Physics, Solution
+from ..linalg.condensation import Physics, Systems
 from ..linalg.options import SolverOptions
-from ..linalg.saddle_point import UniformFlows, condensation
+from ..linalg.saddle_point import SaddlePointSolver, UniformFlows
 from ..stress import Balance, ViscousTerms
 
 _LOAD = PETSc.Log.Event("HDGLoad")
@@ -37,35 +39,32 @@ class LinearSolver:
 
     def __init__(self, flow: Flow, options: SolverOptions) -> None:
         self._flow, self._problem = flow, flow._problem
-        self.condensed = condensation(self._problem, options)
-        self.factorisations = 0
+        self.condensed = SaddlePointSolver(self._problem, options)
         self._prepared: tuple[ViscousTerms, float] | None = None
+
+    @cached_property
+    def uniform_flows(self) -> UniformFlows:
+        return UniformFlows(self._problem)
 
     def prepare(self, terms: ViscousTerms, inertia: float) -> None:
         """Factors if the viscosity, the penalty or σ is new."""
         if self._prepared == (terms, inertia):
             return
-        system = self._problem.operators.stokes(terms.viscosity, terms.penalty)
-        system.velocity += inertia * self._problem.operators.mass
-        self.set_system(system, Physics(terms.viscosity, inertia))
+        operators, unknowns = self._problem.operators, self._problem.unknowns
+
+        def system(cells: slice) -> CellSystem:
+            stokes = operators.stokes(terms.viscosity, terms.penalty, cells)
+            if inertia:
+                stokes.velocity += inertia * operators.mass(cells)
+            return stokes
+
+        unknowns = unknowns if inertia else self.uniform_flows.pinned(unknowns)
+        self.set_system(system, unknowns, Physics(terms.viscosity, inertia))
         self._prepared = terms, inertia
 
-    def set_system(self, system: CellSystem, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
         self._prepared = None
-        self._uniform = None if physics.inertia else UniformFlows(self._problem)
-        unknowns = self._problem.unknowns
-        if self._uniform is not None:
-            unknowns = self._uniform.pinned(unknowns)
-        self.condensed.set_system(system, unknowns, physics)
-        self.factorisations += 1
-        # Under MPI, PETSc objects that Python has dropped wait for this call.
-        PETSc.garbage_cleanup(self._problem.comm)
-
-    def solve_loads(
-        self, load: np.ndarray, side_load: np.ndarray, guess: np.ndarray | None = None
-    ) -> Solution:
-        solution = self.condensed.solve(load, side_load, guess)
-        return solution if self._uniform is None else self._uniform.removed(solution)
+        self.condensed.set_system(systems, unknowns, physics)
 
     def response(self, load: np.ndarray) -> np.ndarray:
         """The velocity that this load alone drives, to two digits or better."""
@@ -73,7 +72,7 @@ class LinearSolver:
         rtol = ksp.getTolerances()[0]
         ksp.setTolerances(rtol=max(rtol, 1e-3))
         try:
-            return self.solve_loads(load, np.zeros(self._problem.unknowns.used.shape)).velocity
+            return self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape)).velocity
         finally:
             ksp.setTolerances(rtol=rtol)
 
@@ -82,7 +81,7 @@ class LinearSolver:
         data: Data,
         past: np.ndarray | None = None,
         convected: Sequence[tuple[float, Level]] = (),
-        guess: np.ndarray | None = None,
+        sequence: Hashable = None,
     ) -> Balance:
         assert self._prepared is not None
         (terms, inertia), problem = self._prepared, self._problem
@@ -94,8 +93,10 @@ class LinearSolver:
                 explicit *= inertia
                 explicit -= problem.tested(combination(convection))
                 load = np.add(explicit, load, out=explicit)
-        if self._uniform is not None:
-            self._uniform.check_balance(load, side_load)
-        solution = self.solve_loads(load, side_load, guess)
+        if inertia:
+            solution = self.condensed.solve(load, side_load, sequence)
+        else:
+            self.uniform_flows.check_balance(load, side_load)
+            solution = self.uniform_flows.removed(self.condensed.solve(load, side_load))
         rest = 0.0 if past is None else past
         return Balance(terms, solution, data, boundary.fixed, convected, inertia, rest)

@@ -1,16 +1,18 @@
 """The steady equations of the time stepper, with Jacobian and preconditioner, for SNES."""
 
+from functools import partial
+
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._parallel import reduce, total
-from ..discretisation.linearisation import Linearisation
+from ..discretisation.linearisation import Derivative, Likeness
 from ..discretisation.operators import merge
 from ..discretisation.problem import Level, Problem
 from ..linalg.cell_blocks import CellBlocks
-from ..linalg.condensation import Physics, Solution, add_facet_blocks
+from ..linalg.condensation import Physics, Solution
 from ..stress import Balance, ViscousTerms
 from .linear import LinearSolver
 
@@ -21,12 +23,15 @@ _STALE = 0.15  # the relative change of the convection at which the precondition
 class NewtonSystem:
     """The unknowns are the cell velocities, and then the owned facets' (λ, û).
 
-    The Jacobian (`mult`) is exact and never assembled. Its preconditioner (`apply`) is condensed.
+    SNES sees only their change from a starting point, in the units of an energy norm and relative
+    to the velocity. So neither units nor a large pressure reach its tolerances. The Jacobian
+    (`mult`) is exact and never assembled. Its preconditioner (`apply`) is condensed.
     """
 
     def __init__(self, problem: Problem, linear: LinearSolver) -> None:
         self._problem, self._linear, self._facets = problem, linear, problem.facets
-        self._linearisation = Linearisation(problem)
+        self._likeness = Likeness(problem)
+        self._terms: ViscousTerms | None = None
         self._free = ~problem.unknowns.fixed[problem.facets.owners]
         self._cell_shape = problem.geometry.cells, problem.reference.solenoidal
         self._first_trace = int(np.prod(self._cell_shape))
@@ -36,31 +41,46 @@ class NewtonSystem:
 
     def begin(self, terms: ViscousTerms) -> None:
         """Takes the present data."""
-        problem, free = self._problem, slice(self._cell_shape[1])
-        self._terms, self._data = terms, problem.data.current()
+        if terms is not self._terms:
+            self._store_stokes(terms)
+        self._terms, self._data = terms, self._problem.data.current()
         self._load, self._side_load, boundary = terms.loads(self._data)
         self._fixed = boundary.fixed
         self.forget_preconditioner()
 
-        system = problem.operators.stokes(terms.viscosity, terms.penalty)
-        coupling = merge(np.concatenate([system.normal, system.tangential], axis=2)[..., free], 1)
-        facet = np.zeros((*coupling.shape[:2], coupling.shape[1]))
-        add_facet_blocks(facet, system.facet, self._free.shape[1])
-        velocity = system.velocity[:, free, free]
-        blocks = np.block([[velocity, coupling.swapaxes(1, 2)], [coupling, facet]])
-        self._stokes = CellBlocks(blocks, problem.comm, symmetric=True)
+    def _store_stokes(self, terms: ViscousTerms) -> None:
+        problem, (count, size), width = self._problem, self._cell_shape, self._free.shape[1]
+        modes, sides, free = problem.modes.count, self._facets.per_cell, slice(size)
+        self._velocity = CellBlocks((count, size, size), problem.comm, symmetric=True)
+        self._coupling = CellBlocks((count, sides * width, size), problem.comm)
+        facet, stiffness = np.empty((count, sides, width - modes, width - modes)), np.empty(count)
+        for cells in problem.operators.chunks():
+            system = problem.operators.stokes(terms.viscosity, terms.penalty, cells)
+            self._velocity[cells] = system.velocity[:, free, free]
+            self._coupling[cells], facet[cells] = system.coupling(free), system.facet
+            stiffness[cells] = np.einsum("cii->c", system.velocity[:, free, free]) / size
+        self._facet = merge(facet, 0)
+        compliance = np.repeat(1 / stiffness, sides * modes).reshape(-1, modes)
+        diagonal = self._facets.sum(np.hstack([compliance, np.einsum("sii->si", self._facet)]))
+        self._weights = np.sqrt(self._join(np.repeat(stiffness, size), diagonal))
 
-        # Rows are scaled to the units of an energy norm, and then by the size of the data.
-        stiffness = np.einsum("cii->c", velocity) / velocity.shape[1]
-        by_side = np.repeat(stiffness, self._facets.per_cell)[:, None]
-        diagonal = np.einsum("cii->ci", facet).reshape(self._side_load.shape).copy()
-        diagonal[:, : problem.modes.count] = 1 / by_side
-        self._scale = self._join(
-            np.repeat(stiffness, velocity.shape[1]), self._facets.sum(diagonal)
-        )
-        self._scale **= -0.5
-        data = self._scale * self._join(self._load, self._facets.sum(self._side_load))
-        self._scale /= total(problem.comm, data @ data) ** 0.5 or 1.0
+    def _norm(self, vector: np.ndarray) -> float:
+        return total(self._problem.comm, vector @ vector) ** 0.5
+
+    def velocity_size(self, unknowns: np.ndarray) -> float:
+        return self._norm((self._weights * unknowns)[: self._first_trace])
+
+    def start_from(self, unknowns: np.ndarray) -> float:
+        """Returns the size that residuals are relative to."""
+        self._start = unknowns
+        self._imbalance = self._rows(unknowns, self._load, self._side_load)
+        imbalance = self._norm(self._imbalance / self._weights)
+        size = max(self.velocity_size(unknowns), imbalance) or 1.0
+        self._row_scale, self._unit = 1 / (size * self._weights), size / self._weights
+        return size
+
+    def unknowns(self, x: PETSc.Vec) -> np.ndarray:
+        return self._start + self._unit * x.array_r
 
     def forget_preconditioner(self) -> None:
         self._preconditioned_at: np.ndarray | None = None
@@ -79,56 +99,65 @@ class NewtonSystem:
     def unpack(self, unknowns: np.ndarray) -> tuple[Level, Balance]:
         velocity, traces = self._split(unknowns)
         level = self._problem.level(velocity, self._data)
-        solution = Solution(velocity, self._facets.spread(traces), unknowns)
+        solution = Solution(velocity, self._facets.spread(traces))
+        assert self._terms is not None
         return level, Balance(self._terms, solution, self._data, self._fixed, [(1.0, level)])
 
     def _rows(
         self, unknowns: np.ndarray, load: np.ndarray, side_load: np.ndarray | float
     ) -> np.ndarray:
-        """Stokes less the loads, scaled."""
+        """Stokes less the loads."""
         velocity, traces = self._split(unknowns)
-        by_cell = self._facets.spread(traces).reshape(
-            len(velocity), self._facets.per_cell * traces.shape[1]
-        )
-        cells, sides = np.split(
-            self._stokes(np.hstack([velocity, by_cell])), [velocity.shape[1]], 1
-        )
-        facets = self._facets.sum(sides.reshape(self._side_load.shape) - side_load)
-        return self._scale * self._join(cells - load, facets * self._free)
+        traces, modes = self._facets.spread(traces), self._problem.modes.count
+        cells = self._velocity(velocity) + self._coupling.transposed(traces)
+        sides = self._coupling(velocity).reshape(traces.shape)
+        sides[:, modes:] += np.einsum("sij,sj->si", self._facet, traces[:, modes:])
+        facets = self._facets.sum(sides - side_load)
+        return self._join(cells - load, facets * self._free)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         problem = self._problem
-        convection = problem.convection(problem.level(self._split(x.array_r)[0], self._data))
-        load = self._load - self.weight * problem.tested(convection)
-        f.array_w[:] = self._rows(x.array_r, load, self._side_load)
+        convection = problem.convection(problem.level(self._split(self.unknowns(x))[0], self._data))
+        change = self._rows(self._unit * x.array_r, -self.weight * problem.tested(convection), 0.0)
+        f.array_w[:] = self._row_scale * (self._imbalance + change)
 
     def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
-        problem, velocity = self._problem, self._split(x.array_r)[0]
-        self._linearisation.move_to(problem.level(velocity, self._data))
-        wind, earlier = self.weight * velocity, self._preconditioned_at
+        problem, velocity = self._problem, self._split(self.unknowns(x))[0]
+        level, earlier = problem.level(velocity, self._data), self._preconditioned_at
+        self._derivative = Derivative(problem, level)
+        wind = self.weight * problem.convected(level.raw, level.reconstructed)[0]
         if earlier is not None:
             sums = [np.sum((wind - earlier) ** 2), np.sum(wind**2)]
             change, size = reduce(problem.comm, sums, MPI.SUM)
             if change <= _STALE**2 * size:
                 return
-        stokes = problem.operators.stokes(self._terms.viscosity, self._terms.penalty)
-        system = self._linearisation.hybridised(stokes, self.weight)
-        self._linear.set_system(system, Physics(self._terms.viscosity, 0.0))
+        assert self._terms is not None
+        viscosity, likeness = self._terms.viscosity, self._likeness
+        self.forget_preconditioner()
+        likeness.widen(wind, viscosity)
+        self._linear.set_system(
+            partial(likeness.system, viscosity, self._terms.penalty, wind),
+            likeness.unknowns(self._linear.uniform_flows.pinned(problem.unknowns)),
+            Physics(viscosity, 0.0, problem.side_fluxes(wind).ravel()),
+        )
         self._preconditioned_at = wind
 
     def mult(self, jacobian: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _JACOBIAN:
-            change = self._linearisation.derivative(self._split(x.array_r)[0])
-            y.array_w[:] = self._rows(x.array_r, -self.weight * self._problem.tested(change), 0.0)
+            direction = self._unit * x.array_r
+            change = self._problem.tested(self._derivative(self._split(direction)[0]))
+            y.array_w[:] = self._row_scale * self._rows(direction, -self.weight * change, 0.0)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        load, facet_load = self._split(x.array_r / self._scale)
+        load, facet_load = self._split(x.array_r / self._row_scale)
         side_load = np.zeros(self._side_load.shape)
         side_load[self._facets.owners] = facet_load
         try:
-            solution = self._linear.solve_loads(load, side_load)
+            wide = self._linear.condensed.solve(load, self._likeness.side_load(load, side_load))
         except ConvergenceError as error:  # PETSc cannot be unwound; it stops at the NaN instead
             self.failure = error
             y.array_w[:] = np.nan
             return
-        y.array_w[:] = self.pack(solution.velocity, solution.traces)
+        solution = Solution(*self._likeness.narrowed(wide.velocity, wide.traces))
+        solution = self._linear.uniform_flows.removed(solution)
+        y.array_w[:] = self.pack(solution.velocity, solution.traces) / self._unit

@@ -9,12 +9,12 @@ from firedrake.petsc import PETSc
 from .._parallel import anywhere
 from ..flow import Flow, State
 from ..linalg.options import SolverOptions, SolverParameters
-from ..linalg.trace_ksp import reason_name
+from ..linalg.trace_ksp import ksp_outcome, reason_name
 from ..stress import Balance
 from .linear import LinearSolver, checked_flow
 from .newton_system import NewtonSystem
 
-# The residual is relative to the data, so `snes_atol` is the tolerance that decides.
+# The residual is relative to the velocity, so `snes_atol` is the tolerance that decides.
 _NEWTON = {
     "snes_type": "newtonls",
     "snes_atol": 1e-12,
@@ -28,6 +28,7 @@ _NEWTON = {
     "newton_ksp_atol": 1e-13,
     "newton_ksp_max_it": 200,
     "newton_ksp_gmres_restart": 100,
+    "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
 }
 _ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
 _SMALLEST_INCREMENT = 2**-8
@@ -106,8 +107,17 @@ class SteadySolver:
 
     def _newton(self, start: np.ndarray, weight: float) -> np.ndarray | None:
         """With the convection at that weight."""
+        size = self._system.start_from(start)
+        found = self._iterate(weight)
+        if found is not None and weight == 1 and size > 100 * self._system.velocity_size(found):
+            # The start had the wrong pressure, whose size has hidden the velocity.
+            self._system.start_from(found)
+            found = self._iterate(weight)
+        return found
+
+    def _iterate(self, weight: float) -> np.ndarray | None:
         self._system.weight, self._system.failure = weight, None
-        self._unknowns.array_w[:] = start
+        self._unknowns.zeroEntries()
         rtol = self.snes.getTolerances()[0]
         self.snes.setTolerances(rtol=rtol if weight == 1 else max(rtol, _ON_THE_WAY))
         try:
@@ -116,14 +126,28 @@ class SteadySolver:
         finally:
             self.snes.setTolerances(rtol=rtol)
         self.newton_steps += self.snes.getIterationNumber()
-        return self._unknowns.array_r.copy() if self.snes.getConvergedReason() > 0 else None
+        return self._system.unknowns(self._unknowns) if self.snes.getConvergedReason() > 0 else None
 
     def _error(self, reached: float) -> ConvergenceError:
-        reason = reason_name(PETSc.SNES.ConvergedReason, self.snes.getConvergedReason())
-        inner = f" In its preconditioner {self._system.failure}" if self._system.failure else ""
-        return ConvergenceError(
-            f"Newton's method stopped with {reason}, and continuation got to {reached:.1%} of the "
-            "Reynolds number. The flow is as it was. There may be no steady state on this mesh: "
-            f"refine it, or use TimeStepper. See -{self._options.options_prefix}snes_monitor."
-            + inner
+        reasons, code = PETSc.SNES.ConvergedReason, self.snes.getConvergedReason()
+        prefix, krylov = self._options.options_prefix, self.snes.getKSP()
+        outcome = (
+            f"Newton's method stopped with {reason_name(reasons, code)}, and continuation got to "
+            f"{reached:.1%} of the Reynolds number."
         )
+        if self._system.failure:
+            cause = f"A linear solve failed: in its preconditioner {self._system.failure}."
+        elif code == reasons.DIVERGED_LINEAR_SOLVE:
+            modes, relaxed = self.flow._problem.modes, self.flow._problem.variant.method == "relaxed"
+            cause = (
+                f"A linear solve failed, with {ksp_outcome(krylov)}. The flow is as it was. "
+                + "Use method='auto' on these stretched cells. " * (relaxed and modes.any_stretched)
+                + f"Watch with -{prefix}newton_ksp_monitor, or raise -{prefix}newton_ksp_max_it."
+            )
+        else:
+            return ConvergenceError(
+                f"{outcome} Its linear solves succeeded, so there may be no steady state on this "
+                f"mesh: refine it, or use TimeStepper. The flow is as it was. See "
+                f"-{prefix}snes_monitor"
+            )
+        return ConvergenceError(f"{outcome} {cause} A steady state may well exist")

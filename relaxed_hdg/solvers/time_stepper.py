@@ -1,7 +1,6 @@
 """Unsteady Navier-Stokes flow, by any scheme in the tables."""
 
 import math
-from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
@@ -27,7 +26,6 @@ from .schemes import SCHEMES, Scheme, Stage
 from .step_control import LANDING_TOLERANCE, CFLController, dividing
 
 _STEP = PETSc.Log.Event("HDGStep")
-_EXTRAPOLATION = {1: (1,), 2: (-1, 2), 3: (1, -3, 3)}
 _MOST_RETRIES = 16
 _DEFAULT_TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 1e-9  # a step gets a small share, which must stay above round-off
@@ -121,7 +119,6 @@ class TimeStepper:
         self._estimator = ErrorEstimator(flow, self._linear, self._scheme)
         self._trail = Trail(())
         self._history: History | None = None
-        self._guesses: dict[Stage, deque[np.ndarray]] = defaultdict(lambda: deque(maxlen=3))
         self._watch = BlowUpWatch()
         self._rate_of: tuple[Level, float] | None = None
         self.steps = 0
@@ -143,7 +140,7 @@ class TimeStepper:
     @property
     def factorisations(self) -> int:
         """How often the trace system has been set up."""
-        return self._linear.factorisations
+        return self._linear.condensed.factorisations
 
     @property
     def dt(self) -> float:
@@ -308,7 +305,6 @@ class TimeStepper:
         flow, problem, past = self.flow, self._problem, self._current_history()
         if past is None or past.dt != dt:
             past = History(flow._state, (flow._state.level,), dt, start, 0)
-            self._guesses.clear()
         origin, steps = past.origin, past.steps + 1
         if abs(origin + steps * dt - end) <= LANDING_TOLERANCE * dt:
             origin, steps = end, 0
@@ -344,10 +340,4 @@ class TimeStepper:
     def _solve(self, stage: Stage, levels: list[Level], data: Data) -> Balance:
         past = combination([(w, level.raw) for w, level in zip(stage.mass, levels) if w])
         convected = [(w, level) for w, level in zip(stage.convection, levels) if w]
-        if self._linear.condensed.is_direct:
-            return self._linear.solve(data, past, convected)
-        earlier = self._guesses[stage]
-        guess = combination(list(zip(_EXTRAPOLATION[len(earlier)], earlier))) if earlier else None
-        balance = self._linear.solve(data, past, convected, guess)
-        earlier.append(balance.solution.unknowns)
-        return balance
+        return self._linear.solve(data, past, convected, stage)

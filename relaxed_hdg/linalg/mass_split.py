@@ -1,0 +1,128 @@
+"""The trace system split into û and λ, for short time steps.
+
+Where the mass term dominates in every cell, û only follows the cells beside it, and the block of λ
+is a Laplacian with a ninth of the entries. That alone is assembled. The whole matrix stays as the
+cells' symmetric blocks, in under half the memory.
+"""
+
+from collections.abc import Hashable
+from types import SimpleNamespace
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .._parallel import total
+from ..discretisation.modes import FacetUnknowns
+from ..discretisation.operators import CellSystem
+from ..discretisation.problem import Problem
+from .condensation import (
+    CONDENSE,
+    ELIMINATE,
+    SUBSTITUTE,
+    MultiplierCondensation,
+    Physics,
+    Solution,
+    Systems,
+)
+from .facet_basis import FacetBasis, side_blocks, transformed
+from .facet_laplacian import FacetLaplacian
+from .matrices import set_unreachable
+from .numbering import Numbering
+from .trace_ksp import TraceKSP
+
+
+class MassSplitCondensation(MultiplierCondensation):
+    """A rank's rows are those of û, and then those of λ, with the sign that makes them positive."""
+
+    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+        super().__init__(problem, trace, used)
+        self._modes = modes = problem.modes.count
+        self._tangential = Numbering(problem.facets, used[:, modes:])
+        self._laplacian = FacetLaplacian(problem, used[:, :modes], ~problem.boundary.closed)
+        self._operator: PETSc.Mat = None
+
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+        facets, modes, sides = self._facets, self._modes, self._cell.sides
+        width, fixed = unknowns.used.shape[1], unknowns.fixed[facets.owners]
+        self._schur = self._blocks(sides * width, sides * width, symmetric=True)
+        self._stiffness = np.empty((facets.cells, self._cell.solenoidal))
+        laplacians = np.empty((facets.cells, sides, modes, sides, modes))
+        own = np.empty((facets.cells, sides, width - modes, width - modes))
+
+        def observed(cells: slice) -> CellSystem:
+            system, free = systems(cells), slice(self._cell.solenoidal)
+            self._stiffness[cells] = np.einsum("cii->ci", system.velocity[:, free, free])
+            return system
+
+        with CONDENSE:
+            for cells, matrices in self._condense(observed, width, symmetric=True):
+                self._schur[cells] = matrices
+                by_side = matrices.reshape(len(matrices), sides, width, sides, width)
+                laplacians[cells] = -by_side[:, :, :modes, :, :modes]
+                own[cells] = side_blocks(matrices, sides)[:, :, modes:, modes:]
+            laplacian = self._laplacian.assemble(laplacians.reshape(-1, *(sides * modes,) * 2))
+            self._basis = FacetBasis(facets, self._tangential, own, fixed[:, modes:])
+            del laplacians, own
+            self._change_basis()
+            if self._operator is None:
+                self._create_matrices(laplacian)
+            for matrix in (self._operator, self._blocks_alone):
+                matrix.assemble()  # tells the KSP that it has changed
+            if self._encloses:
+                level = np.broadcast_to(np.eye(modes, 1), (facets.owned, modes, 1))
+                level = self._laplacian.basis.coefficients(level)[..., 0]
+                set_unreachable(self._operator, self._laplacian.numbering.pack(level))
+        self._trace.set_matrix(self._operator, self._configure, self._blocks_alone)
+
+    def _change_basis(self) -> None:
+        normal, along, modes = self._laplacian.basis.by_side(), self._basis.by_side(), self._modes
+        for cells in self._chunks():
+            basis = np.pad(along[cells], ((0, 0), (0, 0), (modes, 0), (modes, 0)))
+            basis[:, :, :modes, :modes] = normal[cells]
+            ((_, matrices),) = transformed([(slice(None), self._schur[cells])], basis)
+            self._schur[cells] = matrices
+
+    def _create_matrices(self, laplacian: PETSc.Mat) -> None:
+        sizes = [(numbering.size, None) for numbering in (self._tangential, self.numbering)]
+        identity = PETSc.Mat().createConstantDiagonal((sizes[0],) * 2, 1.0, comm=self._comm)
+        self._blocks_alone = PETSc.Mat().createNest([[identity, None], [None, laplacian]], comm=self._comm)
+        self._blocks_alone.setVecType("standard")
+        context = SimpleNamespace(mult=self._multiply)
+        self._operator = PETSc.Mat().createPython((sizes[1],) * 2, context, self._comm)
+        self._operator.setUp()
+
+    def _configure(self, pc: PETSc.PC) -> None:
+        pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+        pc.setFieldSplitIS(*zip(("tangential", "multiplier"), self._blocks_alone.getNestISs()[0]))
+        pc.setFromOptions()
+        pc.setUseAmat(False)
+        pc.setUp()
+        self._laplacian.levels.configure(pc.getFieldSplitSubKSP()[1].getPC(), symmetric=True)
+
+    def _multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        normal, along, modes = self._laplacian.numbering, self._tangential, self._modes
+        owned = np.hstack([normal.unpack(x.array_r[along.size :]), along.unpack(x.array_r)])
+        traces = self._facets.spread(owned)
+        sums, rows = self._facets.sum(self._schur(traces).reshape(traces.shape)), y.array_w
+        rows[: along.size] = along.pack(sums[:, modes:])
+        rows[along.size :] = normal.pack(-sums[:, :modes])
+
+    def _size(self, velocity: np.ndarray) -> float:
+        """About the energy norm, which is that of the residual."""
+        return total(self._comm, np.einsum("cn,cn,cn->", self._stiffness, velocity, velocity)) ** 0.5
+
+    def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
+        normal, along, modes = self._laplacian.basis, self._basis, self._modes
+        with ELIMINATE:
+            loads, unconstrained = self._facet_load(load, side_load), self._inverse(load)
+            rhs = np.concatenate([along.rows(loads[:, modes:]), -normal.rows(loads[:, :modes])])
+
+        def substitute(unknowns: np.ndarray) -> tuple[Solution, float]:
+            with SUBSTITUTE:
+                multipliers = normal.values(unknowns[self._tangential.size :])
+                traces = np.hstack([multipliers, along.values(unknowns)])
+                solution = self._solution(unconstrained, traces)
+            return solution, self._size(solution.velocity)
+
+        # The right-hand side holds only the jumps of the unconstrained velocity.
+        return self._trace.solve_for_velocity(rhs, sequence, substitute, self._size(unconstrained))

@@ -1,0 +1,81 @@
+"""PETSc matrices from arrays of blocks, and inner direct solvers for them."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+
+def empty_matrix(
+    comm: MPI.Comm,
+    sizes: tuple[int, int],
+    row_length: int | np.ndarray,
+    block_sizes: tuple[int, int] = (1, 1),
+) -> PETSc.Mat:
+    """`sizes` are this rank's, and `row_length` bounds the entries of its rows. Collective."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((sizes[0], None), (sizes[1], None)), bsize=block_sizes)
+    matrix.setType("aij")
+    lengths = np.broadcast_to(row_length, sizes[0])
+    bounds = sizes[1], comm.allreduce(sizes[1]) - sizes[1]
+    room = tuple(np.minimum(lengths, bound).astype(PETSc.IntType) for bound in bounds)
+    matrix.setPreallocationNNZ(room if sizes[0] else (0, 0))
+    return matrix
+
+
+def add_blocks(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    """Adds [item, row, column], whose rows and columns are dropped where negative."""
+    if values.size:
+        indices = (np.ascontiguousarray(index, dtype=PETSc.IntType) for index in (rows, columns))
+        matrix.setValuesRCV(*indices, values.reshape(len(values), -1), addv=True)
+
+
+def add_identity(matrix: PETSc.Mat, rows: np.ndarray) -> None:
+    add_blocks(matrix, rows[:, None], rows[:, None], np.ones(len(rows)))
+
+
+def assemble(
+    comm: MPI.Comm,
+    sizes: tuple[int, int],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    row_length: int,
+    block_sizes: tuple[int, int] = (1, 1),
+) -> PETSc.Mat:
+    matrix = empty_matrix(comm, sizes, row_length, block_sizes)
+    add_blocks(matrix, rows, columns, values)
+    matrix.assemble()
+    return matrix
+
+
+def refreshed(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
+    """The old matrix with the new values, so that solvers that hold it reuse their analysis."""
+    if old is None:
+        return new
+    new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    new.destroy()
+    return old
+
+
+def set_unreachable(matrix: PETSc.Mat, last_rows: np.ndarray) -> None:
+    """Declares a vector that no product has a part along, by this rank's last rows.
+
+    A right-hand side with such a part, if only from round-off, would stall the iteration.
+    """
+    vector = matrix.createVecLeft()
+    vector.zeroEntries()
+    vector.array[vector.getLocalSize() - len(last_rows) :] = last_rows
+    vector.normalize()
+    matrix.setTransposeNullSpace(PETSc.NullSpace().create(vectors=[vector], comm=matrix.comm))
+
+
+def factorisation(matrix: PETSc.Mat, prefix: str, symmetric: bool = True) -> PETSc.KSP:
+    """An inner direct solver, which options with that prefix may change."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky" if symmetric else "lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    ksp.setFromOptions()
+    return ksp

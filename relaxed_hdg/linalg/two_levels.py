@@ -1,0 +1,129 @@
+"""Two-level multigrid for unknowns on the facets."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .._parallel import total
+from ..discretisation.facets import SharedNodes
+from ..discretisation.problem import Problem
+from ..discretisation.quadrature import rule
+from ..discretisation.reference import barycentric, facet_modes
+from .matrices import assemble, factorisation, refreshed
+from .numbering import Numbering
+
+_SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
+
+
+class TwoLevels:
+    """A facet smoother over continuous P1 functions, which vanish on the given boundary sides."""
+
+    def __init__(self, problem: Problem, numbering: Numbering, vanishes: np.ndarray) -> None:
+        mesh, geometry, facets = problem.mesh, problem.geometry, problem.facets
+        self._geometry, self._facets, self._numbering = geometry, facets, numbering
+        self._prolongation: PETSc.Mat | None = None
+        self._has_layers = problem.modes.any_stretched
+        self._in_layer = problem.modes.beside_stretched[facets.owners]
+        nodes = SharedNodes(fd.FunctionSpace(mesh, "CG", 1))
+        on_wall = np.zeros(nodes.shape)
+        corners = np.arange(on_wall.size).reshape(nodes.shape)
+        on_wall.flat[geometry.side_corners(problem.boundary.sides[vanishes], corners)] = 1
+        free = nodes.sum(on_wall) == 0
+        self._owned = int(free.sum())
+        self._size = mesh.comm.allreduce(self._owned)
+        first = mesh.comm.scan(self._owned) - self._owned
+        numbers = nodes.spread(np.where(free, first + np.cumsum(free) - 1, -1))
+        self._corners = geometry.side_corners(facets.owners, numbers)
+
+    def traces(self, modes: int) -> np.ndarray:
+        """Of the hat functions on a facet, as [mode, corner]."""
+        points, weights = rule(self._geometry.dim - 1, 2)
+        linear = (weights * facet_modes(1, points).T) @ barycentric(points) / weights.sum()
+        return np.pad(linear, ((0, modes), (0, 0)))[:modes]
+
+    def velocity_traces(self, modes: int) -> np.ndarray:
+        """(ū, û) as [owned facet, facet unknown, corner and component]. Ignores curvature."""
+        facets, dim = self._facets, self._geometry.dim
+        corners = self._geometry.side_corners(facets.owners)
+        dual_tangents = np.linalg.pinv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+        normals = self._geometry.side_normals()[facets.owners, None]
+        frames = np.concatenate([normals, dual_tangents], axis=1)
+        values = np.einsum("fix,ma->fimax", frames, self.traces(modes))
+        return values.reshape(facets.owned, dim * modes, dim * dim)
+
+    def update(self, values: np.ndarray) -> None:
+        """Sets the prolongation from [owned facet, facet unknown, corner and component]."""
+        if not self._size:
+            return
+        facets, numbering, count = self._facets, self._numbering, values.shape[2]
+        size, components = numbering.facet_rows, count // self._geometry.dim
+        rows = np.full(numbering.owned.shape, -1)
+        rows[numbering.owned >= 0] = facets.comm.scan(size) - size + np.arange(size)
+        columns = (self._corners[:, :, None] * components + np.arange(components)).reshape(-1, count)
+        # Coarse entries near 1 keep PETSc's absolute thresholds out of play.
+        unit = (total(facets.comm, np.vdot(values, values)) / self._size) ** 0.5 or 1.0
+        sizes, blocks = (size, self._owned * components), (numbering.block_size, components)
+        matrix = assemble(facets.comm, sizes, rows, columns, values / unit, count, blocks)
+        self._prolongation = refreshed(self._prolongation, matrix)
+
+    def configure(self, pc: PETSc.PC, symmetric: bool) -> None:
+        """Completes a PC that has read its options. With no coarse level it only smooths."""
+        if pc.getType() == "mg" and self._prolongation is not None:
+            pc.setMGInterpolation(1, self._prolongation)
+            smoother = pc.getMGSmoother(1)
+            smoother.getPC().setType(self._smoother(symmetric))
+            smoother.setFromOptions()
+            pc = smoother.getPC()
+        elif pc.getType() == "mg":
+            pc.setType(self._smoother(symmetric))
+        if pc.getType() == "python" and pc.getPythonContext() is None:
+            in_layer = np.repeat(self._in_layer, self._numbering.block_sizes)
+            pc.setPythonContext(LayerSmoother(in_layer, symmetric))
+
+    def _smoother(self, symmetric: bool) -> str:
+        return "python" if self._has_layers else "sor"
+
+
+class LayerSmoother:
+    """A PETSc Python PC: a sweep of SOR, and then a solve on the facets of stretched cells.
+
+    Those are coupled far more strongly across their layer than SOR can undo. The solve's KSP has
+    the further prefix `layer_`.
+    """
+
+    def __init__(self, in_layer: np.ndarray, symmetric: bool) -> None:
+        """`in_layer` is a mask over this rank's rows."""
+        self._rows, self._symmetric = np.flatnonzero(in_layer), symmetric
+        self._ksp: PETSc.KSP | None = None
+        self._block: PETSc.Mat | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._matrix = matrix = pc.getOperators()[1]
+        rows = (matrix.getOwnershipRange()[0] + self._rows).astype(PETSc.IntType)
+        layer = PETSc.IS().createGeneral(rows, comm=pc.comm)
+        block = matrix.createSubMatrix(layer, layer)
+        self._everywhere = block.getSize() == matrix.getSize()
+        self._block = refreshed(self._block, block)
+        self._block.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        if self._ksp is None:
+            self._work, (self._rhs, self._solution) = matrix.createVecLeft(), block.createVecs()
+            self._ksp = factorisation(block, f"{pc.getOptionsPrefix()}layer_", self._symmetric)
+            self._ksp.incrementTabLevel(1, parent=pc)
+        self._ksp.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self._ksp is not None
+        if self._everywhere:
+            self._ksp.solve(x, y)
+            return
+        self._matrix.SOR(x, y, sortype=_SWEEP)
+        self._matrix.mult(y, self._work)
+        self._rhs.array_w[:] = x.array_r[self._rows] - self._work.array_r[self._rows]
+        self._ksp.solve(self._rhs, self._solution)
+        y.array[self._rows] += self._solution.array_r
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        if viewer is not None and viewer.getType() == "ascii":
+            viewer.printfASCII("Symmetric SOR, and a solve in the layers of stretched cells\n")
+            if self._ksp is not None:
+                self._ksp.view(viewer)
