@@ -12,6 +12,7 @@ from .step_control import LANDING_TOLERANCE, dividing
 
 _AIM = 0.4  # of the allowed error, after a change
 _REJECTED = 4.0  # times the allowed error
+_ROUND_OFF = 1e-12  # no step is asked for less
 _FEWEST_STEPS = 64  # in a run, or a pulse in the data could pass between two of them
 
 
@@ -35,17 +36,26 @@ class ErrorController:
     ceiling_until: int = 0  # the step at which it is tried again
     ceiling_life: int = 400
 
-    def excess(self, estimate: Estimate | None, kinked: bool) -> float:
+    def excess(self, dt: float, estimate: Estimate | None) -> float:
         """The error over what this step may make.
 
         Step n gets 1/(n + 100) of the tolerance. The sum then grows only like log n, and the length
-        of the run need not be known. A kink in the data counts once, and does not add up.
+        of the run need not be known. A kink in the data counts once, and does not add up. Nor do
+        the steps of second order with which a scheme of third order starts.
         """
         if estimate is None:
             return 0.0
-        shares = 1 if kinked else self.steps + 100
-        excess = max(estimate.overall * shares, estimate.local) / self.tolerance
-        return excess if math.isfinite(estimate.overall + estimate.local) else math.inf
+        starting = self.order > 2 and (dt != self.dt or self.steps_since_change < self._settling)
+        shares = 1 if estimate.is_kinked else 20 if starting else self.steps + 100
+        allowed = max(self.tolerance / shares, _ROUND_OFF) * estimate.size + estimate.noise
+        locally = self.tolerance * estimate.peak + estimate.noise
+        excesses = estimate.overall / allowed, estimate.local / locally
+        return max(excesses) if math.isfinite(sum(excesses)) else math.inf
+
+    @property
+    def _settling(self) -> int:
+        """The number of steps for which the estimate still sees a change of dt."""
+        return 2 * self.order - 1
 
     def _longest(self, remaining: float) -> float:
         return min(self.max_dt, (self.elapsed + remaining) / _FEWEST_STEPS)
@@ -99,9 +109,10 @@ class ErrorController:
             self.worst *= (dt / (self.dt or dt)) ** (self.order + 1)
         self.dt, self.wanted = dt, self.wanted or dt
         self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
-        if self.steps_since_change <= self.order and dt > 0.9 * self.wanted:
+        if self.steps_since_change <= self._settling and dt > 0.9 * self.wanted:
             return  # the estimate still sees the earlier steps
-        if excess > 1:
+        # What an instability has left needs some steps to decay.
+        if excess > 1 and (self.has_grown or self.steps_since_change > 20 or dt < limit):
             self._shrink(dt, excess, limit)
             return
         self.worst, self.watched = max(self.worst, excess), self.watched + 1
@@ -114,10 +125,12 @@ class ErrorController:
         longer = min(dt * min(self._gain(self.worst), 10), max(limit, 1.6 * dt))
         if self.steps < self.ceiling_until:
             longer = min(longer, self.ceiling * limit)
+        elif dt < 1.5 * self.ceiling * limit:  # it is tried again, gently
+            longer = min(longer, 1.25 * max(dt, self.ceiling * limit))
         # The smaller the gain, the longer the steps must have lasted to pay for a factorisation.
         gain, lasted = longer / dt, self.steps_since_change
         pays = gain > 3 or (gain > 1.5 and lasted >= 24) or (gain > 1.2 and lasted >= 100)
         if pays and longer > (self.wanted or 0):
-            self.wanted, self.has_grown = longer, True
-            if self._gain(self.worst) > 3:
+            if self.has_grown:
                 self.patience //= 2
+            self.wanted, self.has_grown = longer, True

@@ -42,8 +42,12 @@ class Trail:
 
 @dataclass(frozen=True)
 class Estimate:
-    overall: float  # rms, over the run's largest rms velocity
-    local: float  # in the worst cell, over the largest velocity in any
+    overall: float  # rms
+    local: float  # in the worst cell
+    size: float  # this and the next are what they compare with, as in `Trail`
+    peak: float
+    noise: float  # an error that says nothing
+    is_kinked: bool
 
 
 def _surprise(steps: tuple[float, ...]) -> np.ndarray:
@@ -97,9 +101,9 @@ class ErrorEstimator:
             convective = 0.0 if trail.is_kinked else self._convective(trail) / dt ** (order + 1)
             trail = replace(trail, convective=convective, sampled_ago=0)
         overall = max(overall, trail.convective * dt ** (order + 1))
-        # From rest, a speed that neither matters against viscosity nor has moved the fluid.
-        still = 1e-6 * min(self._flow.viscosity / self._extent, self._extent / elapsed)
-        return trail, Estimate(overall / max(trail.size, still), local / max(trail.peak, still))
+        # From rest, the first velocities may be no more than the round-off of data yet to rise.
+        noise = min(1e-13 * self._extent / elapsed, 1e-10 * self._flow.viscosity / self._extent)
+        return trail, Estimate(overall, local, trail.size, trail.peak, noise, trail.is_kinked)
 
     def _convective(self, trail: Trail) -> float:
         """What extrapolating the convection costs. A solve is needed to drop its gradient part."""

@@ -266,7 +266,7 @@ class TimeStepper:
             level, elapsed = history.state.level, controller.elapsed + dt
             trail, estimate = self._estimator(past, level, dt, interfered, elapsed)
             finite = math.isfinite(self._rate(level))
-            excess = controller.excess(estimate, trail.is_kinked) if finite else math.inf
+            excess = controller.excess(dt, estimate) if finite else math.inf
             if (shorter := controller.retry(dt, excess, limit, end - start)) is None:
                 controller.accept(dt, excess, limit)
                 return history, trail
