@@ -5,8 +5,10 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
+from .._parallel import anywhere
 from ..discretisation.modes import FacetUnknowns
 from ..discretisation.operators import CellSystem
 from ..discretisation.problem import Problem
@@ -72,6 +74,7 @@ class Condensation(ABC):
         return CellBlocks((self._facets.cells, rows, columns), self._comm, symmetric)
 
     def _allocate(self, private: int, shared: int, symmetric: bool) -> None:
+        self._is_finite = True
         self._inverse = self._blocks(private, private, symmetric)
         self._extension = self._blocks(private, shared)
         self._restriction = self._extension if symmetric else self._blocks(private, shared)
@@ -85,11 +88,24 @@ class Condensation(ABC):
         """
         size = private.shape[1]
         identity = np.broadcast_to(np.eye(size), private.shape)
-        solved = np.linalg.solve(private, np.concatenate([identity, columns.swapaxes(1, 2)], 2))
+        solved = np.concatenate([identity, columns.swapaxes(1, 2)], 2)
+        try:
+            solved = np.linalg.solve(private, solved)
+        except np.linalg.LinAlgError:
+            solved[...] = np.nan  # which `_check` reports on all ranks
+        self._is_finite &= bool(np.isfinite(solved[:, :, :size].sum()))
         self._inverse[cells], self._extension[cells] = solved[..., :size], solved[..., size:]
         if self._restriction is not self._extension:
             self._restriction[cells] = (rows @ solved[..., :size]).swapaxes(1, 2)
         return -rows @ solved[..., size:]
+
+    def _check(self) -> None:
+        """After the elimination. Collective."""
+        if anywhere(self._comm, not self._is_finite):
+            raise ConvergenceError(
+                "the matrices of some cells are singular or overflow. The flow is as it was. Look "
+                "for a viscosity, a time step or a size of the mesh that is extremely large or small"
+            )
 
     def _unit_diagonal(self, chunks: Chunks, fixed: np.ndarray) -> np.ndarray:
         """The scale [owned facet, unknown] that makes pivots independent of the units and of ν."""
@@ -141,6 +157,7 @@ class MultiplierCondensation(Condensation):
             matrices = self._eliminate(cells, system.velocity[:, free, free], rows, columns)
             system.add_facet_terms(matrices)
             yield cells, matrices
+        self._check()
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         with ELIMINATE:

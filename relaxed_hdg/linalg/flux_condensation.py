@@ -65,6 +65,7 @@ class FluxCondensation(Condensation):
             self._allocate(self._private.shape[1], size, physics.symmetric)
             self._schur = self._blocks(size, size, physics.symmetric)
             chunks = [(cells, self._condense(systems(cells), cells)) for cells in self._chunks()]
+            self._check()
             matrix = self._assemble(chunks, fixed, physics)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
         self._given: tuple[np.ndarray, np.ndarray] | None = None

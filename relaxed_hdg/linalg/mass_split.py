@@ -5,6 +5,7 @@ is a Laplacian with a ninth of the entries. That alone is assembled. The whole m
 cells' symmetric blocks, in under half the memory.
 """
 
+import weakref
 from collections.abc import Hashable
 from types import SimpleNamespace
 
@@ -87,7 +88,8 @@ class MassSplitCondensation(MultiplierCondensation):
         identity = PETSc.Mat().createConstantDiagonal((sizes[0],) * 2, 1.0, comm=self._comm)
         self._blocks_alone = PETSc.Mat().createNest([[identity, None], [None, laplacian]], comm=self._comm)
         self._blocks_alone.setVecType("standard")
-        context = SimpleNamespace(mult=self._multiply)
+        own = weakref.proxy(self)  # a cycle through PETSc would never be freed
+        context = SimpleNamespace(mult=lambda _, x, y: own._multiply(x, y))
         self._operator = PETSc.Mat().createPython((sizes[1],) * 2, context, self._comm)
         self._operator.setUp()
 
@@ -99,7 +101,7 @@ class MassSplitCondensation(MultiplierCondensation):
         pc.setUp()
         self._laplacian.levels.configure(pc.getFieldSplitSubKSP()[1].getPC(), symmetric=True)
 
-    def _multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         normal, along, modes = self._laplacian.numbering, self._tangential, self._modes
         owned = np.hstack([normal.unpack(x.array_r[along.size :]), along.unpack(x.array_r)])
         traces = self._facets.spread(owned)

@@ -69,6 +69,14 @@ def set_unreachable(matrix: PETSc.Mat, last_rows: np.ndarray) -> None:
     matrix.setTransposeNullSpace(PETSc.NullSpace().create(vectors=[vector], comm=matrix.comm))
 
 
+def require_mumps(option: str) -> None:
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise ValueError(
+            "this PETSc has no MUMPS, which the default solvers need. Build it as Firedrake's "
+            f"instructions say, or name another factorisation that pivots with {option}"
+        )
+
+
 def factorisation(matrix: PETSc.Mat, prefix: str, symmetric: bool = True) -> PETSc.KSP:
     """An inner direct solver, which options with that prefix may change."""
     ksp = PETSc.KSP().create(matrix.comm)
@@ -76,6 +84,9 @@ def factorisation(matrix: PETSc.Mat, prefix: str, symmetric: bool = True) -> PET
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     ksp.getPC().setType("cholesky" if symmetric else "lu")
-    ksp.getPC().setFactorSolverType("mumps")
+    if (option := f"{prefix}pc_factor_mat_solver_type") not in PETSc.Options():
+        if f"{prefix}pc_type" not in PETSc.Options():
+            require_mumps(f"-{option}")
+        ksp.getPC().setFactorSolverType("mumps")
     ksp.setFromOptions()
     return ksp

@@ -1,12 +1,14 @@
 """The presets, and how they combine with a user's dictionary and the command line."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import petsctools
 from firedrake.petsc import PETSc
 
 from .._checks import one_of
+from .matrices import require_mumps
 
 SolverParameters = str | Mapping[str, Any] | None
 
@@ -43,7 +45,7 @@ _TWO_LEVELS = {
 }
 
 
-class SolverOptions(petsctools.OptionsManager):
+class SolverOptions:
     """The command line wins over the dictionary, and that over the defaults for the chosen PC."""
 
     def __init__(
@@ -60,10 +62,18 @@ class SolverOptions(petsctools.OptionsManager):
             given = dict(solver_parameters)
         elif one_of("solver_parameters", solver_parameters or "direct", ("direct", "iterative")):
             given = {"pc_type": "fieldsplit"} if solver_parameters == "iterative" else {}
-        super().__init__(given, prefix)
+        self._manager = manager = petsctools.OptionsManager(given, prefix)
+        self.options_prefix: str = manager.options_prefix
+        self.parameters = dict(manager.parameters)  # from all three sources, as they are now
+        self._own = {key: self.parameters[key] for key in manager.to_delete}
+        self.symmetric = kind != "oseen"
 
-        if any(key.startswith("pc_factor_") for key in self.parameters):
-            package = self.parameters.get("pc_factor_mat_solver_type")
+        package = self.parameters.get("pc_factor_mat_solver_type")
+        # Steady problems need pivots, and share their prefix with the time steps that do not.
+        self.overrules_package = package == "cholmod" and kind != "with mass"
+        if self.overrules_package:
+            package = self.parameters["pc_factor_mat_solver_type"] = "mumps"
+        elif any(key.startswith("pc_factor_") for key in self.parameters):
             self.add_defaults({"pc_type": "cholesky" if package == "cholmod" else "lu"})
         # BlockLDL needs the mass term, and in 3D the large dense fronts of MUMPS are faster.
         direct = {
@@ -73,32 +83,44 @@ class SolverOptions(petsctools.OptionsManager):
         }
         self.add_defaults({"pc_type": direct[kind]})
         pc = self.parameters["pc_type"]
-        self.symmetric = kind != "oseen"
-        self.splits = pc == "fieldsplit"
+        self.splits, self.factors = pc == "fieldsplit", pc in ("lu", "cholesky")
         if self.splits:
-            self.add_defaults({"ksp_rtol": rtol})
             self._split_defaults()
-        elif pc in ("lu", "cholesky", "python"):
+        if self.factors or pc == "python":
             self.add_defaults({"ksp_type": "preonly"})
-            if pc != "python" and PETSc.Sys.hasExternalPackage("mumps"):
-                self.add_defaults({"pc_factor_mat_solver_type": "mumps"})
-            if self.parameters.get("pc_factor_mat_solver_type") == "mumps":
-                self.add_defaults({"mat_mumps_icntl_14": 100})  # room for delayed pivots
         else:
             self.add_defaults({"ksp_rtol": rtol})
-        package = self.parameters.get("pc_factor_mat_solver_type")
-        own = pc == "python" and "pc_python_type" not in self.parameters
-        self.pivots = own or (pc in ("lu", "cholesky") and package in _PIVOTING)
+        if self.factors and (package := package or "mumps") == "mumps":
+            require_mumps(f"-{self.options_prefix}pc_factor_mat_solver_type")
+            # With room for delayed pivots.
+            self.add_defaults({"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100})
+        is_ours = pc == "python" and "pc_python_type" not in self.parameters
+        self.pivots = is_ours or (self.factors and package in _PIVOTING)
 
     def add_defaults(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
         for key, value in petsctools.flatten_parameters(parameters).items():
-            self.set_default_parameter(prefix + key, value)
+            if prefix + key not in self.parameters:
+                self.parameters[prefix + key] = self._own[prefix + key] = value
+
+    @contextmanager
+    def inserted_options(self) -> Iterator[None]:
+        """Lends PETSc's database what it lacks of the dictionary and the defaults. May be nested."""
+        manager, database = self._manager, PETSc.Options()
+        outer = manager.parameters, manager.to_delete
+        lent = {k: v for k, v in self._own.items() if self.options_prefix + k not in database}
+        manager.parameters, manager.to_delete = lent, set(lent)
+        try:
+            with manager.inserted_options():
+                if self.splits:
+                    database.hasName(self.options_prefix + "split")  # so that it counts as used
+                yield
+        finally:
+            manager.parameters, manager.to_delete = outer
 
     def _split_defaults(self) -> None:
         tuned = (n for n, keys in _SPLITS.items() if any(k.startswith(keys) for k in self.parameters))
         split = self.parameters.get("split") or next(tuned, "auto")
         self.split = one_of(f"-{self.options_prefix}split", split, ("auto", *_SPLITS))
-        PETSc.Options(self.options_prefix).getString("split", "")  # counts as used
         self.add_defaults(_FIELD_SPLIT)
         for block in ("velocity", "pressure_poisson", "multiplier"):
             prefix = f"fieldsplit_{block}_"

@@ -5,6 +5,7 @@ from math import factorial
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._interrupts import interrupted
 from .._parallel import anywhere, total
 from ..discretisation.problem import Problem
 from .condensation import Physics
@@ -74,7 +75,7 @@ class PressureSchur:
             pressure += self._inverse(self._darcy, residual)
         if self._poisson is not None and (fluxes := self._physics.fluxes) is not None:
             pressure += self._inverse(self._poisson, self._convected(fluxes, residual / self._volume))
-        y.array_w[:] = -pressure / self._scale
+        y.array_w[:] = np.nan if interrupted() else -pressure / self._scale
 
     def _convected(self, fluxes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """∫ w·∇q over each cell, with q = 0 where the wind comes from."""

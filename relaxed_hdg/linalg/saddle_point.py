@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.linalg import qr
 
+from .._interrupts import uninterrupted
 from .._parallel import largest, reduce
 from ..discretisation.modes import FacetUnknowns
 from ..discretisation.problem import Problem
@@ -34,6 +35,7 @@ class SaddlePointSolver:
         self.ksp: PETSc.KSP = self._trace.ksp
         self._condensation: Condensation | None = None
         self.factorisations = 0
+        PETSc.garbage_cleanup(problem.comm)  # of the last solver, in a sweep
 
     def _choose(self, physics: Physics) -> type[Condensation]:
         if self._options.splits:
@@ -54,6 +56,7 @@ class SaddlePointSolver:
         ratios = physics.viscosity / physics.inertia * problem.reference.degree**4 / heights**2
         return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
 
+    @uninterrupted()
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
         """Condenses, assembles and factors. Collective."""
         kind, known = self._choose(physics), self._condensation
@@ -61,11 +64,16 @@ class SaddlePointSolver:
             self._condensation = known = None
             self._trace.release()
             self._condensation = known = kind(self._problem, self._trace, unknowns.used)
-        known.set_system(systems, unknowns, physics)
+        try:
+            known.set_system(systems, unknowns, physics)
+        except BaseException:
+            self._condensation = None  # the next attempt starts afresh
+            raise
         self.factorisations += 1
         # Under MPI, PETSc objects that Python has dropped wait for this call.
         PETSc.garbage_cleanup(self._problem.comm)
 
+    @uninterrupted()
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable = None) -> Solution:
         """For loads [cell, divergence-free function] and [side, facet unknown]. Collective.
 

@@ -1,6 +1,7 @@
 """The KSP of a trace system."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 import numpy as np
@@ -28,6 +29,24 @@ def ksp_outcome(ksp: PETSc.KSP) -> str:
     return f"{reason} after {ksp.getIterationNumber()} iterations"
 
 
+def petsc_message(error: PETSc.Error) -> str:
+    """PETSc's own words, without its stack, or those of the Python error behind it."""
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+    words = [line for line in lines[1:] if "() at " not in line and line.strip()]
+    return repr(error.__cause__) if error.__cause__ else " ".join(words) or lines[0]
+
+
+def read_options(solver: PETSc.KSP | PETSc.SNES, options: SolverOptions) -> None:
+    try:
+        with options.inserted_options():
+            solver.setFromOptions()
+    except PETSc.Error as error:
+        raise ValueError(
+            f"PETSc refuses an option with the prefix {options.options_prefix}: "
+            + petsc_message(error)
+        ) from error
+
+
 class TraceKSP:
     """One KSP that outlives its matrices, so that what a user sets on it stays."""
 
@@ -35,10 +54,11 @@ class TraceKSP:
         self.options, self._comm = options, comm
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(options.options_prefix)
-        with options.inserted_options():
-            self.ksp.setFromOptions()
         self._matrix: PETSc.Mat | None = None
         self._unproven = True
+        read_options(self.ksp, options)
+        if options.overrules_package and options.factors:
+            self.ksp.getPC().setFactorSolverType("mumps")
 
     def release(self) -> None:
         """Frees the matrix and its preconditioner, before one of another pattern is built."""
@@ -53,10 +73,9 @@ class TraceKSP:
         for_preconditioner: PETSc.Mat | None = None,
     ) -> None:
         """It is the same object until `release`. `configure` sees the PC once, after its options."""
-        with _FACTOR, self.options.inserted_options():
+        with _FACTOR, self._translated_errors(), self.options.inserted_options():
             if self._matrix is None:
-                self._rhs, self._solution = matrix.createVecs()
-                self._work, self._correction = matrix.createVecs()
+                self._create_vectors(matrix)
                 self.ksp.setOperators(matrix, for_preconditioner)
                 self._matrix = matrix
                 configure(self.ksp.getPC())
@@ -102,6 +121,9 @@ class TraceKSP:
                 guess = self._guesses.get(sequence)
                 self._solution.array_w[:] = 0 if guess is None else guess(rhs)
                 self._rhs_norm = self._rhs.norm()
+                if not np.isfinite(self._rhs_norm):  # as from a direct solver, for the caller to judge
+                    self._solution.set(np.nan)
+                    return
                 looser = max(1.0, size / self._rhs_norm) if self._rhs_norm > 0 else 1.0
                 self._iterate(self._rhs, self._solution, looser, guess is not None)
                 self._unproven = False
@@ -116,7 +138,7 @@ class TraceKSP:
     def _correct(self, size: float) -> bool:
         """Iterates on, if the residual is too large for a velocity of that size."""
         rtol, atol = self.ksp.getTolerances()[:2]
-        if not self.ksp.getResidualNorm() > 3 * max(rtol * size, atol):
+        if not np.isfinite(size) or not self.ksp.getResidualNorm() > 3 * max(rtol * size, atol):
             return False
         with _SOLVE:
             wanted = max(rtol * size, _ROUND_OFF * (self._rhs_norm + self._solution.norm()))
@@ -147,14 +169,25 @@ class TraceKSP:
             self.ksp.setTolerances(rtol=rtol)
 
     def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        if self._unproven:
-            # Some inner solvers read their options only when first applied.
-            with self.options.inserted_options():
-                self.ksp.solve(rhs, solution)
-        else:
+        # Some inner solvers read their options only when first applied.
+        options = self.options.inserted_options() if self._unproven else nullcontext()
+        with self._translated_errors(), options:
             self.ksp.solve(rhs, solution)
         if self.ksp.getConvergedReason() < 0:
-            self._fail(ksp_outcome(self.ksp))
+            raise self._failure(ksp_outcome(self.ksp))
+
+    @contextmanager
+    def _translated_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            if self._matrix is not None:  # PETSc may have left them locked
+                self._create_vectors(self._matrix)
+            raise self._failure(f"PETSc reports: {petsc_message(error)}") from error
+
+    def _create_vectors(self, matrix: PETSc.Mat) -> None:
+        self._rhs, self._solution = matrix.createVecs()
+        self._work, self._correction = matrix.createVecs()
 
     def _residual(self) -> PETSc.Vec:
         self.ksp.getOperators()[0].mult(self._solution, self._work)
@@ -180,12 +213,12 @@ class TraceKSP:
                 break
             self._refinements += 1
         if not relative < 1e-8:
-            self._fail(f"its direct solver left a relative residual of {relative:.1e}")
+            raise self._failure(f"its direct solver left a relative residual of {relative:.1e}")
         self._unproven = False
 
-    def _fail(self, cause: str) -> None:
+    def _failure(self, cause: str) -> ConvergenceError:
         prefix = self.options.options_prefix
-        raise ConvergenceError(
+        return ConvergenceError(
             f"the trace system was not solved: {cause}. The flow is as it was. Watch with "
             f"-{prefix}ksp_monitor, raise -{prefix}ksp_max_it, or use a factorisation that pivots: "
             f"-{prefix}pc_type lu -{prefix}pc_factor_mat_solver_type mumps"

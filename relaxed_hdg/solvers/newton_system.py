@@ -7,6 +7,7 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .._interrupts import interrupted
 from .._parallel import reduce, total
 from ..discretisation.linearisation import Derivative, Likeness
 from ..discretisation.operators import merge
@@ -135,12 +136,15 @@ class NewtonSystem:
         viscosity, likeness = self._terms.viscosity, self._likeness
         self.forget_preconditioner()
         likeness.widen(wind, viscosity)
-        self._linear.set_system(
-            partial(likeness.system, viscosity, self._terms.penalty, wind),
-            likeness.unknowns(self._linear.uniform_flows.pinned(problem.unknowns)),
-            Physics(viscosity, 0.0, problem.side_fluxes(wind).ravel()),
-        )
-        self._preconditioned_at = wind
+        try:
+            self._linear.set_system(
+                partial(likeness.system, viscosity, self._terms.penalty, wind),
+                likeness.unknowns(self._linear.uniform_flows.pinned(problem.unknowns)),
+                Physics(viscosity, 0.0, problem.side_fluxes(wind).ravel()),
+            )
+            self._preconditioned_at = wind
+        except ConvergenceError as error:  # PETSc cannot be unwound; `apply` stops it with a NaN
+            self.failure = error
 
     def mult(self, jacobian: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _JACOBIAN:
@@ -153,11 +157,15 @@ class NewtonSystem:
         side_load = np.zeros(self._side_load.shape)
         side_load[self._facets.owners] = facet_load
         try:
-            wide = self._linear.condensed.solve(load, self._likeness.side_load(load, side_load))
-        except ConvergenceError as error:  # PETSc cannot be unwound; it stops at the NaN instead
+            if self.failure is None:
+                wide = self._linear.condensed.solve(load, self._likeness.side_load(load, side_load))
+        except ConvergenceError as error:
             self.failure = error
+        if self.failure is not None:
             y.array_w[:] = np.nan
             return
         solution = Solution(*self._likeness.narrowed(wide.velocity, wide.traces))
         solution = self._linear.uniform_flows.removed(solution)
         y.array_w[:] = self.pack(solution.velocity, solution.traces) / self._unit
+        if interrupted():
+            y.array_w[:] = np.nan

@@ -6,10 +6,11 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
+from .._interrupts import uninterrupted
 from .._parallel import anywhere
 from ..flow import Flow, State
 from ..linalg.options import SolverOptions, SolverParameters
-from ..linalg.trace_ksp import ksp_outcome, reason_name
+from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
 from ..stress import Balance
 from .linear import LinearSolver, checked_flow
 from .newton_system import NewtonSystem
@@ -30,6 +31,7 @@ _NEWTON = {
     "newton_ksp_gmres_restart": 100,
     "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
 }
+_INNER_TOLERANCE = 1e-2  # of an iterative trace solve, which only preconditions
 _ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
 _SMALLEST_INCREMENT = 2**-8
 
@@ -51,7 +53,9 @@ class SteadySolver:
     ) -> None:
         self.flow = checked_flow(flow)
         problem, dim = flow._problem, flow.mesh.topological_dimension
-        self._options = options = SolverOptions(solver_parameters, options_prefix, dim, "oseen")
+        self._options = options = SolverOptions(
+            solver_parameters, options_prefix, dim, "oseen", _INNER_TOLERANCE
+        )
         options.add_defaults(_NEWTON)
         self._linear = LinearSolver(flow, options)
         self._system = system = NewtonSystem(problem, self._linear)
@@ -68,8 +72,7 @@ class SteadySolver:
         self.snes.getKSP().setOptionsPrefix(options.options_prefix + "newton_")
         self.snes.getKSP().getPC().setType("python")
         self.snes.getKSP().getPC().setPythonContext(SimpleNamespace(apply=system.apply))
-        with options.inserted_options():
-            self.snes.setFromOptions()
+        read_options(self.snes, options)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -121,8 +124,14 @@ class SteadySolver:
         rtol = self.snes.getTolerances()[0]
         self.snes.setTolerances(rtol=rtol if weight == 1 else max(rtol, _ON_THE_WAY))
         try:
-            with self._options.inserted_options(), np.errstate(over="ignore", invalid="ignore"):
+            quiet = np.errstate(over="ignore", invalid="ignore")
+            with uninterrupted(), self._options.inserted_options(), quiet:
                 self.snes.solve(None, self._unknowns)
+        except PETSc.Error as error:
+            raise ConvergenceError(
+                f"Newton's method stopped, and PETSc reports: {petsc_message(error)}. The flow is "
+                "as it was"
+            ) from error
         finally:
             self.snes.setTolerances(rtol=rtol)
         self.newton_steps += self.snes.getIterationNumber()

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._checks import finite_number, one_of, positive_number
+from .._interrupts import uninterrupted
 from .._parallel import largest, reduce
 from ..discretisation.data import Data
 from ..discretisation.problem import Level
@@ -202,6 +203,7 @@ class TimeStepper:
             return remaining if remaining < (1 - LANDING_TOLERANCE) * dt else dt
         return self._controller.propose(*self._time_scales(remaining))
 
+    @uninterrupted()
     def _advance(self, end: float) -> float:
         flow, start, controller = self.flow, self.flow._now(), self._controller
         flow._check_guards()
