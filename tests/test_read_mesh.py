@@ -66,6 +66,7 @@ SAME_MESH = {
     "byte-order mark": codecs.BOM_UTF8 + msh().encode(),
     "UTF-16": msh().encode("utf-16"),
     "blank lines and no last line end": "\n" + msh().replace("\n", " \n\n").rstrip(),
+    "blanks after the names of sections": msh().replace("\n", " \t\n"),
     "either orientation": msh(cells=[(2, 1, 5), (2, 3, 5), (5, 4, 3), (1, 5, 4)]),
     "gaps and unused nodes": msh(
         {renumbered(n): x for n, x in (NODES | {6: (9, 9)}).items()},

@@ -46,7 +46,8 @@ def _normalised(content: bytes) -> tuple[bytes, float]:
         )
     if header[2] == b"0":
         lines = re.sub(rb"\r\n?", b"\n", content).rstrip(b"\x1a\0 \t\n")
-        content = re.sub(rb"\n\s+", b"\n", lines).lstrip() + b"\n"
+        # Gmsh skips a section whose name is followed by a blank.
+        content = b"".join(kept + b"\n" for line in lines.split(b"\n") if (kept := line.strip()))
     last_line = content.rstrip().rpartition(b"\n")[2]
     closed = last_line.startswith(b"$End") and re.search(
         rb"\$%s\s" % re.escape(last_line[4:]), content
