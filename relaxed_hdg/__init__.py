@@ -13,7 +13,13 @@ if _find_spec("firedrake") is None:
         name="firedrake",
     )
 
-import firedrake as _firedrake_first  # noqa: F401  It starts PETSc with the command line.
+import firedrake as _fd  # It comes first, and starts PETSc with the command line.
+
+if (_scalar := _fd.PETSc.ScalarType.__name__) != "float64":
+    raise ImportError(
+        f"relaxed_hdg needs PETSc with real numbers in double precision, and this one has {_scalar}"
+        ". Use a Firedrake built with --with-scalar-type=real, which is the default."
+    )
 
 from ._version import __version__
 from .discretisation.conditions import NoSlip, Outflow, Slip, Traction, Velocity
@@ -24,6 +30,7 @@ from .io.paraview import ParaViewWriter
 from .io.progress import run_with_progress
 from .io.series import CSVWriter
 from .probes import Probes
+from .refinement import refine
 from .solvers.steady import SteadySolver
 from .solvers.stokes import StokesSolver
 from .solvers.time_stepper import TimeStepper
@@ -46,6 +53,7 @@ __all__ = [
     "boundary_names",
     "describe_boundaries",
     "read_mesh",
+    "refine",
     "run_with_progress",
     "save_checkpoint",
 ]

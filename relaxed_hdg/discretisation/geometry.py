@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .._firedrake import cell_values, fiat_element
-from .._parallel import anywhere, whereabouts
+from .._firedrake import cell_values, coarsest_ancestor, fiat_element, tags_by_name
+from .._parallel import anywhere, keep_until_exit, warn, whereabouts
 from .facets import Facets
 from .quadrature import rule
 from .reference import barycentric, node_points, outward_normals, tabulate
@@ -34,6 +34,7 @@ class Geometry:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         check_cell_type(mesh)
         self.comm, self.dim = mesh.comm, mesh.topological_dimension
+        keep_until_exit(self.comm)
         self.element = fiat_element(mesh.coordinates.function_space())
         self.nodes = cell_values(mesh.coordinates)
         self.cells = len(self.nodes)
@@ -48,11 +49,13 @@ class Geometry:
         with np.errstate(invalid="ignore"):
             self.determinant = np.linalg.det(edges)  # of the straight cell; either sign occurs
         self.sign = np.sign(self.determinant)
+        self._warn_of_losses(mesh)
         self._check_cells()
 
     def positions(self, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """[cell, point, component]"""
-        return tabulate(self.element, points) @ self.nodes[cells]
+        nodes = self.nodes[cells]
+        return nodes[:, :1] + tabulate(self.element, points) @ (nodes - nodes[:, :1])
 
     def derivatives(self, points: np.ndarray, cells: Cells = ALL, order: int = 1) -> np.ndarray:
         """[cell, point, component, direction...]; the first is the Jacobian."""
@@ -102,22 +105,53 @@ class Geometry:
         corners = np.array([np.delete(np.arange(self.dim + 1), i) for i in range(self.dim + 1)])
         return (self.vertices if values is None else values)[cells[:, None], corners[local]]
 
+    def seam_shifts(self, facets: Facets) -> np.ndarray:
+        """From each side on a periodic seam to its image, and zero on the others. Collective."""
+        centres = self.side_corners(np.arange(facets.sides)).mean(1)
+        shifts = facets.opposite(centres) - centres
+        noise = 1e-6 * self.diameter.repeat(self.dim + 1) + 1e-14 * np.abs(centres).max(1)
+        shifts[facets.on_boundary | (np.abs(shifts).max(1) <= noise)] = 0
+        return shifts
+
     def check_overlap(self, facets: Facets) -> None:
         """The two cells of a facet must lie on either side of it. Collective."""
         normals = self.side_normals()
         folded = (normals * facets.opposite(normals)).sum(1) > 0
-        centres = self.side_corners(np.flatnonzero(folded & facets.owns)).mean(1)
-        count, where = whereabouts(self.comm, centres)
+        count, where = self._locate(self.side_corners(np.flatnonzero(folded & facets.owns)))
         if count:
             raise ValueError(
                 f"the mesh is tangled: cells overlap at {count} facets {where}. Remesh there"
+            )
+
+    def _locate(self, corners: np.ndarray) -> tuple[int, str]:
+        return whereabouts(self.comm, corners.mean(1), np.ptp(corners, axis=1).max(initial=0))
+
+    def _warn_of_losses(self, mesh: fd.MeshGeometry) -> None:
+        """Firedrake refines a mesh's topology and straight cells, and knows no Gmsh names."""
+        if (ancestor := coarsest_ancestor(mesh)) is None:
+            return
+        coarse = Geometry(ancestor)
+
+        def periodic(geometry: Geometry, own: fd.MeshGeometry) -> bool:
+            return anywhere(self.comm, geometry.seam_shifts(Facets(own)).any())
+
+        losses = {
+            "curvature": coarse.has_curved and not self.has_curved,
+            "boundary names": tags_by_name(ancestor) and not tags_by_name(mesh),
+            "periodicity": periodic(coarse, ancestor) and not periodic(self, mesh),
+        }
+        if lost := [name for name, is_lost in losses.items() if is_lost]:
+            warn(
+                self.comm,
+                f"this mesh has lost the {' and '.join(lost)} of the mesh that it was refined "
+                "from. Use relaxed_hdg.refine(mesh, times) in place of MeshHierarchy",
             )
 
     def _check_cells(self) -> None:
         points = np.vstack([node_points(self.element), rule(self.dim, 5)[0]])
         smallest = (self.sign[:, None] * self.determinants(points)).min(1)
         bad = ~(smallest > 1e-13 * self.diameter**self.dim)
-        count, where = whereabouts(self.comm, self.vertices[bad].mean(1))
+        count, where = self._locate(self.vertices[bad])
         if count:
             raise ValueError(
                 f"the mesh has {count} degenerate cells {where}: they are flat, folded by their "
