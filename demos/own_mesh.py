@@ -39,6 +39,12 @@ def keys(mesh: MeshGeometry, words: Names) -> tuple[int | str, ...]:
     )
 
 
+def without_round_off(values: list) -> np.ndarray:
+    """Zero for what is negligible beside the largest value, whatever the units."""
+    sizes = np.abs(values)
+    return np.where(sizes <= 1e-10 * sizes.max(), 0.0, values)
+
+
 def time_steps(
     stepper: TimeStepper, until: float, bodies: tuple, stem: Path, resumed: bool
 ) -> None:
@@ -104,14 +110,11 @@ def main(
             checkpoint.restore(stepper)
         walls = tuple(key for key, condition in boundaries.items() if isinstance(condition, NoSlip))
         time_steps(stepper, until, walls, stem, resume)
+    fluxes = without_round_off([flow.flux(key) for key in boundaries])
+    forces = without_round_off([flow.force(key) for key in boundaries])
     rows = [
-        [
-            key,
-            type(condition).__name__,
-            f"{round(flow.flux(key), 12) + 0:.6g}",
-            np.round(flow.force(key), 6) + 0,
-        ]
-        for key, condition in boundaries.items()
+        [key, type(condition).__name__, f"{flux:.6g}", f"[{' '.join(f'{x:.6g}' for x in force)}]"]
+        for (key, condition), flux, force in zip(boundaries.items(), fluxes, forces)
     ]
     _cli.table(["boundary", "condition", "outward flux", "force"], rows)
     _cli.say(f"‖div u‖ = {flow.divergence_norm():.1e}. Open {stem}.pvd in ParaView.")

@@ -3,12 +3,14 @@ import io
 from xml.etree import ElementTree
 
 import numpy as np
+import own_mesh
 import pytest
 from _channel import channel_flow, channel_mesh
 from firedrake import COMM_WORLD, SpatialCoordinate, as_vector
-from support import flow_of, mesh_of, stokes_forcing
+from support import flow_of, gmsh_model, mesh_of, stokes_forcing
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
+from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from relaxed_hdg import (
@@ -30,12 +32,16 @@ def frames(path):
     ]
 
 
-def sampled_by_vtk(path):
-    """Positions and fields inside the cells, by VTK's own shape functions."""
+def grid_in(path):
     reader = vtkXMLGenericDataObjectReader()
     reader.SetFileName(str(path))
     reader.Update()
-    grid, rows = reader.GetOutput(), []
+    return reader.GetOutput()
+
+
+def sampled_by_vtk(path):
+    """Positions and fields inside the cells, by VTK's own shape functions."""
+    grid, rows = grid_in(path), []
     fields = [
         vtk_to_numpy(grid.GetPointData().GetArray(n)) for n in ("velocity", "pressure", "vorticity")
     ]
@@ -82,6 +88,52 @@ def test_paraview_sees_the_high_order_fields(kind, degree, tolerance, shared_pat
     probes = Probes(flow, x.T)
     np.testing.assert_allclose(probes.velocity(), velocity[:, :dim], atol=tolerance)
     np.testing.assert_allclose(probes.pressure(), pressure, atol=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+def test_paraview_integrates_over_a_cube(shared_path):
+    boundaries = {"on_boundary": Velocity((1, 2, 3))}
+    flow = Flow(mesh_of("cube"), degree=2, viscosity=1, boundaries=boundaries)
+    StokesSolver(flow).solve()
+    ParaViewWriter(shared_path / "cube.pvd", flow).write()
+    integrator = vtkIntegrateAttributes()
+    integrator.SetInputData(grid_in(frames(shared_path / "cube.pvd")[0][1]))
+    integrator.Update()
+    integrals = integrator.GetOutput()
+    assert integrals.GetCellData().GetArray("Volume").GetValue(0) == pytest.approx(1)
+    assert integrals.GetPointData().GetArray("velocity").GetTuple(0) == pytest.approx((1, 2, 3))
+
+
+def test_frames_at_one_time_stay_apart(tmp_path):
+    flow, path = flow_of("square"), tmp_path / "sweep.pvd"
+
+    def shown(times, append):
+        writer = ParaViewWriter(path, flow, append=append)
+        for time in times:
+            flow.time.assign(time)
+            writer.write()
+        return [time for time, _ in frames(path)]
+
+    assert shown([0, 0, 0], False) == [0, 1, 2]
+    times = shown([1e-9, 2e-9, 2e-9], True)
+    assert (np.diff(times) > 0).all() and times[3:5] == [1e-9, 2e-9]
+    np.testing.assert_allclose(times, [0, 0, 0, 1e-9, 2e-9, 2e-9], atol=1e-12)
+
+
+def test_own_mesh_prints_a_microchannel(tmp_path, capsys):
+    """Water at 1 mm/s in 20 micrometres."""
+    with gmsh_model(tmp_path / "duct.msh", size=10, ScalingFactor=1e-6) as model:
+        model.occ.addRectangle(0, 0, 0, 60, 20)
+        model.occ.synchronize()
+        for tag, curve in enumerate((4, 2), 1):
+            model.addPhysicalGroup(1, [curve], tag)
+        model.addPhysicalGroup(2, [1])
+    settings = {"speed": 1e-3, "viscosity": 1e-6, "output": tmp_path}
+    own_mesh.main(tmp_path / "duct.msh", inlet=["1"], outlet=["2"], **settings)
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "| " in line][2:]
+    assert [float(row[3]) for row in rows] == [-2e-8, 2e-8, 0]
+    # The drag of developed flow is 12 ν U L / H, and the entrance adds to it.
+    assert 1 < float(rows[2][4].strip(" []").split()[0]) / (12 * 1e-6 * 1e-3 * 3) < 1.6
 
 
 @pytest.mark.parallel([1, 3])

@@ -4,17 +4,18 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import firedrake as fd
 from mpi4py import MPI
 
-from .._firedrake import attach_names, tags_by_name
-from .._parallel import on_root
+from .._firedrake import attach_names, cell_values, tags_by_name
+from .._parallel import anywhere, on_root
 from ..flow import Flow
 from ..solvers import snapshot
 from ..solvers.time_stepper import TimeStepper
-from .files import scratch_path
+from .files import discard_scratch, naming, refuse_lfs_pointer, scratch_path
+from .hdf5_limits import check_room, checkpoint_size, short_path
 
 FORMAT_VERSION = 1
 _GROUP = "/relaxed_hdg"
@@ -32,8 +33,18 @@ def _digest(file: BinaryIO, length: int) -> bytes:
     return digest.digest()
 
 
-def _seal(scratch: Path, path: Path) -> None:
-    with scratch.open("r+b") as file:
+def _prepare(path: Path, size: int) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with naming(path):
+        scratch_path(path).write_bytes(b"")
+        check_room(scratch_path(path), size)
+
+
+def _seal(path: Path) -> None:
+    scratch = scratch_path(path)
+    with naming(path), scratch.open("r+b") as file:
+        # MPI may not report a failed write, so distrust a file on a disk that has filled since.
+        check_room(scratch, 2**13)
         file.write(_SEAL + _digest(file, scratch.stat().st_size))
         file.flush()
         os.fsync(file.fileno())
@@ -41,6 +52,7 @@ def _seal(scratch: Path, path: Path) -> None:
 
 
 def _check_seal(path: Path) -> None:
+    refuse_lfs_pointer(path)
     with path.open("rb") as file:
         expected = _SEAL + _digest(file, path.stat().st_size - _SEAL_LENGTH)
         found = file.read()
@@ -52,26 +64,41 @@ def _check_seal(path: Path) -> None:
         raise ValueError(f"{path} is damaged: its checksum does not match; use another copy")
 
 
-def _writable_scratch(path: Path) -> Path:
-    scratch = scratch_path(path)
-    scratch.write_bytes(b"")
-    return scratch
+def _write(
+    path: Path, mesh: fd.MeshGeometry, functions: dict[str, fd.Function], contents: dict[str, Any]
+) -> None:
+    try:
+        with (
+            short_path(mesh.comm, scratch_path(path)) as name,
+            fd.CheckpointFile(name, "w", comm=mesh.comm) as file,
+        ):
+            file.save_mesh(mesh)
+            for key, function in functions.items():
+                file.save_function(function, name=key)
+            file.require_group(_GROUP)
+            file.set_attr(_GROUP, "format_version", FORMAT_VERSION)
+            file.set_attr(_GROUP, "contents", json.dumps(contents))
+    except RuntimeError as error:  # PETSc's and h5py's
+        raise OSError(f"HDF5 could not write {path}; is the disk full?") from error
 
 
 def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) -> None:
     """Saves the mesh and the state, and of a stepper its history too. Atomic and collective."""
-    saved, mesh = snapshot.take(target), snapshot.flow_of(target).mesh
+    flow, path = snapshot.flow_of(target), Path(path)
+    saved, mesh = snapshot.take(target), flow.mesh
+    if anywhere(mesh.comm, (cell_values(mesh.coordinates) != flow._problem.geometry.nodes).any()):
+        raise ValueError("the mesh has moved since the Flow was made; move it back to save it")
     contents = {**saved.values, "mesh": mesh.name, "functions": list(saved.functions)}
     contents["boundary_names"] = tags_by_name(mesh)
-    scratch = on_root(mesh.comm, lambda: _writable_scratch(Path(path)))
-    with fd.CheckpointFile(str(scratch), "w", comm=mesh.comm) as file:
-        file.save_mesh(mesh)
-        for name, function in saved.functions.items():
-            file.save_function(function, name=name)
-        file.require_group(_GROUP)
-        file.set_attr(_GROUP, "format_version", FORMAT_VERSION)
-        file.set_attr(_GROUP, "contents", json.dumps(contents))
-    on_root(mesh.comm, lambda: _seal(scratch, Path(path)))
+    size = checkpoint_size(mesh, saved.functions.values())
+    try:
+        on_root(mesh.comm, lambda: _prepare(path, size))
+        _write(path, mesh, saved.functions, contents)
+        on_root(mesh.comm, lambda: _seal(path))
+    except BaseException:
+        if mesh.comm.rank == 0:
+            discard_scratch(path)
+        raise
 
 
 class Checkpoint:
@@ -79,7 +106,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
         on_root(comm, lambda: _check_seal(Path(path)))
-        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        with short_path(comm, Path(path)) as short, fd.CheckpointFile(short, "r", comm) as file:
             if (version := file.get_attr(_GROUP, "format_version")) > FORMAT_VERSION:
                 raise ValueError(
                     f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "

@@ -1,17 +1,19 @@
 """Output for ParaView, in Lagrange cells that keep the order and the curvature."""
 
+import math
 from os import PathLike
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._parallel import on_root, shared_errors
 from ..diagnostics import velocity_at, vorticity_at
 from ..discretisation.reference import tabulate
 from ..flow import Flow
-from .files import is_before, replace
+from .files import is_before, replace_together
 
 
 def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
@@ -27,9 +29,8 @@ def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
     return cell.GetCellType(), np.array(points) / degree
 
 
-def _write_piece(
-    path: Path, cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]
-) -> None:
+def _piece(cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]) -> bytes:
+    """A .vtu file, in memory, since VTK aborts on a full disk."""
     from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
@@ -51,12 +52,13 @@ def _write_piece(
         data.SetName(name)
         grid.GetPointData().AddArray(data)
     writer = vtkXMLUnstructuredGridWriter()
-    writer.SetFileName(str(path))
+    writer.WriteToOutputStringOn()
     writer.SetInputData(grid)
     writer.SetDataModeToBinary()
     writer.SetHeaderTypeToUInt64()
     if not writer.Write():
-        raise OSError(f"cannot write {path}")
+        raise OSError("VTK could not encode the frame")
+    return writer.GetOutputString().encode()
 
 
 def _document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
@@ -64,9 +66,47 @@ def _document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
     return root, ElementTree.SubElement(root, kind)
 
 
-def _save(path: Path, root: ElementTree.Element) -> None:
+def _encoded(root: ElementTree.Element) -> bytes:
     ElementTree.indent(root)
-    replace(path, ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
+    return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
+
+
+def _index(pieces: list[str], fields: dict[str, np.ndarray]) -> bytes:
+    root, grid = _document("PUnstructuredGrid")
+    points, data = (ElementTree.SubElement(grid, tag) for tag in ("PPoints", "PPointData"))
+    ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
+    for field, values in fields.items():
+        count = "1" if values.shape[2] == 1 else "3"
+        ElementTree.SubElement(
+            data, "PDataArray", type="Float64", Name=field, NumberOfComponents=count
+        )
+    for piece in pieces:
+        ElementTree.SubElement(grid, "Piece", Source=piece)
+    return _encoded(root)
+
+
+def _distinct(times: list[float]) -> list[float]:
+    """ParaView loads frames with one time as parts of one frame, so repeats are moved later.
+
+    If the time never changes they count up by 1, and otherwise by far less than any step.
+    """
+    levels, counts = np.unique(times, return_counts=True)
+    spacing = 1e-3 * float(np.diff(levels).min() / counts.max()) if len(levels) > 1 else 1.0
+    shown, last = list(times), -math.inf
+    for n in sorted(range(len(times)), key=times.__getitem__):
+        if shown[n] <= last:
+            shown[n] = last + max(spacing, math.ulp(last))
+        last = shown[n]
+    return shown
+
+
+def _collection(frames: list[tuple[float, str]]) -> bytes:
+    root, collection = _document("Collection")
+    for (time, name), shown in zip(frames, _distinct([time for time, _ in frames])):
+        frame = ElementTree.SubElement(collection, "DataSet", timestep=repr(shown), file=name)
+        if shown != time:
+            frame.set("flow_time", repr(time))
+    return _encoded(root)
 
 
 class ParaViewWriter:
@@ -83,6 +123,8 @@ class ParaViewWriter:
         geometry = flow._problem.geometry
         degree = max(flow.degree, geometry.element.degree())
         self._cell_type, self._points = _lagrange_cell(geometry.dim, degree)
+        swapped = self._points[:, [1, 0, 2][: geometry.dim]]
+        self._mirrored = cdist(swapped, self._points).argmin(1)
         self._frames = on_root(self._comm, lambda: self._open(append))
         self._resuming = append
 
@@ -92,51 +134,43 @@ class ParaViewWriter:
             return []
         try:
             frames = ElementTree.parse(self._path).iter("DataSet")
-            return [(float(frame.attrib["timestep"]), frame.attrib["file"]) for frame in frames]
-        except (ElementTree.ParseError, KeyError) as error:
+            return [
+                (float(frame.get("flow_time") or frame.attrib["timestep"]), frame.attrib["file"])
+                for frame in frames
+            ]
+        except (ElementTree.ParseError, KeyError, ValueError) as error:
             raise ValueError(f"cannot append to {self._path}: it is damaged ({error})") from None
 
     def write(self) -> None:
-        """Adds the flow's present state."""
-        problem, state, now = self._flow._problem, self._flow._state, self._flow._now()
-        if self._resuming:
-            self._frames = [frame for frame in self._frames if is_before(frame[0], now)]
-            self._resuming = False
-        velocity, modes = (
-            state.level.reconstructed,
-            tabulate(problem.reference.pressure, self._points),
-        )
-        fields = {
-            "velocity": velocity_at(problem, velocity, self._points),
-            "pressure": (state.stress.pressure @ modes.T)[..., None],
-            "vorticity": vorticity_at(problem, velocity, self._points),
-        }
-        stem, size = f"frame_{len(self._frames)}", self._comm.size
-        pieces = [f"{stem}_{rank}.vtu" for rank in range(size)] if size > 1 else [f"{stem}.vtu"]
-        with shared_errors(self._comm):
-            positions = problem.geometry.positions(self._points)
-            _write_piece(self._folder / pieces[self._comm.rank], self._cell_type, positions, fields)
+        """Adds the flow's present state. After an error the files are as they were."""
+        now = self._flow._now()
+        frames = [f for f in self._frames if not self._resuming or is_before(f[0], now)]
+        stem, size, rank = f"frame_{len(frames)}", self._comm.size, self._comm.rank
+        pieces = [f"{stem}_{n}.vtu" for n in range(size)] if size > 1 else [f"{stem}.vtu"]
         name = pieces[0] if size == 1 else f"{stem}.pvtu"
-        if size > 1:
-            on_root(self._comm, lambda: self._write_index(name, pieces, fields))
-        self._frames.append((now, f"{self._folder.name}/{name}"))
-        on_root(self._comm, self._write_collection)
+        frames.append((now, f"{self._folder.name}/{name}"))
 
-    def _write_index(self, name: str, pieces: list[str], fields: dict[str, np.ndarray]) -> None:
-        root, grid = _document("PUnstructuredGrid")
-        points, data = (ElementTree.SubElement(grid, tag) for tag in ("PPoints", "PPointData"))
-        ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
-        for field, values in fields.items():
-            count = "1" if values.shape[2] == 1 else "3"
-            ElementTree.SubElement(
-                data, "PDataArray", type="Float64", Name=field, NumberOfComponents=count
-            )
-        for piece in pieces:
-            ElementTree.SubElement(grid, "Piece", Source=piece)
-        _save(self._folder / name, root)
+        fields = {key: self._upright(values) for key, values in self._fields().items()}
+        positions = self._upright(self._flow._problem.geometry.positions(self._points))
+        with shared_errors(self._comm):
+            contents = {self._folder / pieces[rank]: _piece(self._cell_type, positions, fields)}
+        if rank == 0:
+            if size > 1:
+                contents[self._folder / name] = _index(pieces, fields)
+            contents[self._path] = _collection(frames)
+        replace_together(self._comm, contents)
+        self._frames, self._resuming = frames, False
 
-    def _write_collection(self) -> None:
-        root, collection = _document("Collection")
-        for time, name in self._frames:
-            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
-        _save(self._path, root)
+    def _fields(self) -> dict[str, np.ndarray]:
+        problem, state = self._flow._problem, self._flow._state
+        modes = tabulate(problem.reference.pressure, self._points)
+        return {
+            "velocity": velocity_at(problem, state.level.reconstructed, self._points),
+            "pressure": (state.stress.pressure @ modes.T)[..., None],
+            "vorticity": vorticity_at(problem, state.level.reconstructed, self._points),
+        }
+
+    def _upright(self, values: np.ndarray) -> np.ndarray:
+        """Firedrake's cells have either orientation, and VTK gives the volume that sign."""
+        inverted = self._flow._problem.geometry.sign < 0
+        return np.where(inverted[:, None, None], values[:, self._mirrored], values)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .._parallel import on_root
 from ..flow import Flow
-from .files import is_before, replace
+from .files import is_before, naming, replace
 
 
 def _plain(name: str) -> str:
@@ -48,19 +48,33 @@ class CSVWriter:
         if len(values) != self._columns:
             raise ValueError(f"a row needs {self._columns} values, not {len(values)}")
         row = [self._flow._now(), *map(float, values)]
-        on_root(self._comm, lambda: self._add(row))
-        self._resuming = False
-
-    def _add(self, row: list[float]) -> None:
+        line = ",".join(map(repr, row)).encode() + b"\r\n"
         if self._resuming:
-            # A killed run may have left half a row after the last line end.
-            lines = self._path.read_bytes()[len(self._header) :].split(b"\r\n")[:-1]
-            kept = [
-                line + b"\r\n" for line in lines if is_before(float(line.split(b",")[0]), row[0])
-            ]
-            replace(self._path, self._header + b"".join(kept))
+            on_root(self._comm, lambda: replace(self._path, self._before(row[0]) + line))
+            self._resuming = False
+        else:
+            on_root(self._comm, lambda: self._add(line))
+
+    def _before(self, now: float) -> bytes:
+        # A killed run may have left half a row after the last line end.
+        lines = self._path.read_bytes()[len(self._header) :].split(b"\r\n")[:-1]
+        try:
+            kept = [line for line in lines if is_before(float(line.split(b",")[0]), now)]
+        except ValueError as error:
+            raise ValueError(f"cannot append to {self._path}: it is damaged ({error})") from None
+        return self._header + b"".join(line + b"\r\n" for line in kept)
+
+    def _add(self, line: bytes) -> None:
         if self._file is None:
             # Unbuffered, so that the file is as far as the run whenever that is read or killed.
             self._file = self._path.open("ab", buffering=0)
             weakref.finalize(self, self._file.close)
-        self._file.write(",".join(map(repr, row)).encode() + b"\r\n")
+        written = 0
+        with naming(self._path):
+            try:
+                while written < len(line):
+                    written += self._file.write(line[written:])
+            except OSError:
+                if written:  # a full disk takes the part of the row that fits
+                    self._file.truncate(self._file.tell() - written)
+                raise
