@@ -1,5 +1,8 @@
 import codecs
+import re
+import warnings
 
+import gmsh
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, SpatialCoordinate, as_vector, assemble, ds, dx
@@ -67,6 +70,8 @@ SAME_MESH = {
     "UTF-16": msh().encode("utf-16"),
     "blank lines and no last line end": "\n" + msh().replace("\n", " \n\n").rstrip(),
     "blanks after the names of sections": msh().replace("\n", " \t\n"),
+    "wrapped lines": msh().replace(" 2 2 9 1 ", " 2 2 9 1\n"),
+    "a comment that names a section": msh() + "$Comments\nsee $Nodes\n$EndComments\n",
     "either orientation": msh(cells=[(2, 1, 5), (2, 3, 5), (5, 4, 3), (1, 5, 4)]),
     "gaps and unused nodes": msh(
         {renumbered(n): x for n, x in (NODES | {6: (9, 9)}).items()},
@@ -124,6 +129,94 @@ def test_formats_with_a_curve_in_two_groups(version, binary, tmp_path):
     assert assemble(1 * dx(50, domain=mesh)) == pytest.approx(2)
     with pytest.raises(ValueError, match="two conditions"):
         Flow(mesh, degree=1, viscosity=1, boundaries={"wall": NoSlip(), "floor": Outflow()})
+
+
+def write_channel(path, partitions=0, **options):
+    with gmsh_model(path, **options) as model:
+        model.occ.addRectangle(0, 0, 0, 2, 1)
+        model.occ.synchronize()
+        for tag, name, curves in [(9, "inlet", [4]), (10, "outlet", [2]), (11, "wall", [1, 3])]:
+            model.addPhysicalGroup(1, curves, tag, name)
+        model.addPhysicalGroup(2, [1], 50)
+    if partitions:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.open(str(path))
+            for name, value in options.items():
+                gmsh.option.setNumber(f"Mesh.{name}", value)
+            gmsh.model.mesh.partition(partitions)
+            gmsh.write(str(path))
+        finally:
+            gmsh.finalize()
+    return path
+
+
+@pytest.mark.filterwarnings("error:.*no side of any cell")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"partitions": 3, "MshFileVersion": 2.2},
+        {"partitions": 3, "MshFileVersion": 2.2, "Binary": 1},
+        {"partitions": 3, "MshFileVersion": 2.2, "PartitionOldStyleMsh2": 0},
+        {"partitions": 3, "MshFileVersion": 4.1},
+        {"SaveAll": 1, "MshFileVersion": 4.1},
+        *({"SaveParametric": 1, "MshFileVersion": version} for version in (2.2, 4.0, 4.1)),
+    ],
+    ids=str,
+)
+def test_export_options_keep_the_tags(options, tmp_path):
+    mesh = read_mesh(write_channel(tmp_path / "channel.msh", **options))
+    assert boundary_names(mesh) == {"inlet": (9,), "outlet": (10,), "wall": (11,)}
+    assert assemble(1 * dx(50, domain=mesh)) == pytest.approx(2)
+    check_poiseuille(mesh)
+
+
+def test_version_2_with_all_elements_saved_says_where_the_tags_went(tmp_path):
+    mesh = read_mesh(write_channel(tmp_path / "channel.msh", SaveAll=1, MshFileVersion=2.2))
+    assert "Save all elements" in describe_boundaries(mesh)
+    for inlet in ("inlet", 9):
+        with pytest.raises(ValueError, match="has no facets.*Save all elements.*4.1"):
+            check_poiseuille(mesh, inlet)
+
+
+@pytest.mark.parallel([1, 2])
+def test_tagged_lines_that_are_no_edges(shared_path):
+    """One is a diagonal between vertices, and one has nodes of its own."""
+    content = msh(
+        NODES | {6: (1, 0.7), 7: (1, 0.8)},
+        edges=[*EDGES, (3, 1, 3), (4, 6, 7)],
+        names=[*NAMES, (1, 4, "plate")],
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        mesh = read(shared_path, content)
+    found = [re.search(r"1 elements with tag (.*) are no side", str(w.message)) for w in caught]
+    assert [match[1] for match in found if match] == (
+        [] if COMM_WORLD.rank else ["3 ('wall')", "4 ('plate')"]
+    )
+    with pytest.raises(ValueError, match="'plate', but no side of any cell"):
+        check_poiseuille(mesh, wall="plate")
+    with warnings.catch_warnings(), pytest.raises(UserWarning):
+        warnings.simplefilter("error", UserWarning)
+        read(shared_path, content)
+
+
+@pytest.mark.parametrize(
+    "scale, origin, inlet, flat",
+    [
+        (1e-13, 0, "(0, 0) and (0, 1e-13)", "(1e-13, 0)"),
+        (1e6, 0, "(0, 0) and (0, 1e+06)", "(1e+06, 0)"),
+        (0.25, 5e6, "(5000000, 5000000) and (5000000, 5000000.25)", "(5000000.25, 5000000)"),
+    ],
+)
+def test_places_are_given_in_any_units(scale, origin, inlet, flat, tmp_path):
+    def moved(nodes):
+        return msh({n: origin + scale * np.array(x) for n, x in nodes.items()})
+
+    assert f"between {inlet}" in describe_boundaries(read(tmp_path, moved(NODES | {1: (1e-17, 0)})))
+    with pytest.raises(ValueError, match=re.escape(f"degenerate cells at {flat}")):
+        read(tmp_path, moved(NODES | {5: (1, 0)}))
 
 
 @pytest.mark.parallel([1, 3])
@@ -187,6 +280,10 @@ def test_unfit_gmsh_models(tmp_path):
         ("", "not a Gmsh mesh"),
         ("Point(1) = {0, 0, 0};", "not a Gmsh mesh"),
         (msh()[:-40], "truncated"),
+        ("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n", "git lfs pull"),
+        (msh().replace("$Elements\n8", "$Elements\n7"), "as many entries as it says"),
+        (msh().replace("$EndNodes\n", ""), "Nodes lacks its start or its end"),
+        (msh() + "$Periodic\n1\n1 2 1\n1\n2 77\n$EndPeriodic\n", "nodes that it does not have"),
         (msh(cells=[(1, 2, 77)]), "damaged"),
         (msh(cells=[]), "no triangles or tetrahedra"),
         (msh(z=lambda x, y: x * y), "surface in 3D"),

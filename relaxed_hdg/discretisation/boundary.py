@@ -47,11 +47,13 @@ class BoundaryParts:
                 self.tagged[tag] = mask[self.sides]
             if anywhere(self.comm, mask[~facets.on_boundary].any()):
                 self.interior_tags.add(tag)
+        declared = {_composed(name): tags for name, tags in tags_by_name(mesh).items()}
         self.names = {
-            _composed(name): found
-            for name, tags in tags_by_name(mesh).items()
+            name: found
+            for name, tags in declared.items()
             if (found := [tag for tag in tags if tag in self.tagged])
         }
+        self._empty = {name: tags for name, tags in declared.items() if name not in self.names}
 
     def locate(self, mask: np.ndarray) -> tuple[int, str]:
         """How many facets the part has, and where they are. Collective."""
@@ -82,6 +84,18 @@ class BoundaryParts:
                 mask |= self.tagged[tag]
         return mask
 
+    def why_empty(self) -> str:
+        """The likely cause of names that have no facets, or nothing if there are none."""
+        if not self._empty:
+            return ""
+        names = ", ".join(map(repr, self._empty))
+        if self.tagged:
+            return f"The mesh names {names}, but no side of any cell has that tag"
+        return (
+            f"The mesh names {names}, but tags no facet. Gmsh's format 2.2 drops the tags with "
+            '"Save all elements" (Mesh.SaveAll); export without that, or as format 4.1'
+        )
+
     def _tags(self, member: Any) -> list[int]:
         if isinstance(member, str):
             if _composed(member) in self.names:
@@ -93,8 +107,12 @@ class BoundaryParts:
             raise TypeError(
                 f"a boundary is an integer tag, a name or a tuple of those, not {member!r}"
             )
+        wanted = _composed(member) if isinstance(member, str) else member
+        if any(wanted in (name, *tags) for name, tags in self._empty.items()):
+            raise ValueError(f"boundary {member!r} has no facets. {self.why_empty()}")
         known = [self.label(tag) for tag in self.tagged if tag not in self.interior_tags]
-        hint = ". Gmsh names need read_mesh" if isinstance(member, str) and not self.names else ""
+        nameless = isinstance(member, str) and not (self.names or self._empty)
+        hint = ". Gmsh names need read_mesh" if nameless else ""
         raise ValueError(
             f"unknown boundary {member!r}. This mesh has {', '.join([*known, repr(REST)])}{hint}"
         )

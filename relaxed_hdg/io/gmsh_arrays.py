@@ -4,8 +4,11 @@ It runs as a program, `gmsh_arrays.py MESH RESULT VERSION`: Gmsh has global stat
 script may be using, carries a PETSc of its own, and can crash on a damaged file.
 """
 
+import os
 import pickle
+import resource
 import sys
+from contextlib import suppress
 from typing import Any
 
 import gmsh
@@ -32,15 +35,16 @@ def _groups(dim: int) -> dict[int, np.ndarray]:
 
 
 def _read(path: str, version: float) -> dict[str, Any]:
-    gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    # Or it would renumber the entities of a partitioned file of version 2.
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
     gmsh.open(path)
     mesh = gmsh.model.mesh
     dim = next((dim for dim in (3, 2) if len(mesh.getElementTypes(dim))), 0)
     if not dim:
         raise ValueError(
             "it has no triangles or tetrahedra. Once there are physical groups Gmsh saves only "
-            "those, so put the surface or volume in one"
+            "those, so put the surface or volume in one. If they are there, the file is damaged"
         )
     kinds = [mesh.getElementProperties(kind) for kind in mesh.getElementTypes(dim)]
     if len(kinds) > 1 or kinds[0][5] != dim + 1:
@@ -53,6 +57,7 @@ def _read(path: str, version: float) -> dict[str, Any]:
     links = [mesh.getPeriodicNodes(*entity)[1:3] for entity in gmsh.model.getEntities()]
     result = {
         "order": order,
+        "node_counts": {int(k): mesh.getElementProperties(k)[3] for k in mesh.getElementTypes()},
         "reference": np.reshape(reference, (count, dim)),
         "node_tags": tags.astype(np.int64),
         "coordinates": coordinates.reshape(-1, 3),
@@ -74,6 +79,11 @@ def _read(path: str, version: float) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
+    gmsh.initialize(readConfigFiles=False)  # a failure here is not the file's fault
+    # Gmsh allocates for whatever count a damaged file announces.
+    with suppress(ValueError, OSError):  # the limit is lower already
+        most = 2**30 + 200 * os.path.getsize(sys.argv[1])
+        resource.setrlimit(resource.RLIMIT_DATA, (most, most))
     try:
         outcome: dict[str, Any] | str = _read(sys.argv[1], float(sys.argv[3]))
     except ValueError as error:

@@ -1,6 +1,6 @@
 """A Gmsh file as a checked list of cells, on one rank."""
 
-import codecs
+import os
 import pickle
 import re
 import subprocess
@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-_HEADER = re.compile(
-    rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
-)
-_PAIR = re.compile(rb"^(\d+)[ \t]+(\d+)[ \t]*$", re.M)
+from .files import refuse_lfs_pointer
+from .gmsh_sections import check_counts, damaged, normalised, periodic_pairs, section
+
+_PART = re.compile(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}")
 _NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.M)
 
 
@@ -32,48 +32,52 @@ class CellList:
     periodic: bool
     groups: dict[int, dict[int, np.ndarray]]  # dimension, tag: the elements' vertices
     names: dict[str, list[int]]
+    strays: dict[int, int]  # tag: how many of its elements are no facets, and were left out
 
 
-def _normalised(content: bytes) -> tuple[bytes, float]:
-    """The file as Gmsh would have written it, and its version."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
-    # Gmsh would run anything else as a script.
-    if not (header := _HEADER.match(content)):
-        raise ValueError(
-            "it is not a Gmsh mesh: it does not start with $MeshFormat. Export a .msh file"
-        )
-    if header[2] == b"0":
-        lines = re.sub(rb"\r\n?", b"\n", content).rstrip(b"\x1a\0 \t\n")
-        # Gmsh skips a section whose name is followed by a blank.
-        content = b"".join(kept + b"\n" for line in lines.split(b"\n") if (kept := line.strip()))
-    last_line = content.rstrip().rpartition(b"\n")[2]
-    closed = last_line.startswith(b"$End") and re.search(
-        rb"\$%s\s" % re.escape(last_line[4:]), content
-    )
-    if b"$EndElements" not in content or not closed:
-        raise ValueError(
-            "it is truncated: a section is missing or does not end. Export or copy it again"
-        )
-    return content[content.index(b"$MeshFormat") :], float(header[1])
-
-
-def _section(content: bytes, name: bytes) -> bytes:
-    return content.partition(b"$" + name)[2].partition(b"$End" + name)[0]
+def is_among(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """For each row, whether one of the table holds the same vertices."""
+    kinds = np.unique(np.sort(np.vstack([table, rows])), return_inverse=True, axis=0)[1]
+    return np.isin(kinds[len(table) :], kinds[: len(table)])
 
 
 def _names(content: bytes, dim: int) -> dict[str, list[int]]:
     """Read here, since Gmsh drops a name that two tags share and insists on UTF-8."""
     names: dict[str, list[int]] = {}
-    for own_dim, tag, name in _NAME.findall(_section(content, b"PhysicalNames")):
+    for own_dim, tag, name in _NAME.findall(section(content, b"PhysicalNames")):
         if int(own_dim) == dim:
             try:
                 text = name.decode()
             except UnicodeDecodeError:
                 text = name.decode("cp1252", errors="replace")
-            names.setdefault(text, []).append(int(tag))
+            if int(tag) not in names.setdefault(text, []):
+                names[text].append(int(tag))
     return names
+
+
+def _join_parts(groups: dict[int, np.ndarray], names: dict[str, list[int]]) -> None:
+    """Gmsh can split each group among the partitions, and then has its tag only in names."""
+    for name in list(names):
+        if part := _PART.fullmatch(name):
+            pieces = [groups.pop(tag) for tag in names.pop(name) if tag in groups]
+            between_partitions, whole = "," in part[1], int(part[2])
+            if pieces and whole and not between_partitions:
+                groups[whole] = np.vstack([*pieces, groups.get(whole, pieces[0][:0])])
+
+
+def _drop_strays(groups: dict[int, np.ndarray], cells: np.ndarray) -> dict[int, int]:
+    """Takes out what is no facet of any cell, and counts it by tag."""
+    if not groups:
+        return {}
+    members = np.vstack(list(groups.values()))
+    facets = np.vstack([np.delete(cells, side, 1) for side in range(cells.shape[1])])
+    fitting = is_among(members, facets[np.isin(facets, members).all(1)])
+    ends, strays = np.cumsum([len(rows) for rows in groups.values()]), {}
+    for tag, fits in zip(list(groups), np.split(fitting, ends)):
+        groups[tag] = groups[tag][fits]
+        if not fits.all():
+            strays[tag] = int((~fits).sum())
+    return strays
 
 
 def _run_gmsh(content: bytes, version: float) -> dict[str, Any]:
@@ -82,17 +86,17 @@ def _run_gmsh(content: bytes, version: float) -> dict[str, Any]:
         mesh.write_bytes(content)
         program = Path(__file__).with_name("gmsh_arrays.py")
         command = [sys.executable, "-P", str(program), str(mesh), str(result), str(version)]
-        run = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
+        serial = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each would count against its memory
+        run = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, env=serial)
         if run.returncode > 0:
             raise ImportError(
                 "read_mesh needs a working gmsh package (pip install gmsh; on Debian it links "
-                "libglu1-mesa, libxcursor1, libxft2 and libxinerama1):\n"
+                "libglu1-mesa, libxcursor1, libxft2 and libxinerama1). Where pip has none, as on "
+                "ARM Linux, put the system's on PYTHONPATH (Debian's is python3-gmsh):\n"
                 + run.stderr.decode()[-300:]
             )
         if run.returncode:
-            raise ValueError(
-                "it is damaged, and Gmsh's reader crashed on it. Export the mesh again"
-            )
+            raise damaged("Gmsh's reader crashed on it")
         outcome = pickle.loads(result.read_bytes())
     if isinstance(outcome, str):
         raise ValueError(outcome.replace(str(mesh), "the file"))
@@ -128,14 +132,16 @@ def _check_facets(cells: np.ndarray, corners: np.ndarray, periodic: bool) -> Non
 
 
 def read_cells(path: Path, periodic: bool) -> CellList:
+    refuse_lfs_pointer(path)
     content = path.read_bytes()
     try:
-        content, version = _normalised(content)
+        content, version, binary = normalised(content)
         arrays = _run_gmsh(content, version)
-        if version < 4:
-            # Gmsh skips this section in version 2, and misplaces nodes if told not to.
-            pairs = _PAIR.findall(_section(content, b"Periodic"))
-            arrays["periodic"] = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        if not binary:
+            check_counts(content, version, arrays["node_counts"])
+        # Gmsh skips this section in version 2, and misplaces nodes if told not to.
+        if periodic and (version < 4 or not binary):
+            arrays["periodic"] = np.array(periodic_pairs(content), dtype=float).reshape(-1, 2)
         return _cell_list(arrays, content, periodic)
     except ValueError as error:
         raise ValueError(f"cannot use {path}: {error}") from None
@@ -158,7 +164,13 @@ def _cell_list(arrays: dict[str, Any], content: bytes, periodic: bool) -> CellLi
             "it is a surface in 3D; put it in a plane of constant z, or mesh the volume"
         )
 
-    pairs = np.searchsorted(tags, arrays["periodic"] if periodic else np.zeros((0, 2)))
+    pairs = arrays["periodic"] if periodic else np.zeros((0, 2))
+    pairs = pairs[np.isin(pairs, tags).any(1)]  # without those of parts that were not saved
+    if not np.isin(pairs, tags).all():
+        raise ValueError(
+            "$Periodic pairs nodes that it does not have. Export it again, or pass periodic=False"
+        )
+    pairs = np.searchsorted(tags, pairs)
     links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(tags), len(tags)))
     image = connected_components(links, directed=False)[1]
     corners = cells[:, : dim + 1]
@@ -172,6 +184,10 @@ def _cell_list(arrays: dict[str, Any], content: bytes, periodic: bool) -> CellLi
         }
         for own_dim, found in arrays["groups"].items()
     }
+    names = {own_dim: _names(content, own_dim) for own_dim in groups}
+    for own_dim in groups:
+        _join_parts(groups[own_dim], names[own_dim])
+    strays = _drop_strays(groups[dim - 1], numbers)
     return CellList(
         order,
         arrays["reference"],
@@ -180,5 +196,6 @@ def _cell_list(arrays: dict[str, Any], content: bytes, periodic: bool) -> CellLi
         coordinates[corners.ravel()[first], :dim],
         len(pairs) > 0,
         groups,
-        _names(content, dim - 1),
+        names[dim - 1],
+        strays,
     )

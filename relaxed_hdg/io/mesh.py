@@ -7,15 +7,15 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from .. import _firedrake as internals
-from .._parallel import shared_errors
+from .._parallel import shared_errors, warn
 from ..discretisation.boundary import REST, BoundaryParts
 from ..discretisation.facets import Facets
 from ..discretisation.geometry import Geometry
 from ..discretisation.reference import barycentric, node_points
-from .gmsh_file import CellList, read_cells
+from .gmsh_file import CellList, is_among, read_cells
 
 
 def read_mesh(
@@ -29,6 +29,13 @@ def read_mesh(
         source = read_cells(Path(path), periodic) if comm.rank == 0 else None
     outline = source and (source.order, source.periodic, source.reference, source.names)
     order, joined, reference, names = comm.bcast(outline)
+    for tag, count in comm.bcast(source and source.strays).items():
+        called = "".join(f" ({name!r})" for name, tags in names.items() if tag in tags)
+        warn(
+            comm,
+            f"{path}: {count} elements with tag {tag}{called} are no side of any cell, and so take "
+            "no boundary condition. For a thin wall, cut a slit in the domain",
+        )
     dim = reference.shape[1]
 
     empty = np.zeros((0, dim + 1)), np.zeros((0, dim))
@@ -48,22 +55,16 @@ def read_mesh(
     return mesh
 
 
-def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Which rows of the table hold the same vertices as one of `rows`."""
-    kinds = np.unique(np.sort(np.vstack([table, rows])), return_inverse=True, axis=0)[1]
-    return np.flatnonzero(np.isin(kinds[: len(table)], kinds[len(table) :]))
-
-
 def _label(plex: fd.PETSc.DMPlex, source: CellList) -> None:
     dim, first_vertex = plex.getDimension(), len(source.cells)
     facets = range(*plex.getHeightStratum(1))
     for tag, members in source.groups[dim - 1].items():
-        for vertices in members[(members >= 0).all(1)]:
+        for vertices in members:
             for point in plex.getFullJoin((first_vertex + vertices).tolist()):
                 if point in facets:
                     plex.setLabelValue(internals.FACET_LABEL, point, tag)
     for tag, members in source.groups[dim].items():
-        cells = _rows_in(members, source.cells).astype(fd.PETSc.IntType)
+        cells = np.flatnonzero(is_among(source.cells, members)).astype(fd.PETSc.IntType)
         stratum = fd.PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF)
         plex.getLabel(internals.CELL_LABEL).setStratumIS(tag, stratum)
 
@@ -82,11 +83,11 @@ def _coordinates(
     nodes, corners = mesh.comm.scatter(parts)
 
     lattice = barycentric(node_points(internals.fiat_element(space)))
-    in_file = KDTree(barycentric(reference))
+    in_file = barycentric(reference)
     values = np.empty(nodes.shape)
     for order in permutations(range(corners.shape[1])):
         alike = (original[vertex_points][:, order] == corners).all(1)
-        values[alike] = nodes[alike][:, in_file.query(lattice[:, order])[1]]
+        values[alike] = nodes[alike][:, cdist(lattice[:, order], in_file).argmin(1)]
     coordinates = fd.Function(space)
     internals.set_cell_values(coordinates, values)
     return coordinates
@@ -109,6 +110,8 @@ def describe_boundaries(mesh: fd.MeshGeometry) -> str:
         )
         untagged &= ~mask
     count, where = parts.locate(untagged)
-    return "\n".join(
-        lines + [f"untagged, reached by {REST!r}: {count} facets {where}"] * bool(count)
-    )
+    if count:
+        lines.append(f"untagged, reached by {REST!r}: {count} facets {where}")
+    if note := parts.why_empty():
+        lines.append(note)
+    return "\n".join(lines)
