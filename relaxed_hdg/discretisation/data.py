@@ -16,7 +16,7 @@ from . import forms
 from .boundary import Boundary
 from .conditions import Condition
 from .element_tensors import ElementTensors
-from .expressions import Watch, polynomial_degree, vector_field
+from .expressions import Watch, is_piecewise, own_rule, polynomial_degree, vector_field
 from .geometry import Geometry
 from .operators import merge
 from .quadrature import rule
@@ -59,16 +59,23 @@ class Integrator:
         # The floor lets all low-order data of one form share a kernel.
         return max(k + own, min(generous, max(2 * k, k + own + bending)))
 
-    def load(self, field: Expr) -> Callable[[], np.ndarray]:
+    def load(self, field: Expr, name: str = "the field") -> Callable[[], np.ndarray]:
         """Computes (field, v) as [cell, function], with the field's values at each call."""
-        # The kernel stops at the quadrature points, since tables this large compile slowly.
         mesh, degree = self.spaces.mesh, self.degree(field)
-        integrand = forms.mass(field, self.spaces.pointwise_velocity_argument(degree))
-        kernel = ElementTensors(integrand * ufl.dx(mesh, degree=degree), mesh)
-        table = merge(self.reference.velocities(rule(self.reference.dim, degree)[0]), 0)
+        points = own_rule(name, field, on_boundary=False)
+        if points or is_piecewise(field):
+            test, table = self.spaces.velocity_argument(0), self.reference.basis
+        else:
+            # The kernel stops at the quadrature points, since tables this large compile slowly.
+            test = self.spaces.pointwise_velocity_argument(degree)
+            table = merge(self.reference.velocities(rule(self.reference.dim, degree)[0]), 0)
+        measure = ufl.dx(mesh, **(points or {"degree": degree}))
+        kernel = ElementTensors(forms.mass(field, test) * measure, mesh)
         return lambda: np.concatenate([chunk @ table for chunk in kernel.chunks()])
 
-    def side_kernel(self, field: Expr, is_velocity: bool = True, extra: int = 0) -> ElementTensors:
+    def side_kernel(
+        self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
+    ) -> ElementTensors:
         mesh, dim = self.spaces.mesh, self.reference.dim
         test = self.spaces.trace_argument(0, vectors=2)
         trace, plain = (ufl.as_vector([test[first + i] for i in range(dim)]) for first in (0, dim))
@@ -80,7 +87,8 @@ class Integrator:
             )
         else:
             integrand = forms.traction(field, trace, mesh)
-        return ElementTensors(integrand * ufl.ds(mesh, degree=self.degree(field) + extra), mesh)
+        points = own_rule(name, field, on_boundary=True) or {"degree": self.degree(field) + extra}
+        return ElementTensors(integrand * ufl.ds(mesh, **points), mesh)
 
     def on_sides(
         self, kernel: ElementTensors, sides: np.ndarray
@@ -113,12 +121,16 @@ class DataSource:
             if condition._value is not None
         ]
         self._watches = [datum.watch for datum in self._data]
+        self.fields = [datum.field for datum in self._data]  # all data, as UFL
         self._forcing = None
         if forcing is not None:
             field = vector_field("the forcing", forcing, integrator.spaces.mesh)
             self._watches.append(Watch(field))
-            self._forcing = integrator.load(field)
-        self._kernels = [integrator.side_kernel(d.field, d.is_velocity) for d in self._data]
+            self.fields.append(field)
+            self._forcing = integrator.load(field, "the forcing")
+        self._kernels = [
+            integrator.side_kernel(d.field, d.is_velocity, name=d.name) for d in self._data
+        ]
         self._latest = Data(self._integrate_forcing(), *self._integrate_boundary())
         for watch in self._watches:
             watch.accept()

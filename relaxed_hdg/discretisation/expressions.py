@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.element_factory import create_element
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_coefficients
 from ufl.classes import BaseFormOperator, Conditional, Division, Expr, MathFunction, Power
 from ufl.corealg.traversal import unique_pre_traversal
@@ -66,6 +67,40 @@ def polynomial_degree(field: Expr) -> int | None:
         if rough and extract_domains(varying):
             return None
     return estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(field))
+
+
+def _elements(field: Expr) -> list[Any]:
+    return [part.ufl_element() for f in extract_coefficients(field) for part in f.subfunctions]
+
+
+def is_piecewise(field: Expr) -> bool:
+    """Whether it holds a macro element, which is smooth only on parts of a cell."""
+    elements = (element for element in _elements(field) if element.family() != "Real")
+    return any(create_element(element).complex.is_macrocell() for element in elements)
+
+
+def own_rule(name: str, field: Expr, on_boundary: bool) -> dict[str, Any] | None:
+    """The degree and scheme of the only points where a field in a quadrature space has values."""
+    rules = {
+        (
+            element.family() != "Quadrature",
+            element.degree(),
+            element.quadrature_scheme() or "default",
+        )
+        for element in _elements(field)
+        if element.family() in ("Quadrature", "Boundary Quadrature")
+    }
+    if not rules:
+        return None
+    (on_facets, degree, scheme), *others = rules
+    if others:
+        raise ValueError(f"{name} mixes quadrature spaces with different points; use one for all")
+    if on_facets != on_boundary:
+        raise ValueError(
+            f"{name} is in a quadrature space with no points "
+            f"{'on the boundary' if on_boundary else 'inside the cells'}; project it into DG first"
+        )
+    return {"degree": degree, "scheme": scheme}
 
 
 class Watch:
