@@ -1,5 +1,6 @@
 """The package as users get it, and the code in the docs."""
 
+import importlib
 import os
 import re
 import shutil
@@ -9,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CHECKOUT
+from packaging.requirements import Requirement
+from support import CHECKOUT, DATA
 
 import relaxed_hdg
 
@@ -51,8 +53,15 @@ def test_an_installed_copy_runs_the_readme(route, tmp_path):
     assert Path(location).is_relative_to(target)
     # Plane Poiseuille flow drags both walls with 2 ν u'(0) L.
     assert float(printed.split()[-1]) == pytest.approx(2 * 0.01 * 4 * 2, rel=1e-6)
-    requirements = re.findall(r"Requires-Dist: (\S+)", next(target.glob("*/METADATA")).read_text())
-    assert "numpy" in requirements and not re.search("firedrake|petsc", " ".join(requirements))
+    lines = re.findall(r"Requires-Dist: (.+)", next(target.glob("*/METADATA")).read_text())
+    requirements = {requirement.name: requirement for requirement in map(Requirement, lines)}
+    assert not re.search("firedrake|petsc", " ".join(requirements))
+    assert list(requirements["numpy"].specifier.filter(["1.26.4", "2.0.0"])) == ["2.0.0"]
+    machines = ("linux", "x86_64"), ("linux", "aarch64"), ("darwin", "arm64")
+    assert [
+        requirements["gmsh"].marker.evaluate({"sys_platform": system, "platform_machine": machine})
+        for system, machine in machines
+    ] == [True, False, True]
 
 
 def test_the_tutorial(tmp_path, monkeypatch):
@@ -66,7 +75,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
 
 
 def test_the_reference_names_the_whole_interface():
-    text = (CHECKOUT / "docs/reference.md").read_text()
+    text = "".join((CHECKOUT / "docs" / page).read_text() for page in ("reference.md", "files.md"))
     for name in relaxed_hdg.__all__:
         members = (
             [m for m in vars(value) if m[0] != "_"]
@@ -80,6 +89,24 @@ def test_importing_without_firedrake_says_how_to_get_it():
     command = sys.executable, "-S", "-c", "import relaxed_hdg"
     result = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True)
     assert "firedrakeproject.org/install" in result.stderr
+
+
+def test_a_complex_petsc_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr("firedrake.PETSc.ScalarType", np.complex128)
+    with pytest.raises(ImportError, match="real numbers.*complex128"):
+        importlib.reload(relaxed_hdg)
+
+
+def test_only_read_mesh_needs_gmsh(tmp_path):
+    (tmp_path / "gmsh.py").write_text("raise ModuleNotFoundError('no gmsh here')")
+    code = (
+        f"import relaxed_hdg; print('imported'); relaxed_hdg.read_mesh({str(DATA / 'cube.msh')!r})"
+    )
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{CHECKOUT}"}
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert "imported" in result.stdout and "read_mesh needs a working gmsh" in result.stderr
 
 
 def test_ci_python_uses_an_active_firedrake_and_prints_nothing(tmp_path):
