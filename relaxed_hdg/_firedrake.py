@@ -97,7 +97,8 @@ def cell_values(function: fd.Function, cells: np.ndarray | slice = slice(None)) 
     if space.ufl_element().family() == "Real":
         return function.dat.data_ro[None]
     # Firedrake does not see writes through an array that a script has kept.
-    function.dat.halo_valid = False
+    if function.dat._data.flags.writeable:  # a RelabeledMesh's coordinates are not
+        function.dat.halo_valid = False
     return function.dat.data_ro_with_halos[cell_nodes(space)[cells]]
 
 
