@@ -1,0 +1,81 @@
+"""A flow refuses what would make its numbers stale: writes behind its back, and pyadjoint."""
+
+import numpy as np
+import pytest
+from firedrake import Function, FunctionSpace, as_vector, assemble, dx
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from pyadjoint import AdjFloat, set_working_tape
+from support import flow_of, mesh_of
+
+from relaxed_hdg import Flow, Outflow, Slip, SteadySolver, StokesSolver, TimeStepper, Velocity
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("field, message", [(None, "mesh has moved"), ("velocity", "an output")])
+def test_a_write_through_a_held_array(field, message):
+    flow = flow_of("square")
+    held = (getattr(flow, field) if field else flow.mesh.coordinates).dat.data
+    stepper = TimeStepper(flow, dt=1e-3)
+    stepper.advance()
+    before = held.copy()
+    if flow.mesh.comm.rank == 0:
+        held *= 2
+    with pytest.raises(ValueError, match=message):
+        stepper.advance()
+    held[:] = before
+    assert stepper.advance() == 2e-3
+
+
+@pytest.fixture
+def number():
+    """Makes numbers that can be controls on one mesh, while pyadjoint records."""
+    with set_working_tape():
+        continue_annotation()
+        space = FunctionSpace(mesh_of("square"), "R", 0)
+        yield lambda value: Function(space, val=value)
+        pause_annotation()
+
+
+def plug_flow(speed, viscosity=1):
+    boundaries = {1: Velocity(as_vector((speed, 0))), 2: Outflow(), (3, 4): Slip()}
+    return Flow(speed.function_space().mesh(), degree=2, viscosity=viscosity, boundaries=boundaries)
+
+
+@pytest.mark.parametrize("route", ["inflow", "derived inflow", "viscosity", "start", "force"])
+def test_pyadjoint_refuses_to_go_through_a_flow(route, number):
+    control = number(1.0)
+    speed = {"inflow": control, "force": control}.get(route, number(1.0))
+    if route == "derived inflow":
+        speed.assign(2 * control)
+    flow = plug_flow(speed, control if route == "viscosity" else 1)
+    if route == "start":
+        flow.set_velocity(as_vector((control, 0)))
+        TimeStepper(flow, dt=1e-3).advance()
+    else:
+        StokesSolver(flow).solve()
+    if route == "force":
+        value = assemble(control * dx) * float(flow.force(1)[0])
+    else:
+        value = assemble(flow.velocity[0] * dx)
+    functional = ReducedFunctional(value, Control(control))
+    with pytest.raises(NotImplementedError, match="differentiate"):
+        functional.derivative()
+    with pytest.raises(NotImplementedError, match="differentiate"):
+        functional.tlm(number(1.0))
+    with pytest.raises(NotImplementedError, match="replay"):
+        functional(number(2.0))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("solver", [StokesSolver, SteadySolver])
+def test_a_taped_program_that_only_reads_a_flow(solver, number):
+    """J = Σ c² ∫u over the speeds 1, 2 and 3."""
+    control, speed, value = number(1.0), number(0.0), AdjFloat(0)
+    flow = plug_flow(speed)
+    for step in (1.0, 2.0, 3.0):
+        speed.assign(step)
+        solver(flow).solve()
+        value += assemble(control**2 * flow.velocity[0] * dx)
+    functional = ReducedFunctional(value, Control(control))
+    assert functional(number(2.0)) == pytest.approx(24)
+    np.testing.assert_allclose(functional.derivative().dat.data_ro, 24)
