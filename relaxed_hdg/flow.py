@@ -10,9 +10,11 @@ import numpy as np
 from mpi4py import MPI
 
 from . import diagnostics
+from ._adjoint import TapeRecorder
 from ._checks import finite_number, one_of, positive_integer, positive_number
-from ._firedrake import assign_number, stored_values, write_count
-from ._parallel import anywhere, reduce, total
+from ._firedrake import assign_number
+from ._guard import Guards
+from ._parallel import reduce, total
 from .discretisation.boundary import Key
 from .discretisation.conditions import Condition
 from .discretisation.geometry import check_cell_type
@@ -31,25 +33,6 @@ class State:
 
     level: Level
     stress: Stress
-
-
-class _Guard:
-    """Notices writes to a Function that the flow would otherwise ignore."""
-
-    def __init__(self, function: fd.Function, remedy: str) -> None:
-        self.function, self.remedy = function, remedy
-        self.accept()
-
-    def accept(self) -> None:
-        self._count, self._values = write_count(self.function), stored_values(self.function).copy()
-
-    def violated(self) -> bool:
-        if write_count(self.function) == self._count:
-            return False
-        if not np.array_equal(self._values, stored_values(self.function)):
-            return True
-        self._count = write_count(self.function)
-        return False
 
 
 class Flow:
@@ -102,7 +85,8 @@ class Flow:
         self._parts: dict[Any, np.ndarray] = {}
         self._fields: dict[str, fd.Function] = {}
         moved = "the mesh has moved since the Flow was made; make a new Flow"
-        self._guards = {"mesh": _Guard(mesh.coordinates, moved)}
+        self._guards, self._tape = Guards(mesh.comm), TapeRecorder()
+        self._guards.add("mesh", mesh.coordinates, moved)
         self._state = State(problem.at_rest(), self._no_stress())
         if penalty is not None:
             problem.check_penalty(self.penalty)
@@ -168,7 +152,8 @@ class Flow:
         options = SolverOptions(
             solver_parameters, options_prefix, self._problem.reference.dim, "with mass"
         )
-        self._set_state(State(project(self._problem, u0, options), self._no_stress()))
+        self._guards.check("mesh")
+        self._set_state(State(project(self._problem, u0, options), self._no_stress()), u0)
 
     def force(self, where: Key) -> np.ndarray:
         """The force of the fluid on that boundary, per density. Zero before a solve or step."""
@@ -221,22 +206,19 @@ class Flow:
         assign_number(self._time, time)
 
     def _check_guards(self) -> None:
-        comm = self._problem.comm
-        if anywhere(comm, any(guard.violated() for guard in self._guards.values())):
-            violated = [
-                guard for guard in self._guards.values() if anywhere(comm, guard.violated())
-            ]
-            raise ValueError(violated[0].remedy)
+        self._guards.check()
 
-    def _set_state(self, state: State) -> None:
+    def _set_state(self, state: State, *inputs: Any) -> None:
         # A user may hold these Functions, or forms made of them, without asking again.
         if "pressure" in self._fields:
             _ = state.stress.pressure  # may solve, and so fail, while the old state still stands
         self._state = state
+        data = self._problem.data.fields
+        self._tape.solved(self.mesh, self._viscosity, self._penalty, data, inputs)
         for name, function in self._fields.items():
             self._write(name, function)
-            if name in self._guards:
-                self._guards[name].accept()
+            self._guards.accept(name)
+            self._tape.wrote(function)
 
     def _write(self, name: str, function: fd.Function) -> None:
         spaces, level = self._problem.spaces, self._state.level
@@ -256,7 +238,8 @@ class Flow:
     def _field(self, name: str) -> fd.Function:
         if name not in self._fields:
             self._fields[name] = self._snapshot(name)
+            self._tape.wrote(self._fields[name])
             if name != "pressure":
                 remedy = f"flow.{name} was written to, but is an output; use flow.set_velocity"
-                self._guards[name] = _Guard(self._fields[name], remedy)
+                self._guards.add(name, self._fields[name], remedy)
         return self._fields[name]
