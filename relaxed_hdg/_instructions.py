@@ -36,7 +36,10 @@ def supported() -> tuple[InstructionSet, ...]:
     """By this processor."""
     extensions = np.show_config(mode="dicts")["SIMD Extensions"]
     found = {*extensions.get("baseline", ()), *extensions.get("found", ())}
-    wide = [{"X86_V3"} <= found or {"AVX2", "FMA3"} <= found, bool({"X86_V4", "AVX512_SKX"} & found)]
+    wide = [
+        {"X86_V3"} <= found or {"AVX2", "FMA3"} <= found,
+        bool({"X86_V4", "AVX512_SKX"} & found),
+    ]
     return INSTRUCTION_SETS[: 1 + sum(wide)]
 
 

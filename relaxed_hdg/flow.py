@@ -14,6 +14,7 @@ from ._adjoint import TapeRecorder
 from ._checks import finite_number, one_of, positive_integer, positive_number
 from ._firedrake import assign_number
 from ._guard import Guards
+from ._interrupts import uninterrupted
 from ._parallel import reduce, total
 from .discretisation.boundary import Key
 from .discretisation.conditions import Condition
@@ -22,8 +23,8 @@ from .discretisation.modes import METHODS
 from .discretisation.problem import Level, Problem, Variant
 from .linalg.cell_blocks import CellBlocks
 from .linalg.options import SolverOptions, SolverParameters
-from .projection import project
-from .stress import StoredStress, Stress, ViscousTerms
+from .projection import balance, project
+from .stress import DeferredStress, StoredStress, Stress, ViscousTerms
 
 MAX_DEGREE = {2: 16, 3: 6}
 
@@ -77,7 +78,9 @@ class Flow:
         finite_number("time", self._time)
         if quadrature_degree is not None:
             quadrature_degree = positive_integer("quadrature_degree", quadrature_degree)
-        variant = Variant(one_of("method", method, METHODS), bool(pressure_robust), bool(energy_stable))
+        variant = Variant(
+            one_of("method", method, METHODS), bool(pressure_robust), bool(energy_stable)
+        )
 
         self._problem = problem = Problem(
             mesh, degree, boundaries, forcing, variant, quadrature_degree
@@ -139,7 +142,7 @@ class Flow:
 
     @property
     def pressure(self) -> fd.Function:
-        """p in DG_{k-1}, with zero mean in a closed domain. It is zero before a solve or step."""
+        """p in DG_{k-1}, with zero mean in a closed domain. It is zero in a new Flow."""
         return self._field("pressure")
 
     def set_velocity(
@@ -154,16 +157,21 @@ class Flow:
             solver_parameters, options_prefix, self._problem.reference.dim, "with mass"
         )
         self._guards.check("mesh")
-        self._set_state(State(project(self._problem, u0, options), self._no_stress()), u0)
+        problem, terms = self._problem, self._viscous_terms()
+        level, rate = project(problem, u0, options), problem.data.normal_rate(self._time)
+        stress = DeferredStress(lambda: balance(terms, level, rate, options))
+        self._set_state(State(level, stress), u0)
 
     def force(self, where: Key) -> np.ndarray:
-        """The force of the fluid on that boundary, per density. Zero before a solve or step."""
+        """The force of the fluid on that boundary, per density. Zero in a new Flow."""
         local = self._part(where) @ self._state.stress.side_forces
         return reduce(self._problem.comm, local, MPI.SUM)
 
     def flux(self, where: Key) -> float:
         """The volume that leaves through that boundary in unit time."""
-        fluxes = self._problem.on_boundary(self._problem.side_fluxes(self._state.level.reconstructed))
+        fluxes = self._problem.on_boundary(
+            self._problem.side_fluxes(self._state.level.reconstructed)
+        )
         return total(self._problem.comm, self._part(where) @ fluxes)
 
     def kinetic_energy(self) -> float:
@@ -212,6 +220,7 @@ class Flow:
     def _check_guards(self) -> None:
         self._guards.check()
 
+    @uninterrupted()
     def _set_state(self, state: State, *inputs: Any) -> None:
         # A user may hold these Functions, or forms made of them, without asking again.
         if "pressure" in self._fields:

@@ -16,7 +16,11 @@ from .stress import Balance, ViscousTerms
 
 
 def _nearest(
-    problem: Problem, used: np.ndarray, load: np.ndarray, moments: np.ndarray, options: SolverOptions
+    problem: Problem,
+    used: np.ndarray,
+    load: np.ndarray,
+    moments: np.ndarray,
+    options: SolverOptions,
 ) -> Solution:
     """Solves M u + ∇p = load, with those modes [side, mode] tied, and given on closed sides."""
     operators, boundary, modes = problem.operators, problem.boundary, used.shape[1]
@@ -60,7 +64,9 @@ def balance(
 
     def gathered(compute: Callable[[slice, CellSystem], np.ndarray]) -> np.ndarray:
         chunks, stokes = problem.operators.chunks(), problem.operators.stokes
-        return np.concatenate([compute(c, stokes(terms.viscosity, terms.penalty, c)) for c in chunks])
+        return np.concatenate(
+            [compute(c, stokes(terms.viscosity, terms.penalty, c)) for c in chunks]
+        )
 
     # û follows from u, facet by facet.
     rows = gathered(
@@ -76,8 +82,10 @@ def balance(
 
     by_cell = along.reshape(-1, facets.per_cell, along.shape[1])
     viscous = gathered(
-        lambda cells, system: np.einsum("cij,cj->ci", system.velocity[:, free, free], velocity[cells])
-        + np.einsum("csmi,csm->ci", system.tangential[..., free], by_cell[cells])
+        lambda cells, system: (
+            np.einsum("cij,cj->ci", system.velocity[:, free, free], velocity[cells])
+            + np.einsum("csmi,csm->ci", system.tangential[..., free], by_cell[cells])
+        )
     )
     load = load - viscous - problem.tested(problem.convection(level))
     rate = _nearest(problem, problem.modes.used, load, normal_rate, options)

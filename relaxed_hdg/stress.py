@@ -1,6 +1,6 @@
 """The pressure and the boundary forces, recovered from the momentum equation when they are read."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import factorial
@@ -37,6 +37,25 @@ class Stress(Protocol):
 class StoredStress:
     pressure: np.ndarray
     side_forces: np.ndarray
+
+
+class DeferredStress:
+    """Solved for when it is first read."""
+
+    def __init__(self, solve: Callable[[], Stress]) -> None:
+        self._solve = solve
+
+    @cached_property
+    def _stress(self) -> Stress:
+        return self._solve()
+
+    @property
+    def pressure(self) -> np.ndarray:
+        return self._stress.pressure
+
+    @property
+    def side_forces(self) -> np.ndarray:
+        return self._stress.side_forces
 
 
 class ViscousTerms:
@@ -141,9 +160,13 @@ class Balance:
     @cached_property
     def side_forces(self) -> np.ndarray:
         boundary, functionals = self.terms.problem.boundary, self.terms.force_functionals
+        turning = self.terms.problem.turning
         level = self._pressure_and_level[1] if boundary.encloses else 0.0
         with _FORCE:
             traces = self.solution.traces[boundary.sides] + self.fixed
             traces[:, 0] -= level
-            unknowns = np.hstack([self.solution.velocity[boundary.cells], traces])
-            return np.einsum("sij,sj->si", functionals, unknowns)
+            velocity = self.solution.velocity[boundary.cells]
+            forces = np.einsum("sij,sj->si", functionals, np.hstack([velocity, traces]))
+            # The scheme's flux has ν∂ₙu where the physical stress has ν(∇u + ∇uᵀ)n.
+            own, given = np.einsum("sij,sj->si", turning, velocity), self.data.turning
+            return forces - self.terms.viscosity * np.where(np.isfinite(given), given, own)

@@ -30,24 +30,48 @@ from firedrake import (
     pi,
     sin,
 )
+from mpi4py import MPI
 
 from relaxed_hdg import Flow, NoSlip, Outflow, Probes, Slip, Traction, Velocity
 
 DATA = Path(__file__).with_name("data")
 CHECKOUT = Path(__file__).parents[1]
-KINDS = ["square", "curved square", "periodic square", "cube", "curved cube", "periodic cube"]
+REGULAR = ["square", "curved square", "periodic square", "cube", "curved cube", "periodic cube"]
+# These have both relaxed and conforming facets, and aspect ratios of 30 to 300.
+THIN = [
+    "stretched curved square",
+    "stretched periodic square",
+    "slanted square",
+    "rescaled stretched square",
+    "slanted cube",
+]
+KINDS = REGULAR + THIN
 
 
 def mesh_of(kind, cells=None, comm=COMM_WORLD):
-    """The unit square or cube. A curved one bulges, but only for x > 1/2 and not at its corners."""
+    """The unit square or cube, or if rescaled one of 1e-4.
+
+    A stretched one has thin cells along y = 0, and a slanted one across its middle. A curved one
+    bulges, but only for x > 1/2 and not at its corners.
+    """
     dim = 2 if "square" in kind else 3
+    thin = "stretched" in kind or "slanted" in kind
     cells = cells or (4 if dim == 2 else 3 if "periodic" in kind else 2)
     makers = (
         (PeriodicUnitSquareMesh, PeriodicUnitCubeMesh)
         if "periodic" in kind
         else (UnitSquareMesh, UnitCubeMesh)
     )
-    mesh = makers[dim - 2](*[cells] * dim, comm=comm)
+    mesh = makers[dim - 2](cells, cells + 2 * thin, *[cells] * (dim - 2), comm=comm)
+    x = mesh.coordinates.dat.data
+    if thin:
+        first = 0 if "stretched" in kind else cells // 2
+        heights = np.insert(np.full(cells, 0.989 / cells), first, (0.001, 0.01))
+        x[:, 1] = np.interp(x[:, 1], np.linspace(0, 1, cells + 3), np.append(0, heights.cumsum()))
+    if "slanted" in kind:
+        x[:, 1] += 0.5 * (x[:, 0] - 0.5) * x[:, 1] * (1 - x[:, 1])
+    if "rescaled" in kind:
+        x *= 1e-4
     if "curved" not in kind:
         return mesh
     coordinates = Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(SpatialCoordinate(mesh))
@@ -56,10 +80,17 @@ def mesh_of(kind, cells=None, comm=COMM_WORLD):
     return Mesh(coordinates)
 
 
+def size_of(mesh):
+    """Of a mesh from `mesh_of`."""
+    farthest = mesh.comm.allreduce(mesh.coordinates.dat.data_ro.max(initial=0), MPI.MAX)
+    return 10.0 ** round(np.log10(farthest))
+
+
 def swirl(mesh):
     """Smooth, periodic and divergence-free, with no symmetry to hide a wrong sign."""
-    x, dim = 2 * pi * SpatialCoordinate(mesh), mesh.topological_dimension
-    return as_vector([sin(x[(i + 1) % dim] + i + 0.3) + 0.2 * (i + 1) for i in range(dim)])
+    size, dim = Constant(size_of(mesh)), mesh.topological_dimension
+    x = 2 * pi * SpatialCoordinate(mesh) / size
+    return size * as_vector([sin(x[(i + 1) % dim] + i + 0.3) + 0.2 * (i + 1) for i in range(dim)])
 
 
 def busy_flow(mesh, periodic=False, **settings):
@@ -70,6 +101,8 @@ def busy_flow(mesh, periodic=False, **settings):
     if dim == 3:
         boundaries |= {5: Traction((0.1, 0.2, 0.3)), 6: Outflow()}
     settings = {"degree": 2, "viscosity": 0.05, "forcing": varying, "time": time} | settings
+    if (size := size_of(mesh)) != 1:
+        settings["viscosity"] *= size**2
     if periodic and dim == 3:
         settings["degree"] = 1
     return Flow(mesh, boundaries={} if periodic else boundaries, **settings)
@@ -81,12 +114,17 @@ def flow_of(kind, comm=COMM_WORLD, **settings):
 
 def fingerprint(flow):
     """Numbers that change with any part of the state."""
-    points = np.random.default_rng(0).uniform(0.05, 0.95, (12, flow.mesh.topological_dimension))
-    probes = Probes(flow, points)
-    totals = [flow.kinetic_energy(), norm(flow.raw_velocity), norm(flow.velocity), float(flow.time)]
-    return np.concatenate(
-        [probes.velocity().ravel(), probes.pressure(), flow.force("on_boundary"), totals]
-    )
+    dim, size = flow.mesh.topological_dimension, size_of(flow.mesh)
+    probes = Probes(flow, size * np.random.default_rng(0).uniform(0.05, 0.95, (12, dim)))
+    norms = np.array([norm(flow.raw_velocity), norm(flow.velocity)])
+    return np.hstack([
+        probes.velocity().ravel() / size,
+        probes.pressure() / size**2,
+        flow.force("on_boundary") / size ** (dim + 1),
+        flow.kinetic_energy() / size ** (dim + 2),
+        norms / size ** (dim / 2 + 1),
+        float(flow.time),
+    ])  # fmt: skip
 
 
 def assert_same(first, second, tolerance):

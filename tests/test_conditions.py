@@ -68,7 +68,7 @@ def test_slip_and_traction_are_exact_on_slanted_walls(kind, solver):
     tolerance = 1e-11 if solver == "direct" else 1e-5
     assert norm(flow.velocity - u) < tolerance and norm(flow.pressure - p) < tolerance
     np.testing.assert_allclose(flow.force(4), turn[:, :2] @ (2, 2), atol=tolerance)
-    np.testing.assert_allclose(flow.force(2), turn[:, 0], atol=tolerance)
+    np.testing.assert_allclose(flow.force(2), turn[:, :2] @ (1, 1), atol=tolerance)
     assert flow.flux(2) == pytest.approx(2 / 3, abs=tolerance)
 
 

@@ -122,12 +122,14 @@ def test_flow_arguments(settings, error, message, no_compiling):
 @everywhere
 def test_solver_arguments():
     flow = make()
-    for name in ("dt", "cfl"):
+    for name in ("dt", "cfl", "tolerance"):
         for value in NOT_POSITIVE:
             with pytest.raises(ValueError, match=f"{name} must be"):
                 TimeStepper(flow, **{name: value})
     for settings, message in [
-        ({}, "either dt"),
+        ({"cfl": 1, "tolerance": 0.1}, "either dt"),
+        ({"tolerance": 1}, "relative error"),
+        ({"tolerance": 1e-12}, "from 1e-09"),
         ({"dt": 1, "cfl": 1}, "either dt"),
         ({"dt": 1, "max_dt": 1}, "max_dt"),
         ({"dt": 1, "scheme": "rk4"}, "'euler', 'ars222'"),

@@ -20,7 +20,7 @@ from firedrake import (
 from kovasznay import MESH, errors
 from support import (
     DATA,
-    KINDS,
+    REGULAR,
     flow_of,
     mesh_of,
     norm,
@@ -117,7 +117,7 @@ def test_a_gradient_force_moves_nothing(kind, viscosity):
         assert speed(boundaries) < bound
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", REGULAR)
 def test_the_velocity_is_exactly_divergence_free(kind):
     mesh = mesh_of(kind)
     flow = flow_of(kind) if "periodic" not in kind else None
@@ -152,7 +152,7 @@ def test_forces_converge_faster_than_the_gradient():
         flow = Flow(mesh, degree=2, viscosity=viscosity, boundaries=boundaries, forcing=forcing)
         StokesSolver(flow).solve()
         exact, plain = (
-            assemble((q * n - viscosity * dot(grad(v), n))[0] * ds(1, degree=12))
+            assemble((q * n - viscosity * dot(grad(v) + grad(v).T, n))[0] * ds(1, degree=12))
             for v, q in ((u, p), (flow.velocity, flow.pressure))
         )
         from_fluxes.append(abs(flow.force(1)[0] - exact))
@@ -175,7 +175,7 @@ def test_the_default_penalty_is_stable_on_slivers(degree):
     x[:, 1] = 1e-3 * x[:, 1]
     x[:, 0] += 300 * x[:, 1]
     flow = Flow(mesh, degree=degree, viscosity=Constant(1), boundaries={"on_boundary": NoSlip()})
-    system = flow._problem.operators.stokes(1, flow.penalty)
+    system = flow._problem.operators.stokes(1, flow.penalty, slice(None))
     free = slice(flow._problem.reference.solenoidal)
     shear = system.tangential[..., free]
     relaxed = np.einsum("csmi,csmj->cij", shear, np.linalg.solve(system.facet, shear))

@@ -66,8 +66,8 @@ def errors_at(until, phase=1.0, **steps):
     assert list(stepper.run(until))[-1] == until
     # The mean pressure is zero, and the stress of the exact solution on y = 0 is known.
     shear = (
-        0.1 * np.sin(3 * until + phase),
-        0.1 * -np.sin(3 * until + phase) + np.cos(2 * until) / 4,
+        0.1 * (np.sin(3 * until + phase) + np.sin(2 * until)),
+        0.2 * -np.sin(3 * until + phase) + np.cos(2 * until) / 4,
     )
     return (
         norm(flow.velocity - u),

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from math import factorial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
+from .._firedrake import constants_in
 from .._parallel import anywhere, reduce, total
 from . import forms
 from .boundary import Boundary
@@ -35,6 +39,7 @@ class Data:
     normal: np.ndarray  # [boundary side, mode]: <μ, g·n> where closed, -λ where open
     tangential: np.ndarray  # [boundary side, tangent, mode]: <g/h, v̂> where it sticks, or <h, v̂>
     inflow: np.ndarray  # the modes of g, as [boundary side, mode, component]
+    turning: np.ndarray  # [boundary side, component]: ∫∇gᵀn, or NaN where g does not give it
 
 
 class Integrator:
@@ -90,6 +95,18 @@ class Integrator:
         points = own_rule(name, field, on_boundary=True) or {"degree": self.degree(field) + extra}
         return ElementTensors(integrand * ufl.ds(mesh, **points), mesh)
 
+    def turning_kernel(self, field: Expr) -> ElementTensors | None:
+        """For `Data.turning`, if UFL can differentiate the field."""
+        mesh = self.spaces.mesh
+        test = ufl.Argument(ufl.FunctionSpace(mesh, fd.VectorElement("DG", mesh.ufl_cell(), 0)), 0)
+        if own_rule("the field", field, on_boundary=True):
+            return None
+        try:
+            integrand = forms.transposed_stress(field, test, mesh)
+            return ElementTensors(integrand * ufl.ds(mesh, degree=self.degree(field)), mesh)
+        except (NotImplementedError, ValueError):
+            return None
+
     def on_sides(
         self, kernel: ElementTensors, sides: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -108,6 +125,7 @@ class _BoundaryDatum:
         self.name, self.mask, self.is_velocity = name, mask, condition._closed
         self.field = vector_field(name, condition._value, integrator.spaces.mesh)
         self.watch = Watch(self.field)
+        self.varies = self.is_velocity and bool(extract_domains(self.field))
 
 
 class DataSource:
@@ -131,6 +149,9 @@ class DataSource:
         self._kernels = [
             integrator.side_kernel(d.field, d.is_velocity, name=d.name) for d in self._data
         ]
+        self._turning = [
+            integrator.turning_kernel(d.field) if d.varies else None for d in self._data
+        ]
         self._latest = Data(self._integrate_forcing(), *self._integrate_boundary())
         for watch in self._watches:
             watch.accept()
@@ -145,7 +166,7 @@ class DataSource:
             old = self._latest
             with PETSc.Log.Event("HDGData"):
                 forcing = self._integrate_forcing() if new_forcing else old.forcing
-                kept = old.normal, old.tangential, old.inflow
+                kept = old.normal, old.tangential, old.inflow, old.turning
                 self._latest = Data(
                     forcing, *(self._integrate_boundary() if new_boundary else kept)
                 )
@@ -160,13 +181,31 @@ class DataSource:
         check_finite(self._comm, "the forcing", load)
         return load
 
-    def _integrate_boundary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def normal_rate(self, time: fd.Constant) -> np.ndarray:
+        """The derivative of `Data.normal` in time, on the sides with a given velocity."""
+        sides, variable = self._boundary.sides, ufl.variable(time)
+        rate = np.zeros((len(sides), self._integrator.reference.facet_modes))
+        for datum in self._data:
+            if datum.is_velocity and any(c is time for c in constants_in(datum.field)):
+                field = ufl.replace(expand_derivatives(datum.field), {time: variable})
+                kernel = self._integrator.side_kernel(ufl.diff(field, variable))
+                rate[datum.mask] = self._integrator.on_sides(kernel, sides[datum.mask])[0]
+        if self._boundary.encloses:
+            net, whole = reduce(self._comm, [rate[:, 0].sum(), np.abs(rate[:, 0]).sum()], MPI.SUM)
+            rate[:, 0] -= net / (whole or 1) * np.abs(rate[:, 0])
+        return rate
+
+    def _integrate_boundary(self) -> tuple[np.ndarray, ...]:
         sides, cell = self._boundary.sides, self._integrator.reference
         normal = np.zeros((len(sides), cell.facet_modes))
         tangential = np.zeros((len(sides), cell.dim - 1, cell.facet_modes))
         inflow = np.zeros((len(sides), cell.facet_modes, cell.dim))
-        for datum, kernel in zip(self._data, self._kernels):
+        turning = np.zeros((len(sides), cell.dim))
+        turning[~self._boundary.sticks] = np.nan
+        for datum, kernel, turns in zip(self._data, self._kernels, self._turning):
             mask = datum.mask
+            if datum.varies:
+                turning[mask] = turns(*np.divmod(sides[mask], cell.sides)) if turns else np.nan
             normal[mask], tangential[mask], inflow[mask] = self._integrator.on_sides(
                 kernel, sides[mask]
             )
@@ -175,7 +214,7 @@ class DataSource:
         normal[~self._boundary.closed] *= factorial(cell.dim - 1)
         if self._boundary.encloses:
             self._balance(normal[:, 0], inflow)
-        return normal, tangential, inflow
+        return normal, tangential, inflow, turning
 
     def _balance(self, flux: np.ndarray, inflow: np.ndarray) -> None:
         """Removes a small net flux from a closed domain, in proportion, so walls stay tight."""

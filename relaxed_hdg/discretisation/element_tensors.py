@@ -1,28 +1,14 @@
-"""Element tensors of UFL forms, as arrays.
-
-The kernels are those of Firedrake's form compiler. Calling them from one short loop spares the
-compilation of Slate and PyOP2 wrappers, and Slate's misreading of large tags.
-"""
+"""Element tensors of UFL forms on a mesh, as arrays."""
 
 from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import create_element
-from firedrake.petsc import PETSc
 
-from .. import _native
-from .._firedrake import cell_values, constants_in, kernel_source, load_library, stored_values
+from .._firedrake import cell_values, constants_in, stored_values
+from .compiled_form import CompiledForm
 
-_LOOP = """
-#include <math.h>
-#include <stdint.h>
-{code}
-void run(int64_t items, char **arrays, const int64_t *strides) {{
-  for (int64_t i = 0; i < items; i++) {name}({arguments});
-}}
-"""
 _CHUNK = 2**21  # numbers in one batch of tensors
 
 
@@ -31,28 +17,14 @@ class ElementTensors:
 
     def __init__(self, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
         self._form, self._mesh = form, mesh
-        self.shape = tuple(
-            create_element(argument.ufl_element()).space_dimension()
-            for argument in form.arguments()
-        )
-        with PETSc.Log.Event("HDGCompile"):
-            source = kernel_source(form, mesh.comm)
-            self._source = source
-            if source is None:
-                return
-            calls = (
-                f"(void *)(arrays[{n}] + i * strides[{n}])" for n in range(len(source.arguments))
-            )
-            code = _LOOP.format(code=source.code, name=source.name, arguments=", ".join(calls))
-            # -O2 compiles these several times faster than -O3, and most run only once.
-            dll = load_library(code, mesh.comm, "-O2", "-ftree-vectorize")
-        self._run = _native.function(dll, "run")
+        self._compiled = CompiledForm(form, mesh.comm)
+        self.shape, self._source = self._compiled.shape, self._compiled.source
         self._constants = constants_in(form)
 
     def __call__(self, cells: np.ndarray, local_sides: np.ndarray | None = None) -> np.ndarray:
         """The tensor on each cell, or on the given side of each. Collective."""
         result = np.zeros((len(cells), *self.shape))
-        self._add(result, self._inputs(cells), slice(None), local_sides)
+        self._compiled.add(result, self._inputs(cells), local_sides)
         return result
 
     def chunks(self) -> Iterator[np.ndarray]:
@@ -63,8 +35,9 @@ class ElementTensors:
         size = max(1, _CHUNK // int(np.prod(self.shape)))
         for first in range(0, max(count, 1), size):
             result = np.zeros((min(size, count - first), *self.shape))
+            own = [array[first : first + size] if len(array) > 1 else array for array in inputs]
             for side in range(self._mesh.topological_dimension + 1 if on_sides else 1):
-                self._add(result, inputs, slice(first, first + size), np.full(len(result), side))
+                self._compiled.add(result, own, np.full(len(result), side))
             yield result
 
     def _inputs(self, cells: np.ndarray) -> list[np.ndarray]:
@@ -86,16 +59,4 @@ class ElementTensors:
                 inputs.append(stored_values(next(constants))[None])
             elif kind not in ("Output", "ExteriorFacet"):
                 raise TypeError(f"data that need {kind} are not supported; interpolate them first")
-        return [np.ascontiguousarray(array, dtype=float) for array in inputs]
-
-    def _add(
-        self, result: np.ndarray, inputs: list[np.ndarray], rows: slice, sides: np.ndarray | None
-    ) -> None:
-        if self._source is None:
-            return
-        arrays = [result, *(array[rows] if len(array) > 1 else array for array in inputs)]
-        if self._source.arguments[-1] == "ExteriorFacet":
-            arrays.append(np.ascontiguousarray(sides, dtype=np.uint32))
-        pointers = _native.record(*arrays)
-        strides = _native.record(*(array[0].nbytes if len(array) > 1 else 0 for array in arrays))
-        self._run(len(result), _native.address(pointers), _native.address(strides))
+        return inputs

@@ -67,6 +67,12 @@ def traction(h: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:
     return modes + dot(h, facet_velocity(trace, mesh))
 
 
+def transposed_stress(u: Expr, e: Expr, mesh: ufl.Mesh) -> Expr:
+    """<∇uᵀn, e> where div u = 0, in a form that needs u on the facet alone"""
+    n = ufl.FacetNormal(mesh)
+    return dot(dot(n, grad(u)) - div(u) * n, e)
+
+
 def transport(w: Expr, u: Expr, v: Expr) -> Expr:
     """-(u ⊗ w, ∇v)"""
     return -inner(outer(u, w), grad(v))

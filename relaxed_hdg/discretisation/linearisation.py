@@ -78,9 +78,15 @@ class Likeness:
         """Where this wind asks for it. Facets stay widened, so that the pattern seldom changes."""
         problem, cell = self._problem, self._problem.reference
         fluxes = np.abs(wind @ cell.normal_moments[:, 0, : cell.solenoidal].T).sum(1) / 2
-        peclet = fluxes / (viscosity * cell.degree**2) * (2 / problem.geometry.diameter) ** (cell.dim - 2)
+        peclet = (
+            fluxes
+            / (viscosity * cell.degree**2)
+            * (2 / problem.geometry.diameter) ** (cell.dim - 2)
+        )
         own = np.repeat(peclet > _WIDENED_FROM, cell.sides)
-        wanted = (own | (problem.facets.opposite(own[:, None])[:, 0] > 0)) & ~problem.modes.conforming
+        wanted = (
+            own | (problem.facets.opposite(own[:, None])[:, 0] > 0)
+        ) & ~problem.modes.conforming
         if anywhere(problem.comm, (wanted & ~self._widened).any()):
             self._widened |= wanted
             self._lay_out()
@@ -126,7 +132,9 @@ class Likeness:
         own = own.reshape(len(own), cell.dim, modes)[:, :, : problem.modes.count]
         return velocity, merge(own, 1) * problem.unknowns.used
 
-    def system(self, viscosity: float, penalty: float, wind: np.ndarray, cells: slice) -> CellSystem:
+    def system(
+        self, viscosity: float, penalty: float, wind: np.ndarray, cells: slice
+    ) -> CellSystem:
         """Stokes plus the likeness. The wind is that of all cells."""
         stokes, operators = self._viscous.stokes(viscosity, penalty, cells), self._convective
         wind, columns = wind[cells], slice(operators.columns)
@@ -160,7 +168,9 @@ class Likeness:
             rows = signs[:, :, None] * matrices[:, : cell.top, : stokes.velocity.shape[2]]
             return rows.reshape(count, sides, tops, rows.shape[2])
 
-        def rows(viscous: np.ndarray, convective: np.ndarray, own: np.ndarray, raw: bool) -> np.ndarray:
+        def rows(
+            viscous: np.ndarray, convective: np.ndarray, own: np.ndarray, raw: bool
+        ) -> np.ndarray:
             size = stokes.velocity.shape[2]
             jumps = jump_rows(stokes.velocity + raw * own)
             return np.concatenate([(viscous + convective)[..., :size], jumps], axis=2)
@@ -187,5 +197,7 @@ class Likeness:
             self._convective.normal(cells) * self._convective.used(cells),
             rows(stokes.tangential, convection.tangential, own, is_raw_test),
             facet,
-            rows(stokes.tangential, convection.tangential_columns, own.swapaxes(1, 2), is_raw_trial),
+            rows(
+                stokes.tangential, convection.tangential_columns, own.swapaxes(1, 2), is_raw_trial
+            ),
         )

@@ -4,13 +4,11 @@ On a cell of aspect ratio a, a change of the top normal moment of a long side fo
 as fast along it. So R magnifies errors there, and projecting the tangential jump does harm too.
 """
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
-from .._parallel import anywhere, largest, whereabouts
+from .._parallel import anywhere, largest, warn, whereabouts
 from .facets import Facets
 from .geometry import Geometry
 from .reference import ReferenceCell
@@ -46,7 +44,12 @@ class FacetModes:
                 "them: shorten them, or make the first layer thicker"
             )
         if method == "relaxed" and self.worst_aspect_ratio > _UNSAFE_TO_RELAX:
-            self._warn(comm)
+            warn(
+                comm,
+                "method='relaxed' is unsafe on this mesh, which has "
+                f"{self._describe(_UNSAFE_TO_RELAX)}. There its error grows, and its stable time "
+                "step shrinks, with the square of that ratio. Use method='auto', the default",
+            )
 
         own = np.repeat(self.aspect_ratios > _STRETCHED[geometry.dim], facets.per_cell)
         self.beside_stretched = own | (facets.opposite(own[:, None])[:, 0] > 0)  # [side]
@@ -68,13 +71,3 @@ class FacetModes:
             f"{count} cells with aspect ratios over {limit:g}, {where}; "
             f"the worst has {self.worst_aspect_ratio:.3g} and lies {place}"
         )
-
-    def _warn(self, comm: MPI.Comm) -> None:
-        cells = self._describe(_UNSAFE_TO_RELAX)
-        if comm.rank == 0:
-            warnings.warn(
-                f"method='relaxed' is unsafe on this mesh, which has {cells}. There its error "
-                "grows, and its stable time step shrinks, with the square of that ratio. "
-                "Use method='auto', the default",
-                stacklevel=5,
-            )

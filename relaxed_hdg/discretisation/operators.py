@@ -44,7 +44,9 @@ class CellSystem:
     def coupling(self, functions: slice, transposed: bool = False) -> np.ndarray:
         """The rows of λ and û together, as [cell, facet unknown, function]."""
         tangential = self.tangential_columns if transposed else self.tangential
-        return merge(np.concatenate([self.normal[..., functions], tangential[..., functions]], 2), 1)
+        return merge(
+            np.concatenate([self.normal[..., functions], tangential[..., functions]], 2), 1
+        )
 
     def add_facet_terms(self, matrices: np.ndarray) -> None:
         """To contiguous matrices [cell, facet unknown, facet unknown]."""

@@ -53,7 +53,9 @@ def _jets(values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _table(cell: ReferenceCell, kind: Kind, side: int | None, degree: int, curved: bool) -> np.ndarray:
+def _table(
+    cell: ReferenceCell, kind: Kind, side: int | None, degree: int, curved: bool
+) -> np.ndarray:
     """[point, what the integrand sees, function]"""
     if kind is Kind.TRACE:
         modes = facet_modes(cell.degree, rule(cell.dim - 1, degree)[0])
@@ -145,7 +147,9 @@ class PointwiseForm:
         tests = weights[:, None, None] * tests
         if wind is None and not curved:  # the integrand is the same at all points
             if side not in self._products:
-                self._products[side] = np.einsum("qam,qbn->abmn", tests, trials, optimize=True).copy()
+                self._products[side] = np.einsum(
+                    "qam,qbn->abmn", tests, trials, optimize=True
+                ).copy()
             tensors = self._tensors(cells, side, curved, points[:1], None)[:, 0]
             return np.tensordot(tensors, self._products[side])
         if wind is not None:
@@ -168,7 +172,9 @@ class PointwiseForm:
         geometry, dim, items = self._geometry, self._geometry.dim, len(cells) * len(points)
         offsets = self._nodes - _centre(dim, side)
         corners = geometry.vertices[cells, None].swapaxes(2, 3)
-        jacobians = geometry.derivatives(points, cells) if curved else corners[..., 1:] - corners[..., :1]
+        jacobians = (
+            geometry.derivatives(points, cells) if curved else corners[..., 1:] - corners[..., :1]
+        )
         nodes = np.tensordot(jacobians, offsets, (3, 1))
         if curved:
             squares = offsets[:, :, None] * offsets[:, None, :] / 2

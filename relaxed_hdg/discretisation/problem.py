@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._parallel import anywhere, reduce
+from . import forms
 from .boundary import Boundary, Key
 from .conditions import Condition
 from .convection import Convection, spectral_factors
@@ -19,6 +20,7 @@ from .facets import Facets
 from .geometry import Geometry
 from .modes import FacetModes, FacetUnknowns
 from .operators import CellSystem, Operators, merge
+from .pointwise import Kind, PointwiseForm
 from .reconstruction import Reconstruction
 from .reference import reference_cell
 from .spaces import Spaces
@@ -186,7 +188,9 @@ class Problem:
         """The boundary sides of an array [cell, side, ...]."""
         return array[self.boundary.cells, self.boundary.local]
 
-    def _on_sides(self, compute: Callable[[np.ndarray], np.ndarray], sides: np.ndarray) -> np.ndarray:
+    def _on_sides(
+        self, compute: Callable[[np.ndarray], np.ndarray], sides: np.ndarray
+    ) -> np.ndarray:
         """Those sides of what `compute(cells)` gives as [cell, side, ...]."""
 
         def own(sides: np.ndarray) -> np.ndarray:
@@ -203,6 +207,23 @@ class Problem:
         )
         normal = self._on_sides(self.operators.normal, sides)
         return CellSystem(np.zeros(0), normal, rows[..., :size], rows[..., size:])
+
+    @cached_property
+    def turning(self) -> np.ndarray:
+        """From a cell's velocity to ∫∇uᵀn, as [boundary side, component, function]."""
+        cell, exact = self.reference, 2 * self.reference.degree
+        form = PointwiseForm(
+            lambda e, u, mesh: forms.transposed_stress(u, e, mesh),
+            (Kind.TRACE, Kind.GRADIENT),
+            self.geometry,
+            cell,
+            (exact, exact + 2),
+            on_sides=True,
+        )
+        return self._on_sides(
+            lambda cells: form(cells)[:, :, :: cell.facet_modes, : cell.solenoidal],
+            self.boundary.sides,
+        )
 
     @cached_property
     def _inverse_boundary_mass(self) -> np.ndarray:
@@ -234,7 +255,9 @@ class Problem:
         normal, tangential, _ = self.integrator.on_sides(kernel, sides)
         modes, used = self.modes.count, self.modes.used[sides]
         moments = merge(tangential[:, :, :modes] * used[:, None], 1)[..., None]
-        velocity = np.linalg.solve(self._on_sides(self.operators.facet_mass, sides), moments)[..., 0]
+        velocity = np.linalg.solve(self._on_sides(self.operators.facet_mass, sides), moments)[
+            ..., 0
+        ]
         return np.hstack([normal[:, :modes] * used, velocity])
 
     @cached_property

@@ -45,7 +45,9 @@ class CellBlocks:
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
         return self._product(self._transposed, vectors, *self._shape[:0:-1])
 
-    def _product(self, kernel: Callable, vectors: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    def _product(
+        self, kernel: Callable, vectors: np.ndarray, rows: int, columns: int
+    ) -> np.ndarray:
         assert vectors.size == self._shape[0] * columns
         result = np.empty((self._shape[0], rows))
         kernel(*self._arguments, address(vectors), address(result))

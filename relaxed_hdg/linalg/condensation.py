@@ -165,7 +165,9 @@ class MultiplierCondensation(Condensation):
             rhs *= self._scale
         unknowns = self._trace.solve(self.numbering.pack(rhs), sequence)
         with SUBSTITUTE:
-            return self._solution(self._inverse(load), self._scale * self.numbering.unpack(unknowns))
+            return self._solution(
+                self._inverse(load), self._scale * self.numbering.unpack(unknowns)
+            )
 
     def _facet_load(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
         reaction = self._restriction.transposed(load).reshape(side_load.shape)

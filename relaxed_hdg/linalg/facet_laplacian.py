@@ -31,7 +31,9 @@ class FacetLaplacian:
         own = side_blocks(matrices, facets.per_cell)
         self.basis = FacetBasis(facets, self.numbering, own, self._fixed)
         hats = self.levels.traces(modes)
-        self.levels.update(self.basis.coefficients(np.broadcast_to(hats, (facets.owned, *hats.shape))))
+        self.levels.update(
+            self.basis.coefficients(np.broadcast_to(hats, (facets.owned, *hats.shape)))
+        )
         chunks = transformed(((c, matrices[c]) for c in self._chunks()), self.basis.by_side())
         matrix = self.numbering.assemble(chunks, self._fixed)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -76,8 +78,13 @@ class Darcy:
     def __call__(self, sources: np.ndarray) -> np.ndarray:
         """For ∫r over each cell. Collective."""
         facets, basis = self._facets, self._laplacian.basis
-        loads = (self._weights * sources[:, None]).reshape(-1, self._weights.shape[1] // facets.per_cell)
+        loads = (self._weights * sources[:, None]).reshape(
+            -1, self._weights.shape[1] // facets.per_cell
+        )
         self._rhs.array_w[:] = basis.rows(facets.sum(loads))
         self.ksp.solve(self._rhs, self._solution)
         traces = facets.spread(basis.values(self._solution.array_r)).reshape(self._weights.shape)
-        return np.einsum("cn,cn->c", self._weights, traces) + self._local / self._conductivity * sources
+        return (
+            np.einsum("cn,cn->c", self._weights, traces)
+            + self._local / self._conductivity * sources
+        )

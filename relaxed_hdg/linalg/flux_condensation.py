@@ -176,7 +176,9 @@ class FluxCondensation(Condensation):
             given, reaction = self._given_fluxes(side_load)
             private_load = load @ self._private[:free] * self._is_private
             rows = side_load.copy()
-            rows[:, :modes] = self._signs * (load @ self._shared[:free]).reshape(facets.sides, modes)
+            rows[:, :modes] = self._signs * (load @ self._shared[:free]).reshape(
+                facets.sides, modes
+            )
             rows -= self._restriction.transposed(private_load).reshape(rows.shape)
             rhs = self._scaled(facets.sum(rows - reaction), side_load[:, 0].reshape(by_cell).sum(1))
         unknowns = self._trace.solve_for_velocity(rhs, sequence, self._with_size)

@@ -86,7 +86,9 @@ class MassSplitCondensation(MultiplierCondensation):
     def _create_matrices(self, laplacian: PETSc.Mat) -> None:
         sizes = [(numbering.size, None) for numbering in (self._tangential, self.numbering)]
         identity = PETSc.Mat().createConstantDiagonal((sizes[0],) * 2, 1.0, comm=self._comm)
-        self._blocks_alone = PETSc.Mat().createNest([[identity, None], [None, laplacian]], comm=self._comm)
+        self._blocks_alone = PETSc.Mat().createNest(
+            [[identity, None], [None, laplacian]], comm=self._comm
+        )
         self._blocks_alone.setVecType("standard")
         own = weakref.proxy(self)  # a cycle through PETSc would never be freed
         context = SimpleNamespace(mult=lambda _, x, y: own._multiply(x, y))
@@ -111,7 +113,9 @@ class MassSplitCondensation(MultiplierCondensation):
 
     def _size(self, velocity: np.ndarray) -> float:
         """About the energy norm, which is that of the residual."""
-        return total(self._comm, np.einsum("cn,cn,cn->", self._stiffness, velocity, velocity)) ** 0.5
+        return (
+            total(self._comm, np.einsum("cn,cn,cn->", self._stiffness, velocity, velocity)) ** 0.5
+        )
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         normal, along, modes = self._laplacian.basis, self._basis, self._modes

@@ -22,7 +22,9 @@ def empty_matrix(
     return matrix
 
 
-def add_blocks(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+def add_blocks(
+    matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> None:
     """Adds [item, row, column], whose rows and columns are dropped where negative."""
     if values.size:
         indices = (np.ascontiguousarray(index, dtype=PETSc.IntType) for index in (rows, columns))

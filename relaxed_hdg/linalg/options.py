@@ -118,7 +118,9 @@ class SolverOptions:
             manager.parameters, manager.to_delete = outer
 
     def _split_defaults(self) -> None:
-        tuned = (n for n, keys in _SPLITS.items() if any(k.startswith(keys) for k in self.parameters))
+        tuned = (
+            n for n, keys in _SPLITS.items() if any(k.startswith(keys) for k in self.parameters)
+        )
         split = self.parameters.get("split") or next(tuned, "auto")
         self.split = one_of(f"-{self.options_prefix}split", split, ("auto", *_SPLITS))
         self.add_defaults(_FIELD_SPLIT)

@@ -74,7 +74,9 @@ class PressureSchur:
         if self._darcy is not None:
             pressure += self._inverse(self._darcy, residual)
         if self._poisson is not None and (fluxes := self._physics.fluxes) is not None:
-            pressure += self._inverse(self._poisson, self._convected(fluxes, residual / self._volume))
+            pressure += self._inverse(
+                self._poisson, self._convected(fluxes, residual / self._volume)
+            )
         y.array_w[:] = np.nan if interrupted() else -pressure / self._scale
 
     def _convected(self, fluxes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -121,7 +121,9 @@ class TraceKSP:
                 guess = self._guesses.get(sequence)
                 self._solution.array_w[:] = 0 if guess is None else guess(rhs)
                 self._rhs_norm = self._rhs.norm()
-                if not np.isfinite(self._rhs_norm):  # as from a direct solver, for the caller to judge
+                if not np.isfinite(
+                    self._rhs_norm
+                ):  # as from a direct solver, for the caller to judge
                     self._solution.set(np.nan)
                     return
                 looser = max(1.0, size / self._rhs_norm) if self._rhs_norm > 0 else 1.0
@@ -145,7 +147,9 @@ class TraceKSP:
             if not (residual := self._residual().norm()) > 3 * wanted:
                 return False
             iterations = self.ksp.getIterationNumber()
-            self._iterate(self._work, self._correction, max(1, wanted / residual / (rtol or 1)), False)
+            self._iterate(
+                self._work, self._correction, max(1, wanted / residual / (rtol or 1)), False
+            )
             self._solution.axpy(1, self._correction)
             self.ksp.setIterationNumber(iterations + self.ksp.getIterationNumber())
         return True

@@ -59,7 +59,9 @@ class TwoLevels:
         size, components = numbering.facet_rows, count // self._geometry.dim
         rows = np.full(numbering.owned.shape, -1)
         rows[numbering.owned >= 0] = facets.comm.scan(size) - size + np.arange(size)
-        columns = (self._corners[:, :, None] * components + np.arange(components)).reshape(-1, count)
+        columns = (self._corners[:, :, None] * components + np.arange(components)).reshape(
+            -1, count
+        )
         # Coarse entries near 1 keep PETSc's absolute thresholds out of play.
         unit = (total(facets.comm, np.vdot(values, values)) / self._size) ** 0.5 or 1.0
         sizes, blocks = (size, self._owned * components), (numbering.block_size, components)

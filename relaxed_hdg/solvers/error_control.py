@@ -89,7 +89,10 @@ class ErrorController:
         if dt > limit and tried and dt >= (self.dt or 0):
             if self.steps >= self.ceiling_until:
                 self.ceiling_life *= 2
-            self.ceiling, self.ceiling_until = 0.78 * dt / limit, self.steps + self.ceiling_life // 2
+            self.ceiling, self.ceiling_until = (
+                0.78 * dt / limit,
+                self.steps + self.ceiling_life // 2,
+            )
         self.patience = max(24, min(2 * self.patience, 1024) if self.has_grown else self.patience)
         self.has_grown, self.worst, self.watched = False, 0.0, 0
         self.wanted = dt * min(max(self._gain(excess), 0.05), 0.78)

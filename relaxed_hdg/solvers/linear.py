@@ -22,6 +22,7 @@ _LOAD = PETSc.Log.Event("HDGLoad")
 def checked_flow(flow: Flow) -> Flow:
     if not isinstance(flow, Flow):
         raise TypeError(f"a solver takes a Flow, not {type(flow).__name__}")
+    flow._guards.check("mesh")
     return flow
 
 

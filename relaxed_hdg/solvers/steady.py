@@ -147,7 +147,10 @@ class SteadySolver:
         if self._system.failure:
             cause = f"A linear solve failed: in its preconditioner {self._system.failure}."
         elif code == reasons.DIVERGED_LINEAR_SOLVE:
-            modes, relaxed = self.flow._problem.modes, self.flow._problem.variant.method == "relaxed"
+            modes, relaxed = (
+                self.flow._problem.modes,
+                self.flow._problem.variant.method == "relaxed",
+            )
             cause = (
                 f"A linear solve failed, with {ksp_outcome(krylov)}. The flow is as it was. "
                 + "Use method='auto' on these stretched cells. " * (relaxed and modes.any_stretched)

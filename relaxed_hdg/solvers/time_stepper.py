@@ -1,7 +1,7 @@
 """Unsteady Navier-Stokes flow, by any scheme in the tables."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from ..discretisation.data import Data
 from ..discretisation.problem import Level
 from ..flow import Flow, State
 from ..linalg.options import SolverOptions, SolverParameters
-from ..stress import Balance, Stress
+from ..stress import Balance, DeferredStress, Stress
 from .blow_up import BlowUpWatch
 from .error_control import ErrorController
 from .error_estimate import ErrorEstimator, Trail
@@ -45,23 +45,6 @@ class History:
     @property
     def time(self) -> float:
         return self.origin + self.steps * self.dt
-
-
-class _DeferredStress:
-    def __init__(self, solve: Callable[[], Stress]) -> None:
-        self._solve = solve
-
-    @cached_property
-    def _stress(self) -> Stress:
-        return self._solve()
-
-    @property
-    def pressure(self) -> np.ndarray:
-        return self._stress.pressure
-
-    @property
-    def side_forces(self) -> np.ndarray:
-        return self._stress.side_forces
 
 
 def _checked_tolerance(value: float) -> float:
@@ -286,7 +269,9 @@ class TimeStepper:
 
     def _blow_up(self, start: float, dt: float) -> ConvergenceError:
         calm, now = map(self._limit, (self._watch.calm_rate(), self._rate(self.flow._state.level)))
-        cause = f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number"
+        cause = (
+            f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number"
+        )
         if self._controller is None:
             return ConvergenceError(
                 f"{cause} was {dt / calm:.3g} before the growth and is {dt / now:.3g} now. "
@@ -337,7 +322,7 @@ class TimeStepper:
             self._linear.prepare(last.terms, last.inertia)
             return self._solve(stage, levels, last.data)
 
-        return _DeferredStress(solve)
+        return DeferredStress(solve)
 
     def _solve(self, stage: Stage, levels: list[Level], data: Data) -> Balance:
         past = combination([(w, level.raw) for w, level in zip(stage.mass, levels) if w])
