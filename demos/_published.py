@@ -84,3 +84,9 @@ AIRFOIL = {
     0: {"Di Ilio": {"drag": 0.119}, "Kouser": {"drag": 0.121}},
     10: {"Kouser, from a plot": {"drag": 0.165, "lift": 0.414}},
 }
+
+# -dE/dt of the vortex at Re = 1600, from the High-Order CFD Workshop's spectral run on 512³ points.
+TAYLOR_GREEN = {
+    "rates": {2: 7.07564e-4, 3: 1.126517e-3, 4: 2.066236e-3, 5: 4.127097e-3},
+    "peak": (8.97, 0.0128575),
+}

@@ -1,8 +1,8 @@
-"""Times the cylinder flow here and in tuned NGSolve, in turn, and prints medians of the pairs.
+"""Times our steps in turn with those of other codes, and prints medians of the pairs.
 
-Both take SBDF2 steps on the same mesh, at the same degree and quadrature, with drag and lift at
-every step. Set-up runs from the start of the process to the first step. --peer is the Python of an
-environment with `pip install ngsolve numpy`. Run it on an idle machine, and not under mpiexec.
+The cases are the cylinder flow, with drag and lift at every step, and the Taylor-Green vortex with
+the iterative solver. All sides take SBDF2 steps on the same mesh at the same degree. Set-up runs
+from the start of the process to the first step. Run it on an idle machine, and not under mpiexec.
 """
 
 import argparse
@@ -12,10 +12,13 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
 
-# name: degree, refinements, dt, steps
+CHECKOUT = Path(__file__).resolve().parents[1]
+# name: degree, refinements of the channel or cubes along the box, dt, steps
 CASES = {
     "k4": (4, 0, 5e-4, 1000),
     "k2": (2, 0, 5e-4, 2000),
@@ -24,6 +27,17 @@ CASES = {
     "small": (3, 0, 4e-4, 1000),
     "long": (2, 0, 5e-4, 20000),
     "whole": (4, 0, 5e-4, 16000),
+    "vortex2k": (3, 7, 7e-3, 40),
+    "vortex6k": (3, 10, 5e-3, 40),
+    "vortex48k": (3, 20, 2.5e-3, 40),
+}
+FIGURES = {
+    "ms_per_step": "ms a step",
+    "setup_s": "set-up, s",
+    "whole_s": "whole run, s",
+    "peak_mb": "peak MB",
+    "own_mb": "over Firedrake's",
+    "iterations": "iterations",
 }
 
 
@@ -31,86 +45,140 @@ def resident_mb() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
 
 
-def measure(case: str) -> None:
-    """Our side of a pair. It runs in a process of its own, as the peer does."""
-    import numpy as np
-    from _channel import channel_flow, channel_mesh, coefficients
-    from firedrake.petsc import PETSc
+def measure(case: str, steps: int | None) -> None:
+    """One side of a pair. It runs in a process of its own, as the others do."""
+    import firedrake
 
     from relaxed_hdg import StokesSolver, TimeStepper
 
-    degree, refine, dt, steps = CASES[case]
-    flow = channel_flow(channel_mesh(degree, refine=refine), degree)
-    StokesSolver(flow).solve()
-    stepper = TimeStepper(flow, dt=dt, scheme="sbdf2")
+    degree, size, dt, usual = CASES[case]
+    steps, imported, is_vortex = steps or usual, resident_mb(), case.startswith("vortex")
+    if is_vortex:
+        from _vortex import vortex_flow
+
+        flow = vortex_flow(size, degree, "iterative")
+        stepper = TimeStepper(flow, dt=dt, scheme="sbdf2", solver_parameters="iterative")
+    else:
+        from _channel import channel_flow, channel_mesh, coefficients
+
+        flow = channel_flow(channel_mesh(degree, refine=size), degree)
+        StokesSolver(flow).solve()
+        stepper = TimeStepper(flow, dt=dt, scheme="sbdf2")
     stepper.advance()
-    forces = np.tile(coefficients(flow), (steps, 1))
+    drags, iterations = [] if is_vortex else [coefficients(flow)[0]] * steps, 0
     memory, comm = resident_mb(), flow.mesh.comm
     ready, clock = time.time(), time.perf_counter()
-    with PETSc.Log.Stage("Steps"):
+    with firedrake.PETSc.Log.Stage("Steps"):
         for step in range(1, steps):
             stepper.advance()
-            forces[step] = coefficients(flow)
+            if is_vortex:
+                iterations += stepper.ksp.getIterationNumber()
+            else:
+                drags[step] = coefficients(flow)[0]
+    seconds = time.perf_counter() - clock
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     report = {
-        "ms_per_step": 1e3 * (time.perf_counter() - clock) / (steps - 1),
+        "ms_per_step": 1e3 * seconds / (steps - 1),
         "first_step_at": ready,
         "cells": comm.allreduce(int(flow.mesh.cell_set.size)),
-        "peak_mb": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
+        "peak_mb": comm.allreduce(peak),
+        "own_mb": comm.allreduce(peak - imported),
         "growth_mb": comm.allreduce(resident_mb() - memory),
-        "drag": [max(drag for drag, _ in forces[-round(0.7 / dt) :])],
     }
+    if is_vortex:
+        report["iterations"] = iterations / (steps - 1)
+        report["result"] = f"E {flow.kinetic_energy():.9f}, div {flow.divergence_norm():.0e}"
+    else:
+        report["result"] = f"max drag {max(drags[-round(0.7 / dt) :]):.4f}"
     if comm.rank == 0:
         print(json.dumps(report))
 
 
-def timed(command: list[str], python: str) -> dict:
-    path = f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"
+def timed(command: list[str], python: str, **environment: str) -> dict:
+    environment["PATH"] = f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"
     start = time.time()
-    run = subprocess.run(
-        command, env=os.environ | {"PATH": path}, stdout=subprocess.PIPE, check=True
-    )
+    run = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
     report = json.loads(next(line for line in run.stdout.splitlines() if line.startswith(b"{")))
     return report | {"whole_s": time.time() - start, "setup_s": report["first_step_at"] - start}
 
 
-def compare(case: str, peer: str | None, pairs: int, cores: int) -> None:
-    degree, refine, dt, steps = CASES[case]
-    launcher = ["mpiexec", "-n", str(cores)] if cores > 1 else []
-    ours = [*launcher, sys.executable, __file__, "--measure", case]
-    flags = {"degree": degree, "refine": refine, "dt": dt, "steps": steps, "threads": cores}
-    theirs = [str(Path(__file__).with_name("ngsolve_peer.py"))]
-    theirs += [f"--{name}={value}" for name, value in flags.items()]
-    runs = [
-        (timed(ours, sys.executable), peer and timed([peer, *theirs], peer)) for _ in range(pairs)
-    ]
-    print(f"\n{case}: {runs[0][0]['cells']} cells, k = {degree}, {steps} steps, {cores} core(s)")
-    print(f"{'':14}{'ours':>10}{'NGSolve':>10}{'ratio':>8}")
-    labels = {"ms_per_step": "ms a step", "setup_s": "set-up, s", "whole_s": "whole run, s"}
-    for key, label in (labels | {"peak_mb": "peak MB"}).items():
-        line = f"{label:14}{median(own[key] for own, _ in runs):10.2f}"
-        if peer:
-            line += f"{median(other[key] for _, other in runs):10.2f}"
-            line += f"{median(other[key] / own[key] for own, other in runs):8.2f}"
+def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Callable[[], dict]]:
+    degree, size, dt, steps = CASES[case]
+    steps = flags.steps or steps
+
+    def ours(cores: int = flags.cores, **environment: str) -> dict:
+        launcher = ["mpiexec", "-n", str(cores)] if cores > 1 else []
+        command = [*launcher, sys.executable, __file__, "--measure", case, "--steps", str(steps)]
+        return timed(command, sys.executable, **environment)
+
+    found: dict[str, Callable[[], dict]] = {"ours": ours}
+    if flags.peer:
+        settings = {"degree": degree, "dt": dt, "steps": steps, "threads": flags.cores}
+        settings["vortex" if case.startswith("vortex") else "refine"] = size
+        command = [flags.peer, str(Path(__file__).with_name("ngsolve_peer.py"))]
+        command += [f"--{name}={value}" for name, value in settings.items()]
+        found["NGSolve"] = lambda: timed(command, flags.peer)
+    if flags.release:
+        found[flags.release] = lambda: ours(PYTHONPATH=release)
+    for name in flags.instructions:
+        blas = {"avx2": "Haswell", "128": "Nehalem"}[name]
+        narrower = {"RELAXED_HDG_INSTRUCTIONS": name, "OPENBLAS_CORETYPE": blas}
+        found[name] = lambda narrower=narrower: ours(**narrower)
+    if flags.one_rank:
+        found["one rank"] = lambda: ours(1)
+    return found
+
+
+def compare(case: str, flags: argparse.Namespace, release: str) -> None:
+    runners = sides(case, flags, release)
+    rounds = [{name: run() for name, run in runners.items()} for _ in range(flags.pairs)]
+    first = rounds[0]["ours"]
+    print(f"\n{case}: {first['cells']} cells, k = {CASES[case][0]}, {flags.cores} core(s)")
+    print(f"{'':17}" + "".join(f"{name:>20}" for name in runners) + "   (and its ratio to ours)")
+    for key, label in FIGURES.items():
+        line = f"{label:17}"
+        for name in runners:
+            text = ""
+            if key in rounds[0][name]:
+                ratio = median(runs[name][key] / (runs["ours"][key] or 1) for runs in rounds)
+                text = f"{median(runs[name][key] for runs in rounds):.2f} ({ratio:.2f})"
+            line += f"{text:>20}"
         print(line, flush=True)
-    print(f"{'max drag':14}" + "".join(f"{run['drag'][-1]:10.4f}" for run in runs[0] if run))
+    for name, report in rounds[0].items():
+        print(f"{name}: {report['result']}", flush=True)
+
+
+def main(flags: argparse.Namespace) -> None:
+    with TemporaryDirectory() as release:
+        if flags.release:
+            archive = ["git", "-C", str(CHECKOUT), "archive", flags.release, "relaxed_hdg"]
+            files = subprocess.run(archive, stdout=subprocess.PIPE, check=True).stdout
+            subprocess.run(["tar", "-x", "-C", release], input=files, check=True)
+        for name in flags.cases:
+            compare(name, flags, release)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer", help="without it, only we run")
+    parser.add_argument("--peer", help="the Python of an environment with ngsolve and numpy")
+    parser.add_argument("--release", help="a commit of ours to compare with, such as 50855d1")
+    parser.add_argument(
+        "--instructions", nargs="+", choices=("avx2", "128"), default=[], help="to compare with"
+    )
+    parser.add_argument("--one-rank", action="store_true", help="to compare --cores with")
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=["k4", "k2", "k6", "large", "whole"]
     )
     parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument("--steps", type=int, help="in place of each case's own number")
     parser.add_argument("--cores", type=int, default=1, help="our ranks, and the peer's threads")
     parser.add_argument(
         "--measure", choices=CASES, help="one run of ours, which takes PETSc options"
     )
     arguments, rest = parser.parse_known_args([a for a in sys.argv[1:] if not a.startswith("-hdg")])
     if arguments.measure:
-        measure(arguments.measure)
+        measure(arguments.measure, arguments.steps)
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     else:
-        for name in arguments.cases:
-            compare(name, arguments.peer, arguments.pairs, arguments.cores)
+        main(arguments)

@@ -225,6 +225,8 @@ class Flow:
         # A user may hold these Functions, or forms made of them, without asking again.
         if "pressure" in self._fields:
             _ = state.stress.pressure  # may solve, and so fail, while the old state still stands
+        if (modes := self._problem.modes).may_lose_digits:
+            modes.warn_of_round_off(self._problem.side_fluxes(state.level.reconstructed))
         self._state = state
         data = self._problem.data.fields
         self._tape.solved(self.mesh, self._viscosity, self._penalty, data, inputs)

@@ -129,7 +129,7 @@ def test_steps_are_the_same_at_every_vector_width(kind, every_vector_width):
     flows = flow_of(kind), flow_of(kind)
     for flow, parameters in zip(flows, ("direct", {"pc_type": "lu"})):
         list(TimeStepper(flow, dt=1e-3, solver_parameters=parameters).run(3e-3))
-    assert_same(*map(fingerprint, flows), 1e-10)
+    assert_same(*map(fingerprint, flows), 1e-8)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e170])

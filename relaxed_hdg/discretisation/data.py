@@ -204,8 +204,10 @@ class DataSource:
         turning[~self._boundary.sticks] = np.nan
         for datum, kernel, turns in zip(self._data, self._kernels, self._turning):
             mask = datum.mask
-            if datum.varies:
-                turning[mask] = turns(*np.divmod(sides[mask], cell.sides)) if turns else np.nan
+            if datum.varies and turns is None:
+                turning[mask] = np.nan
+            elif turns is not None and turns.shape:  # a form that vanishes has no shape
+                turning[mask] = turns(*np.divmod(sides[mask], cell.sides))
             normal[mask], tangential[mask], inflow[mask] = self._integrator.on_sides(
                 kernel, sides[mask]
             )

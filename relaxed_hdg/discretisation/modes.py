@@ -20,6 +20,9 @@ METHODS = ("auto", "relaxed", "conforming")
 _STRETCHED = {2: 2.501, 3: 3.001}
 _UNSAFE_TO_RELAX = 5
 _TOO_THIN = 1e5
+# A flow across a cell of aspect ratio a takes on about this times a³ of round-off.
+_CROSSING_ROUND_OFF = 3e-15
+_WORTH_A_WARNING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,8 @@ class FacetModes:
                 "step shrinks, with the square of that ratio. Use method='auto', the default",
             )
 
+        self.may_lose_digits = _CROSSING_ROUND_OFF * self.worst_aspect_ratio**3 > _WORTH_A_WARNING
+
         own = np.repeat(self.aspect_ratios > _STRETCHED[geometry.dim], facets.per_cell)
         self.beside_stretched = own | (facets.opposite(own[:, None])[:, 0] > 0)  # [side]
         self.any_stretched = self.worst_aspect_ratio > _STRETCHED[geometry.dim]
@@ -60,6 +65,23 @@ class FacetModes:
         has_top = anywhere(comm, self.conforming.any())
         self.count = reference.facet_modes if has_top else reference.lower_modes
         self.used = self.conforming[:, None] | (np.arange(self.count) < reference.lower_modes)
+
+    def warn_of_round_off(self, fluxes: np.ndarray) -> None:
+        """Once, if the flow with these fluxes [cell, side] crosses very thin cells. Collective."""
+        geometry, comm = self._geometry, self._geometry.comm
+        areas = np.linalg.norm(geometry.side_normals(), axis=1).reshape(fluxes.shape)
+        speed = largest(comm, np.abs(fluxes / areas).max(initial=0))
+        across = np.abs(fluxes).max(1) / areas.max(1) / (speed or 1)
+        errors = _CROSSING_ROUND_OFF * self.aspect_ratios**3 * across
+        count, where = whereabouts(comm, geometry.vertices[errors > _WORTH_A_WARNING].mean(1))
+        if count:
+            self.may_lose_digits = False
+            warn(
+                comm,
+                f"the flow crosses {count} very thin cells {where}. Round-off may spoil the velocity "
+                f"or the pressure by {largest(comm, errors.max(initial=0)):.0e} of their size. Keep "
+                "the aspect ratio under 3000 where the flow does not run along the cells",
+            )
 
     def _describe(self, limit: float) -> str:
         """The cells over that aspect ratio. Collective."""

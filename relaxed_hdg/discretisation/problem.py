@@ -90,7 +90,7 @@ class Problem:
     @cached_property
     def fast_convection(self) -> Convection:
         relaxed = ~self.modes.conforming.reshape(-1, self.reference.sides)
-        reconstructs = relaxed.any(1) & self.variant.pressure_robust
+        reconstructs = (relaxed.sum(1) > 0) & self.variant.pressure_robust
         factors = spectral_factors(self.geometry, self.reference.degree, reconstructs)
         return Convection(self.reference, self.geometry, self.facets, self.boundary, factors)
 

@@ -104,7 +104,7 @@ class Condensation(ABC):
         if anywhere(self._comm, not self._is_finite):
             raise ConvergenceError(
                 "the matrices of some cells are singular or overflow. The flow is as it was. Look "
-                "for a viscosity, a time step or a size of the mesh that is extremely large or small"
+                "for a viscosity, a time step or a mesh that is extremely large or small"
             )
 
     def _unit_diagonal(self, chunks: Chunks, fixed: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ class SplitCondensation(FluxCondensation):
         super().__init__(problem, trace, used)
         self._levels = TwoLevels(problem, self.numbering, problem.boundary.sticks)
         self._pressure_pc = PressureSchur(problem)
+        self._has_layers = problem.modes.any_stretched
 
     def _assemble(self, chunks: Chunks, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
         own = np.concatenate([side_blocks(matrices, self._cell.sides) for _, matrices in chunks])
@@ -52,6 +53,19 @@ class SplitCondensation(FluxCondensation):
         self._levels.configure(velocity, self._trace.options.symmetric)
         if pressure.getType() == "python" and pressure.getPythonContext() is None:
             pressure.setPythonContext(self._pressure_pc)
+
+    def _with_size(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
+        if not self._has_layers:
+            return super()._with_size(unknowns)
+        # A flow across thin cells has far larger coefficients than energy.
+        matrix, rows = self._trace.ksp.getOperators()[0], self.numbering.facet_rows
+        velocity, force = matrix.createVecs()
+        velocity.array_w[:] = np.pad(unknowns[:rows], (0, len(unknowns) - rows))
+        matrix.mult(velocity, force)
+        energy = abs(velocity.dot(force))
+        for vector in (velocity, force):
+            vector.destroy()
+        return unknowns, energy**0.5
 
     def _scaled(self, momentum: np.ndarray, continuity: np.ndarray) -> np.ndarray:
         return np.concatenate([self._basis.rows(momentum), self._pressure_scale * continuity])

@@ -104,7 +104,7 @@ class SolverOptions:
 
     @contextmanager
     def inserted_options(self) -> Iterator[None]:
-        """Lends PETSc's database what it lacks of the dictionary and the defaults. May be nested."""
+        """Lends PETSc's database what it lacks of the dictionary and the defaults. It nests."""
         manager, database = self._manager, PETSc.Options()
         outer = manager.parameters, manager.to_delete
         lent = {k: v for k, v in self._own.items() if self.options_prefix + k not in database}

@@ -72,7 +72,7 @@ class TraceKSP:
         configure: Callable[[PETSc.PC], None],
         for_preconditioner: PETSc.Mat | None = None,
     ) -> None:
-        """It is the same object until `release`. `configure` sees the PC once, after its options."""
+        """It is the same object until `release`. `configure` completes the PC, once."""
         with _FACTOR, self._translated_errors(), self.options.inserted_options():
             if self._matrix is None:
                 self._create_vectors(matrix)

@@ -12,7 +12,11 @@ from ..discretisation.reference import barycentric, facet_modes
 from .matrices import assemble, factorisation, refreshed
 from .numbering import Numbering
 
-_SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS
+
+
+def _plain_smoother(symmetric: bool) -> str:
+    """With convection SOR diverges, and each rank takes ILU instead."""
+    return "sor" if symmetric else "bjacobi"
 
 
 class TwoLevels:
@@ -83,14 +87,14 @@ class TwoLevels:
             pc.setPythonContext(LayerSmoother(in_layer, symmetric))
 
     def _smoother(self, symmetric: bool) -> str:
-        return "python" if self._has_layers else "sor"
+        return "python" if self._has_layers else _plain_smoother(symmetric)
 
 
 class LayerSmoother:
-    """A PETSc Python PC: a sweep of SOR, and then a solve on the facets of stretched cells.
+    """A PETSc Python PC: a sweep over all facets, and then a solve on those of stretched cells.
 
-    Those are coupled far more strongly across their layer than SOR can undo. The solve's KSP has
-    the further prefix `layer_`.
+    Those are coupled far more strongly across their layer than a sweep can undo. The two have the
+    further prefixes `sweep_` and `layer_`.
     """
 
     def __init__(self, in_layer: np.ndarray, symmetric: bool) -> None:
@@ -111,14 +115,22 @@ class LayerSmoother:
             self._work, (self._rhs, self._solution) = matrix.createVecLeft(), block.createVecs()
             self._ksp = factorisation(block, f"{pc.getOptionsPrefix()}layer_", self._symmetric)
             self._ksp.incrementTabLevel(1, parent=pc)
+            self._sweep = PETSc.PC().create(pc.comm)
+            self._sweep.setOptionsPrefix(f"{pc.getOptionsPrefix()}sweep_")
+            self._sweep.setOperators(matrix)
+            self._sweep.setType(_plain_smoother(self._symmetric))
+            self._sweep.setFromOptions()
         self._ksp.setUp()
+        if not self._everywhere:
+            self._sweep.setUp()
+            self._sweep.setUpOnBlocks()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._ksp is not None
         if self._everywhere:
             self._ksp.solve(x, y)
             return
-        self._matrix.SOR(x, y, sortype=_SWEEP)
+        self._sweep.apply(x, y)
         self._matrix.mult(y, self._work)
         self._rhs.array_w[:] = x.array_r[self._rows] - self._work.array_r[self._rows]
         self._ksp.solve(self._rhs, self._solution)
@@ -126,6 +138,7 @@ class LayerSmoother:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is not None and viewer.getType() == "ascii":
-            viewer.printfASCII("Symmetric SOR, and a solve in the layers of stretched cells\n")
+            viewer.printfASCII("A sweep, and a solve in the layers of stretched cells\n")
             if self._ksp is not None:
+                self._sweep.view(viewer)
                 self._ksp.view(viewer)

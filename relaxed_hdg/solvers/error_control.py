@@ -69,8 +69,8 @@ class ErrorController:
         if self.wanted is None:
             return dividing(self.harmless(limit, remaining, diffusion_time), remaining)
         wanted = min(self.wanted, self._longest(remaining))
-        if math.isinf(remaining):  # at rest, nothing else would stop the growth
-            wanted = min(wanted, max(1e6 * diffusion_time, min(limit, 1e30 * diffusion_time)))
+        if math.isinf(remaining):  # in a steady flow, nothing else would stop the growth
+            wanted = min(wanted, (1e6 if math.isinf(limit) else 1e30) * diffusion_time)
         fitting = dividing(wanted, remaining)
         if self.dt is None or self.dt > wanted * (1 + LANDING_TOLERANCE) or fitting > 1.1 * self.dt:
             return fitting
@@ -125,7 +125,8 @@ class ErrorController:
             self.worst, self.watched = 0.0, 0
 
     def _grow(self, dt: float, limit: float) -> None:
-        longer = min(dt * min(self._gain(self.worst), 10), max(limit, 1.6 * dt))
+        most = 10 if self.patience <= 24 else 2
+        longer = min(dt * min(self._gain(self.worst), most), max(limit, 1.6 * dt))
         if self.steps < self.ceiling_until:
             longer = min(longer, self.ceiling * limit)
         elif dt < 1.5 * self.ceiling * limit:  # it is tried again, gently

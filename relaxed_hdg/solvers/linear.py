@@ -1,6 +1,7 @@
 """The linear problem inside every Stokes solve and every stage of a time step."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -67,15 +68,21 @@ class LinearSolver:
         self._prepared = None
         self.condensed.set_system(systems, unknowns, physics)
 
+    @contextmanager
+    def relative_tolerance(self, rtol: float) -> Iterator[None]:
+        """Of an iterative solver, for the solves in this block."""
+        ksp = self.condensed.ksp
+        usual = ksp.getTolerances()[0]
+        ksp.setTolerances(rtol=rtol)
+        try:
+            yield
+        finally:
+            ksp.setTolerances(rtol=usual)
+
     def response(self, load: np.ndarray) -> np.ndarray:
         """The velocity that this load alone drives, to two digits or better."""
-        ksp = self.condensed.ksp
-        rtol = ksp.getTolerances()[0]
-        ksp.setTolerances(rtol=max(rtol, 1e-3))
-        try:
+        with self.relative_tolerance(1e-3):
             return self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape)).velocity
-        finally:
-            ksp.setTolerances(rtol=rtol)
 
     def solve(
         self,

@@ -95,7 +95,8 @@ class SteadySolver:
 
     def _continuation(self) -> np.ndarray:
         self._linear.prepare(self.flow._viscous_terms(), 0.0)
-        stokes = self._linear.solve(self.flow._problem.data.current()).solution
+        with self._linear.relative_tolerance(1e-5):
+            stokes = self._linear.solve(self.flow._problem.data.current()).solution
         unknowns = self._system.pack(stokes.velocity, stokes.traces)
         self._system.forget_preconditioner()
         reached, increment = 0.0, 1.0

@@ -51,7 +51,7 @@ def _checked_tolerance(value: float) -> float:
     tolerance = positive_number("tolerance", value)
     if not _LEAST_TOLERANCE <= tolerance < 1:
         raise ValueError(
-            f"tolerance is a relative error, from {_LEAST_TOLERANCE:g} to under 1, not {tolerance:g}"
+            f"tolerance is a relative error from {_LEAST_TOLERANCE:g} to under 1, not {tolerance:g}"
         )
     return tolerance
 
