@@ -60,7 +60,11 @@ def main(
     boundaries = {"inlet": Velocity(inflow), "outlet": Outflow(), ("wall", "cylinder"): NoSlip()}
     if steady:
         boundaries["symmetry"] = Slip()
-    flow = Flow(mesh, degree=settings["degree"], viscosity=VISCOSITY, boundaries=boundaries)
+    # The benchmark's cells are regular enough for the paper's method.
+    method = "relaxed" if steady and not given else "auto"
+    flow = Flow(
+        mesh, degree=settings["degree"], viscosity=VISCOSITY, boundaries=boundaries, method=method
+    )
 
     if steady:
         # Six digits of the forces need no more than this.

@@ -54,7 +54,7 @@ from relaxed_hdg import (
 
 
 def layer_error(dim, degree, aspect, slant):
-    """Of one boundary layer, squeezed with its mesh, so that it should not depend on the squeeze."""
+    """Of one boundary layer, squeezed with its mesh, which should therefore not matter."""
     mesh = RectangleMesh(6, 6, 1, 1 / aspect) if dim == 2 else BoxMesh(3, 3, 2, 1, 1 / aspect, 1)
     turn = Rotation.from_rotvec(slant * np.array((0.2 * (dim - 2), 0.5 * (dim - 2), 0.6)))
     turn = turn.as_matrix()[:dim, :dim]
@@ -284,7 +284,7 @@ def test_cells_beyond_the_limit_are_named():
     mesh = mesh_of("square")
     y = mesh.coordinates.dat.data[:, 1]
     y[np.isclose(y, 0.25)] = 1e-7
-    with pytest.raises(ValueError, match=r"8 cells with aspect ratios over 100000, between \(0.08"):
+    with pytest.raises(ValueError, match=r"8 cells with aspect ratios over 1e\+05, between \(0.08"):
         poiseuille(mesh)
 
 

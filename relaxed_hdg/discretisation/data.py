@@ -24,7 +24,7 @@ from .expressions import Watch, is_piecewise, own_rule, polynomial_degree, vecto
 from .geometry import Geometry
 from .operators import merge
 from .quadrature import rule
-from .reference import ReferenceCell
+from .reference import ReferenceCell, facet_modes
 from .spaces import Spaces
 
 # A net flux below this share of the whole flux is put down to the data's discretisation.
@@ -78,11 +78,17 @@ class Integrator:
         kernel = ElementTensors(forms.mass(field, test) * measure, mesh)
         return lambda: np.concatenate([chunk @ table for chunk in kernel.chunks()])
 
-    def side_kernel(
+    def side_moments(
         self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
-    ) -> ElementTensors:
-        mesh, dim = self.spaces.mesh, self.reference.dim
-        test = self.spaces.trace_argument(0, vectors=2)
+    ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Computes the normal, tangential and plain moments on given sides, as in `Data`."""
+        mesh, cell, dim = self.spaces.mesh, self.reference, self.reference.dim
+        degree, points = self.degree(field) + extra, own_rule(name, field, on_boundary=True)
+        if points or is_piecewise(field):
+            test, table = self.spaces.trace_argument(0, vectors=2), np.eye(cell.facet_modes)
+        else:
+            test = self.spaces.pointwise_trace_argument(degree, vectors=2)
+            table = facet_modes(cell.degree, rule(dim - 1, degree)[0]).T
         trace, plain = (ufl.as_vector([test[first + i] for i in range(dim)]) for first in (0, dim))
         if is_velocity:
             integrand = (
@@ -92,8 +98,19 @@ class Integrator:
             )
         else:
             integrand = forms.traction(field, trace, mesh)
-        points = own_rule(name, field, on_boundary=True) or {"degree": self.degree(field) + extra}
-        return ElementTensors(integrand * ufl.ds(mesh, **points), mesh)
+        kernel = ElementTensors(integrand * ufl.ds(mesh, **(points or {"degree": degree})), mesh)
+
+        def moments(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            cells, local = np.divmod(sides, cell.sides)
+            tensors = kernel(cells, local).reshape(len(sides), cell.sides, table.shape[1], 2 * dim)
+            own = table @ tensors[np.arange(len(sides)), local]
+            return (
+                own[:, :, 0],
+                own[:, :, 1:dim].swapaxes(1, 2),
+                own[:, :, dim:] * factorial(dim - 1),
+            )
+
+        return moments
 
     def turning_kernel(self, field: Expr) -> ElementTensors | None:
         """For `Data.turning`, if UFL can differentiate the field."""
@@ -106,16 +123,6 @@ class Integrator:
             return ElementTensors(integrand * ufl.ds(mesh, degree=self.degree(field)), mesh)
         except (NotImplementedError, ValueError):
             return None
-
-    def on_sides(
-        self, kernel: ElementTensors, sides: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The normal, tangential and plain moments, laid out as in `Data`."""
-        cell, dim = self.reference, self.reference.dim
-        cells, local = np.divmod(sides, cell.sides)
-        tensors = kernel(cells, local).reshape(len(sides), cell.sides, cell.facet_modes, 2 * dim)
-        own = tensors[np.arange(len(sides)), local]
-        return own[:, :, 0], own[:, :, 1:dim].swapaxes(1, 2), own[:, :, dim:] * factorial(dim - 1)
 
 
 class _BoundaryDatum:
@@ -147,7 +154,7 @@ class DataSource:
             self.fields.append(field)
             self._forcing = integrator.load(field, "the forcing")
         self._kernels = [
-            integrator.side_kernel(d.field, d.is_velocity, name=d.name) for d in self._data
+            integrator.side_moments(d.field, d.is_velocity, name=d.name) for d in self._data
         ]
         self._turning = [
             integrator.turning_kernel(d.field) if d.varies else None for d in self._data
@@ -188,8 +195,8 @@ class DataSource:
         for datum in self._data:
             if datum.is_velocity and any(c is time for c in constants_in(datum.field)):
                 field = ufl.replace(expand_derivatives(datum.field), {time: variable})
-                kernel = self._integrator.side_kernel(ufl.diff(field, variable))
-                rate[datum.mask] = self._integrator.on_sides(kernel, sides[datum.mask])[0]
+                kernel = self._integrator.side_moments(ufl.diff(field, variable))
+                rate[datum.mask] = kernel(sides[datum.mask])[0]
         if self._boundary.encloses:
             net, whole = reduce(self._comm, [rate[:, 0].sum(), np.abs(rate[:, 0]).sum()], MPI.SUM)
             rate[:, 0] -= net / (whole or 1) * np.abs(rate[:, 0])
@@ -208,9 +215,7 @@ class DataSource:
                 turning[mask] = np.nan
             elif turns is not None and turns.shape:  # a form that vanishes has no shape
                 turning[mask] = turns(*np.divmod(sides[mask], cell.sides))
-            normal[mask], tangential[mask], inflow[mask] = self._integrator.on_sides(
-                kernel, sides[mask]
-            )
+            normal[mask], tangential[mask], inflow[mask] = kernel(sides[mask])
             check_finite(self._comm, datum.name, normal[mask].sum() + tangential[mask].sum())
         # The modes are orthogonal with mean square 1, so this turns moments into coefficients.
         normal[~self._boundary.closed] *= factorial(cell.dim - 1)
@@ -238,8 +243,8 @@ class DataSource:
         error = 0.0
         for datum in self._data:
             if polynomial_degree(datum.field) is None:
-                kernel = self._integrator.side_kernel(datum.field, extra=10)
-                finer = self._integrator.on_sides(kernel, self._boundary.sides[datum.mask])[0]
+                kernel = self._integrator.side_moments(datum.field, extra=10)
+                finer = kernel(self._boundary.sides[datum.mask])[0]
                 error += np.abs(finer[:, 0] - flux[datum.mask]).sum()
         return total(self._comm, error)
 

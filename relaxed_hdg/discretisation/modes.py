@@ -18,7 +18,8 @@ METHODS = ("auto", "relaxed", "conforming")
 # Limits of `Geometry.aspect_ratios`, by dimension. The first are no round numbers, which cells of
 # structured meshes would hit, to fall on either side by round-off.
 _STRETCHED = {2: 2.501, 3: 3.001}
-_UNSAFE_TO_RELAX = 5
+_UNSAFE_TO_RELAX = {2: 4.001, 3: 6.001}
+_THIN = 8.001  # from here on the solvers take more care
 _TOO_THIN = 1e5
 # A flow across a cell of aspect ratio a takes on about this times a³ of round-off.
 _CROSSING_ROUND_OFF = 3e-15
@@ -46,18 +47,21 @@ class FacetModes:
                 f"the mesh has {self._describe(_TOO_THIN)}. Round-off would spoil the flow in "
                 "them: shorten them, or make the first layer thicker"
             )
-        if method == "relaxed" and self.worst_aspect_ratio > _UNSAFE_TO_RELAX:
+        if method == "relaxed" and self.worst_aspect_ratio > _UNSAFE_TO_RELAX[geometry.dim]:
             warn(
                 comm,
                 "method='relaxed' is unsafe on this mesh, which has "
-                f"{self._describe(_UNSAFE_TO_RELAX)}. There its error grows, and its stable time "
-                "step shrinks, with the square of that ratio. Use method='auto', the default",
+                f"{self._describe(_UNSAFE_TO_RELAX[geometry.dim])}. There its error grows, and its "
+                "stable time step shrinks, with the square of that ratio. Use method='auto', the "
+                "default",
             )
 
         self.may_lose_digits = _CROSSING_ROUND_OFF * self.worst_aspect_ratio**3 > _WORTH_A_WARNING
 
-        own = np.repeat(self.aspect_ratios > _STRETCHED[geometry.dim], facets.per_cell)
-        self.beside_stretched = own | (facets.opposite(own[:, None])[:, 0] > 0)  # [side]
+        worst = np.repeat(self.aspect_ratios, facets.per_cell)
+        worst = np.maximum(worst, facets.opposite(worst[:, None])[:, 0])  # beside each side
+        self.beside_stretched = worst > _STRETCHED[geometry.dim]
+        self.any_thin = self.worst_aspect_ratio > _THIN
         self.any_stretched = self.worst_aspect_ratio > _STRETCHED[geometry.dim]
         self.conforming = self.beside_stretched & (method == "auto") | (method == "conforming")
         self.any_relaxed = anywhere(comm, not self.conforming.all())
@@ -90,6 +94,6 @@ class FacetModes:
         worst = centres[self.aspect_ratios == self.worst_aspect_ratio][:1]
         _, place = whereabouts(comm, worst if comm.scan(len(worst)) == 1 else worst[:0])
         return (
-            f"{count} cells with aspect ratios over {limit:g}, {where}; "
+            f"{count} cells with aspect ratios over {limit:.3g}, {where}; "
             f"the worst has {self.worst_aspect_ratio:.3g} and lies {place}"
         )

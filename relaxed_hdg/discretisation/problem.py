@@ -246,13 +246,13 @@ class Problem:
     @cached_property
     def _uniform_flow(self) -> tuple[fd.Constant, Any]:
         direction = fd.Constant((0,) * self.reference.dim)
-        return direction, self.integrator.side_kernel(direction)
+        return direction, self.integrator.side_moments(direction)
 
     def uniform_traces(self, direction: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """<μ, e·n> and Π t(e) of the uniform flow e, as [side, facet unknown]. Collective."""
         constant, kernel = self._uniform_flow
         constant.assign(direction)
-        normal, tangential, _ = self.integrator.on_sides(kernel, sides)
+        normal, tangential, _ = kernel(sides)
         modes, used = self.modes.count, self.modes.used[sides]
         moments = merge(tangential[:, :, :modes] * used[:, None], 1)[..., None]
         velocity = np.linalg.solve(self._on_sides(self.operators.facet_mass, sides), moments)[

@@ -11,7 +11,7 @@ The basis has three groups, and the Piola map keeps their properties on every ce
 A velocity is divergence-free in each cell, so it is stored by the first two groups alone.
 """
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from math import comb
 from typing import Any
 
@@ -21,9 +21,24 @@ from scipy.linalg import null_space
 
 from .quadrature import rule
 
+_MOST_POINTS_KEPT = 500  # FIAT takes milliseconds even for few, and they come again for each chunk
+
 
 def tabulate(element: Any, points: np.ndarray, order: int = 0) -> np.ndarray:
     """Derivatives of that order as [point, component..., direction..., function]."""
+    if len(points) > _MOST_POINTS_KEPT:
+        return _tabulate(element, points, order)
+    return _kept_table(element, np.asarray(points, float).tobytes(), points.shape, order)
+
+
+@lru_cache(maxsize=128)
+def _kept_table(element: Any, points: bytes, shape: tuple[int, ...], order: int) -> np.ndarray:
+    table = _tabulate(element, np.frombuffer(points).reshape(shape), order)
+    table.flags.writeable = False
+    return table
+
+
+def _tabulate(element: Any, points: np.ndarray, order: int) -> np.ndarray:
     dim = points.shape[1]
     table = element.tabulate(order, points)
     shape = table[(0,) * dim].shape

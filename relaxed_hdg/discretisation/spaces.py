@@ -50,6 +50,12 @@ class Spaces:
         element = self.trace_element(vectors * self._reference.dim)
         return ufl.Argument(ufl.FunctionSpace(self.mesh, element), number)
 
+    def pointwise_trace_argument(self, degree: int, vectors: int = 1) -> ufl.Argument:
+        """A test function by its values at the points of that quadrature on each side."""
+        cell, size = self.mesh.ufl_cell(), vectors * self._reference.dim
+        scalar = fd.FiniteElement("Boundary Quadrature", cell, degree, quad_scheme="default")
+        return ufl.Argument(ufl.FunctionSpace(self.mesh, fd.VectorElement(scalar, dim=size)), 0)
+
     def write_velocity(self, function: fd.Function, coefficients: np.ndarray) -> None:
         basis = self._reference.basis[:, : coefficients.shape[1]]
         set_cell_values(function, coefficients @ basis.T)

@@ -31,17 +31,17 @@ class Solution:
     traces: np.ndarray  # [side, facet unknown], zero where fixed
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Physics:
     """The size of the terms of the velocity block, which a preconditioner must know."""
 
     viscosity: float
     inertia: float
-    fluxes: np.ndarray | None = None  # of the wind out of each side, if there is convection
+    convects: bool = False
 
     @property
     def symmetric(self) -> bool:
-        return self.fluxes is None
+        return not self.convects
 
 
 def drain(chunks: Chunks) -> Iterator[tuple[slice, np.ndarray]]:

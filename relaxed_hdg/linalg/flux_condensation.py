@@ -54,7 +54,7 @@ class FluxCondensation(Condensation):
         self._outward = np.where(problem.facets.owns, 1.0, -1.0)[:, None]
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
-        facets, self._unknowns = self._facets, unknowns
+        facets, self._unknowns, self._preconditions = self._facets, unknowns, physics.convects
         # On the boundary ū is given exactly where λ is not.
         fixed = unknowns.fixed.copy()
         fixed[facets.on_boundary, : unknowns.modes] ^= True
@@ -181,7 +181,10 @@ class FluxCondensation(Condensation):
             )
             rows -= self._restriction.transposed(private_load).reshape(rows.shape)
             rhs = self._scaled(facets.sum(rows - reaction), side_load[:, 0].reshape(by_cell).sum(1))
-        unknowns = self._trace.solve_for_velocity(rhs, sequence, self._with_size)
+        if self._preconditions:
+            unknowns = self._trace.solve(rhs)
+        else:
+            unknowns = self._trace.solve_for_velocity(rhs, sequence, self._with_size)
         with SUBSTITUTE:
             traces = facets.spread(self._unscaled(unknowns))
             traces += given

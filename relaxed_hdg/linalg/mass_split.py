@@ -112,10 +112,9 @@ class MassSplitCondensation(MultiplierCondensation):
         rows[along.size :] = normal.pack(-sums[:, :modes])
 
     def _size(self, velocity: np.ndarray) -> float:
-        """About the energy norm, which is that of the residual."""
-        return (
-            total(self._comm, np.einsum("cn,cn,cn->", self._stiffness, velocity, velocity)) ** 0.5
-        )
+        """In the units of the residual, such that both splits leave the same divergence."""
+        energy = np.einsum("cn,cn,cn->", self._stiffness, velocity, velocity)
+        return 0.3 * total(self._comm, energy) ** 0.5
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         normal, along, modes = self._laplacian.basis, self._basis, self._modes

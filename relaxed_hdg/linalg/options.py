@@ -23,11 +23,19 @@ _FIELD_SPLIT = {
     "fieldsplit_pressure_poisson": {"ksp_type": "preonly", "pc_type": "mg"},
     "fieldsplit_tangential": {"ksp_type": "preonly", "pc_type": "none"},
     "fieldsplit_multiplier": {"ksp_type": "preonly", "pc_type": "mg"},
+    "fieldsplit_low": {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,
+    },
+    "fieldsplit_high": {"ksp_type": "preonly", "pc_type": "bjacobi"},
 }
-# Options that only one of the two splits reads, and that therefore choose it.
+# Options that only one of the splits reads, and that therefore choose it.
 _SPLITS = {
     "viscous": ("fieldsplit_velocity_", "fieldsplit_pressure_", "pc_fieldsplit_"),
     "mass": ("fieldsplit_tangential_", "fieldsplit_multiplier_"),
+    "degree": ("fieldsplit_low_", "fieldsplit_high_"),
 }
 _AMG = {"ksp_type": "preonly", "pc_type": "gamg"}
 _AMG_LEVELS = {

@@ -18,12 +18,10 @@ class PressureSchur:
     That is -∇·(σ + ν/φ)⁻¹∇, and with σ alone this is Cahouet and Chabard's. φ solves -Δφ = 1 with
     φ = 0 on the walls, so that φ/ν is the speed at which a unit pressure gradient drives the fluid
     along a duct. Without it the iterations grow with the length of the domain.
-
-    A wind w adds (-Δ)⁻¹ w·∇, as in Kay, Loghin and Wathen's preconditioner.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._facets, self._comm = problem, problem.facets, problem.comm
+        self._problem, self._comm = problem, problem.comm
         geometry = problem.geometry
         self._volume = np.abs(geometry.determinant) / factorial(geometry.dim)
         squares = (geometry.side_normals() ** 2).reshape(-1, geometry.dim * (geometry.dim + 1))
@@ -32,19 +30,12 @@ class PressureSchur:
         self._has_walls = anywhere(self._comm, problem.boundary.sticks.any())
         self._wall_drag: np.ndarray | None = None
         self._darcy: Darcy | None = None
-        self._poisson: Darcy | None = None
 
     def update(self, physics: Physics) -> np.ndarray:
         """Returns the scale of each cell's pressure that gives the complement a unit diagonal."""
         self._physics, self._viscous = physics, physics.viscosity / self._volume
-        resistance = physics.inertia + self._crossing_rate()
-        self._scale = np.sqrt(self._viscous + resistance / self._conductance)
+        self._scale = np.sqrt(self._viscous + physics.inertia / self._conductance)
         return self._scale
-
-    def _crossing_rate(self) -> np.ndarray | float:
-        if (fluxes := self._physics.fluxes) is None:
-            return 0.0
-        return np.abs(fluxes).reshape(-1, self._facets.per_cell).sum(1) / (2 * self._volume)
 
     def _find_wall_drag(self, pc: PETSc.PC) -> np.ndarray:
         """1/φ in each cell, to a digit or two."""
@@ -64,26 +55,13 @@ class PressureSchur:
         if has_drag or physics.inertia:
             self._darcy = self._darcy or Darcy(self._problem, is_open, pc)
             self._darcy.set_conductivity(1 / resistance)
-        if physics.fluxes is not None and self._poisson is None:
-            self._poisson = Darcy(self._problem, is_open, pc)
-            self._poisson.set_conductivity(np.ones(len(self._volume)))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         residual = x.array_r / self._scale
         pressure = self._viscous * residual
         if self._darcy is not None:
             pressure += self._inverse(self._darcy, residual)
-        if self._poisson is not None and (fluxes := self._physics.fluxes) is not None:
-            pressure += self._inverse(
-                self._poisson, self._convected(fluxes, residual / self._volume)
-            )
         y.array_w[:] = np.nan if interrupted() else -pressure / self._scale
-
-    def _convected(self, fluxes: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """∫ w·∇q over each cell, with q = 0 where the wind comes from."""
-        own = np.repeat(values, self._facets.per_cell)
-        rise = own - self._facets.opposite(own[:, None])[:, 0]
-        return (np.maximum(-fluxes, 0) * rise).reshape(-1, self._facets.per_cell).sum(1)
 
     def _inverse(self, solver: Darcy, sources: np.ndarray) -> np.ndarray:
         if not self._problem.boundary.encloses:
@@ -95,5 +73,5 @@ class PressureSchur:
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is not None and viewer.getType() == "ascii":
             viewer.printfASCII("Cahouet-Chabard: pressure mass matrix and Darcy operator\n")
-            if (solver := self._darcy or self._poisson) is not None:
-                solver.ksp.view(viewer)
+            if self._darcy is not None:
+                self._darcy.ksp.view(viewer)

@@ -14,14 +14,13 @@ from .._parallel import largest, reduce
 from ..discretisation.modes import FacetUnknowns
 from ..discretisation.problem import Problem
 from .condensation import Condensation, MultiplierCondensation, Physics, Solution, Systems
+from .degree_split import DegreeSplitCondensation
 from .field_split import SplitCondensation
 from .flux_condensation import FluxCondensation
 from .mass_split import MassSplitCondensation
 from .options import SolverOptions
 from .trace_ksp import TraceKSP
 
-# The system in (λ, û) is smaller, but its condition number grows like this ratio's fourth power.
-_THINNEST_FOR_MULTIPLIERS = 8
 _THINNEST_FOR_MASS_SPLIT = 30
 _MOST_VISCOSITY_FOR_MASS_SPLIT = 1.0  # ν k⁴ / (σ h²), with the least height h of any cell
 
@@ -38,15 +37,20 @@ class SaddlePointSolver:
         PETSc.garbage_cleanup(problem.comm)  # of the last solver, in a sweep
 
     def _choose(self, physics: Physics) -> type[Condensation]:
-        if self._options.splits:
-            return MassSplitCondensation if self._mass_dominates(physics) else SplitCondensation
-        thin = self._problem.modes.worst_aspect_ratio > _THINNEST_FOR_MULTIPLIERS
-        return FluxCondensation if thin and self._options.pivots else MultiplierCondensation
+        if not self._options.splits:
+            # The system in (λ, û) is smaller, but its round-off grows like aspect ratio⁴.
+            thin = self._problem.modes.any_thin
+            return FluxCondensation if thin and self._options.pivots else MultiplierCondensation
+        asked = self._options.split
+        if physics.inertia and physics.viscosity:
+            if asked == "mass" or (asked == "auto" and self._mass_dominates(physics)):
+                return MassSplitCondensation
+        elif physics.convects and asked in ("auto", "degree"):
+            return DegreeSplitCondensation
+        return SplitCondensation
 
     def _mass_dominates(self, physics: Physics) -> bool:
-        problem, choice = self._problem, self._options.split
-        if not (physics.inertia and physics.viscosity) or choice != "auto":
-            return bool(physics.inertia and physics.viscosity) and choice == "mass"
+        problem = self._problem
         geometry = problem.geometry
         # In 2D the other split costs little more, and on thin cells it alone keeps its digits.
         if geometry.dim == 2 or problem.modes.worst_aspect_ratio > _THINNEST_FOR_MASS_SPLIT:

@@ -65,6 +65,9 @@ class TraceKSP:
         if self._matrix is not None:
             self.ksp.reset()
             self._matrix = None
+            if (pc := self.ksp.getPC()).getType() == "fieldsplit":
+                pc.setType("none")  # after a mere reset, new splits would not read their options
+                pc.setType("fieldsplit")
 
     def set_matrix(
         self,

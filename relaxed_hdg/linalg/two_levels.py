@@ -13,12 +13,6 @@ from .matrices import assemble, factorisation, refreshed
 from .numbering import Numbering
 
 
-
-def _plain_smoother(symmetric: bool) -> str:
-    """With convection SOR diverges, and each rank takes ILU instead."""
-    return "sor" if symmetric else "bjacobi"
-
-
 class TwoLevels:
     """A facet smoother over continuous P1 functions, which vanish on the given boundary sides."""
 
@@ -74,20 +68,18 @@ class TwoLevels:
 
     def configure(self, pc: PETSc.PC, symmetric: bool) -> None:
         """Completes a PC that has read its options. With no coarse level it only smooths."""
+        smoother_type = "python" if self._has_layers else "sor"
         if pc.getType() == "mg" and self._prolongation is not None:
             pc.setMGInterpolation(1, self._prolongation)
             smoother = pc.getMGSmoother(1)
-            smoother.getPC().setType(self._smoother(symmetric))
+            smoother.getPC().setType(smoother_type)
             smoother.setFromOptions()
             pc = smoother.getPC()
         elif pc.getType() == "mg":
-            pc.setType(self._smoother(symmetric))
+            pc.setType(smoother_type)
         if pc.getType() == "python" and pc.getPythonContext() is None:
             in_layer = np.repeat(self._in_layer, self._numbering.block_sizes)
             pc.setPythonContext(LayerSmoother(in_layer, symmetric))
-
-    def _smoother(self, symmetric: bool) -> str:
-        return "python" if self._has_layers else _plain_smoother(symmetric)
 
 
 class LayerSmoother:
@@ -118,7 +110,7 @@ class LayerSmoother:
             self._sweep = PETSc.PC().create(pc.comm)
             self._sweep.setOptionsPrefix(f"{pc.getOptionsPrefix()}sweep_")
             self._sweep.setOperators(matrix)
-            self._sweep.setType(_plain_smoother(self._symmetric))
+            self._sweep.setType("sor")
             self._sweep.setFromOptions()
         self._ksp.setUp()
         if not self._everywhere:

@@ -140,7 +140,7 @@ class NewtonSystem:
             self._linear.set_system(
                 partial(likeness.system, viscosity, self._terms.penalty, wind),
                 likeness.unknowns(self._linear.uniform_flows.pinned(problem.unknowns)),
-                Physics(viscosity, 0.0, problem.side_fluxes(wind).ravel()),
+                Physics(viscosity, 0.0, convects=True),
             )
             self._preconditioned_at = wind
         except ConvergenceError as error:  # PETSc cannot be unwound; `apply` stops it with a NaN

@@ -31,7 +31,7 @@ _NEWTON = {
     "newton_ksp_gmres_restart": 100,
     "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
 }
-_INNER_TOLERANCE = 1e-2  # of an iterative trace solve, which only preconditions
+_INNER_TOLERANCE = 0.1  # of an iterative trace solve, which only preconditions
 _ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
 _SMALLEST_INCREMENT = 2**-8
 
