@@ -71,6 +71,8 @@ def main(
         parameters = {"snes_atol": 1e-8, "newton_ksp_rtol": 1e-3, "newton_ksp_atol": 3e-9}
         if solver == "iterative":
             parameters["pc_type"] = "fieldsplit"
+        elif not given:
+            parameters["pc_precision"] = "single"  # it only preconditions
         SteadySolver(flow, solver_parameters=parameters).solve()
     else:
         StokesSolver(flow, solver_parameters=solver).solve()

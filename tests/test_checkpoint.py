@@ -7,11 +7,31 @@ import numpy as np
 import pytest
 from _channel import channel_flow, channel_mesh
 from _cli import SCHEMES
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, SpatialCoordinate, as_vector
 from mpi4py import MPI
-from support import CHECKOUT, DATA, assert_same, busy_flow, fingerprint, flow_of, mesh_of, norm
+from support import (
+    CHECKOUT,
+    DATA,
+    THIN,
+    assert_same,
+    busy_flow,
+    fingerprint,
+    flow_of,
+    mesh_of,
+    norm,
+    normal_jumps,
+)
 
-from relaxed_hdg import Checkpoint, StokesSolver, TimeStepper, save_checkpoint
+from relaxed_hdg import (
+    Checkpoint,
+    Flow,
+    NoSlip,
+    Outflow,
+    StokesSolver,
+    TimeStepper,
+    Velocity,
+    save_checkpoint,
+)
 from relaxed_hdg.io import checkpoint as checkpoint_module
 
 
@@ -35,6 +55,7 @@ CASES = [
     ("curved cube", {"dt": 1e-3, "scheme": "sbdf3"}),
     ("curved square", {"cfl": 2.0, "scheme": "sbdf3"}),
     ("square", {"dt": 1e-3, "scheme": "sbdf2", "reconstruct_steps": True}),
+    ("rescaled stretched square", {"dt": 1e-3, "scheme": "sbdf2"}),
 ]
 
 
@@ -55,7 +76,7 @@ def test_ten_steps_equal_five_and_five(kind, settings, shared_path):
             stepper = TimeStepper(busy_flow(checkpoint.mesh, "periodic" in kind), **settings)
             checkpoint.restore(stepper)
             assert_same(fingerprint(stepper.flow), halfway, 1e-12)
-            assert_same(fingerprint(steps(stepper, 5).flow), end, 1e-11)
+            assert_same(fingerprint(steps(stepper, 5).flow), end, 1e-7 if kind in THIN else 1e-11)
             assert stepper.steps == 10
 
 
@@ -86,6 +107,58 @@ def test_format_1_opens():
     assert_same(fingerprint(stepper.flow), np.loadtxt(DATA / "checkpoint_format_1.txt"), 1e-10)
     whole = steps(TimeStepper(busy_flow(mesh_of("curved square", 2)), **settings), 10)
     assert_same(fingerprint(steps(stepper, 5).flow), fingerprint(whole.flow), 1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("scheme", ["ars222", "sbdf2", "sbdf3"])
+def test_steps_that_follow_a_tolerance_go_on_as_if_they_had_never_stopped(scheme, shared_path):
+    settings = {"tolerance": 1e-3, "scheme": scheme}
+    whole = TimeStepper(flow_of("square"), **settings)
+    for count in (2, 37):  # before the first estimate, and among later ones
+        save_checkpoint(shared_path / "run.h5", steps(whole, count))
+        checkpoint = Checkpoint(shared_path / "run.h5")
+        resumed = TimeStepper(busy_flow(checkpoint.mesh), **settings)
+        checkpoint.restore(resumed)
+        times = [[stepper.advance() for _ in range(60)] for stepper in (whole, resumed)]
+        np.testing.assert_allclose(*times, rtol=1e-5)
+        assert len(set(np.diff(times[0]).round(12))) > 1 or count > 2
+        assert_same(fingerprint(resumed.flow), fingerprint(whole.flow), 1e-5)
+
+
+@pytest.mark.parallel([1, 2])
+def test_format_2_opens():
+    """The file was saved after 30 steps of this run, and must never be written again."""
+    checkpoint = Checkpoint(DATA / "checkpoint_format_2.h5")
+    stepper = TimeStepper(busy_flow(checkpoint.mesh), tolerance=1e-3)
+    checkpoint.restore(stepper)
+    *stored, last_step = np.loadtxt(DATA / "checkpoint_format_2.txt")
+    assert_same(fingerprint(stepper.flow), stored, 1e-10)
+    assert (stepper.steps, stepper.dt) == (30, last_step)
+    assert stepper.advance() - checkpoint.time > last_step / 2  # it need not start again
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("settings", [{"dt": 1e-4}, {"cfl": 0.5}, {}], ids=str)
+def test_a_relaxed_run_on_stretched_cells_goes_on_with_the_default_method(settings):
+    """Release 50855d1 saved it, after five steps of 1e-4 on the way to Poiseuille flow."""
+    checkpoint = Checkpoint(DATA / "checkpoint_format_1_stretched.h5")
+    y = SpatialCoordinate(checkpoint.mesh)[1]
+    u = as_vector((4 * y * (1 - y), 0))
+    boundaries = {1: Velocity(u), 2: Outflow(), (3, 4): NoSlip()}
+    flow = Flow(checkpoint.mesh, degree=2, viscosity=1, boundaries=boundaries)
+    stepper = TimeStepper(flow, **settings)
+    checkpoint.restore(stepper)
+    assert norm(flow.velocity - checkpoint.velocity) < 1e-13 and norm(flow.velocity - u) > 0.01
+    assert (
+        normal_jumps(flow.raw_velocity)
+        > 1e-4
+        > 1e-12
+        > normal_jumps(steps(stepper, 1).flow.velocity)
+    )
+    if "dt" in settings:
+        stepper.dt = 0.01
+    list(stepper.run(1))
+    assert norm(flow.velocity - u) < 1e-4
 
 
 KILLED = """

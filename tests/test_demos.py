@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import airfoil
 import cavity
 import cylinder
 import cylinder_3d
@@ -13,6 +14,7 @@ import numpy as np
 import own_mesh
 import pytest
 import reconstruction_norm
+import taylor_green
 from _channel import shedding
 from _published import CAVITY, CYLINDER, KOVASZNAY
 from firedrake import SpatialCoordinate, as_vector
@@ -118,6 +120,23 @@ def test_the_norm_of_the_reconstruction(tmp_path):
 def test_the_three_dimensional_cylinder(tmp_path):
     found = cylinder_3d.main(steady=True, degree=2, maxh=0.2, cylinder_maxh=0.05, output=tmp_path)
     assert found["drag"] == pytest.approx(6.185, rel=0.05)
+
+
+def test_the_airfoil(tmp_path):
+    found = airfoil.main(degree=2, size=0.1, first_layer=4e-3, until=0.3, output=tmp_path)
+    assert found[0]["drag"] == pytest.approx(0.12, rel=0.03) and abs(found[0]["lift"]) < 0.01
+    assert found[10]["lift"] > 0.4 and (tmp_path / "airfoil_10.png").exists()
+    times = np.linspace(0, 40, 4001)
+    means = airfoil.means(
+        np.column_stack([times, 0.2 + np.cos(10 * times), 0.4 + np.sin(5 * times)])
+    )
+    assert list(means.values()) == pytest.approx([0.2, 0.4, 2.5 / np.pi], abs=2e-3)
+
+
+def test_the_vortex_starts_with_its_exact_dissipation(tmp_path):
+    """That is ν times the mean square of the vorticity, which is 3/4."""
+    found = taylor_green.main(cells=4, until=0.2, output=tmp_path)
+    assert found["initial rate"] == pytest.approx(0.75 / 1600, rel=0.02)
 
 
 def test_own_mesh_runs_and_resumes(tmp_path, capsys):

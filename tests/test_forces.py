@@ -60,7 +60,7 @@ def test_data_that_are_hard_to_differentiate_give_finite_forces(kind):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("preset, tolerance", [("direct", 1e-9), ("iterative", 1e-5)])
+@pytest.mark.parametrize("preset, tolerance", [("direct", 1e-7), ("iterative", 5e-4)])
 @pytest.mark.parametrize("kind", ["square", "slanted square"])
 def test_after_set_velocity_the_pressure_balances_an_accelerating_flow(kind, preset, tolerance):
     mesh, time = mesh_of(kind), Constant(0.3)
@@ -73,7 +73,7 @@ def test_after_set_velocity_the_pressure_balances_an_accelerating_flow(kind, pre
     time.assign(7)  # which must not reach what is read later
     assert pressure_error(flow, p) < tolerance
     shear = 0.1 * np.sin(0.9)
-    np.testing.assert_allclose(flow.force(1), (0.5 + 2 * shear, 2 * shear), atol=100 * tolerance)
+    np.testing.assert_allclose(flow.force(1), (0.5 + 2 * shear, 2 * shear), atol=10 * tolerance)
 
 
 @pytest.mark.parametrize("kind", ["curved square", "cube"])

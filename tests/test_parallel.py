@@ -5,7 +5,7 @@ import pytest
 from _channel import channel_flow, channel_mesh, coefficients
 from _cli import VARIANTS
 from firedrake import COMM_SELF, COMM_WORLD, UnitSquareMesh
-from support import KINDS, assert_same, busy_flow, fingerprint, flow_of, swirl
+from support import KINDS, THIN, assert_same, busy_flow, fingerprint, flow_of, swirl
 
 from relaxed_hdg import Flow, SteadySolver, StokesSolver, TimeStepper, Velocity
 
@@ -41,7 +41,8 @@ def exercise(flow, solver="direct", steady=True):
 @everywhere
 def test_every_solver(kind):
     compare(
-        lambda comm: exercise(flow_of(kind, comm, viscosity=1), steady="periodic" not in kind)
+        lambda comm: exercise(flow_of(kind, comm, viscosity=1), steady="periodic" not in kind),
+        1e-5 if kind in THIN else 1e-10,
     )
 
 

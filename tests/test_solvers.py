@@ -5,7 +5,17 @@ from benchmark_solvers import box, cavity, count
 from firedrake import COMM_WORLD, Constant, ConvergenceError
 from firedrake.petsc import PETSc
 from scipy import sparse
-from support import KINDS, THIN, assert_same, fingerprint, flow_of, norm, normal_jumps
+from support import (
+    KINDS,
+    THIN,
+    assert_same,
+    busy_flow,
+    fingerprint,
+    flow_of,
+    mesh_of,
+    norm,
+    normal_jumps,
+)
 
 from relaxed_hdg import Flow, Outflow, StokesSolver, TimeStepper, Velocity
 from relaxed_hdg.linalg.block_ldl import BlockLDL
@@ -26,9 +36,9 @@ def test_iterative_steps_agree_with_direct_ones(kind):
         list(TimeStepper(flow, dt=2e-3, solver_parameters=preset).run(0.011))
         results.append(fingerprint(flow))
     # The pressure in a thin cell is more sensitive, to a residual as to round-off.
-    sensitivity = 300 if kind in THIN else 1
-    assert_same(results[1], results[0], 2e-5 * sensitivity)
-    assert_same(results[2], results[0], 2e-9 * sensitivity)
+    loose, tight = (5e-3, 1e-5) if kind in THIN else (2e-5, 2e-9)
+    assert_same(results[1], results[0], loose)
+    assert_same(results[2], results[0], tight)
     assert flow.divergence_norm() < 1e-9 and normal_jumps(flow.velocity) < 1e-13
 
 
@@ -172,3 +182,30 @@ def test_the_block_factorisation_solves_random_indefinite_systems(width, size, s
     rhs.array[:] = (dense @ expected)[rows]
     pc.apply(rhs, solution)
     np.testing.assert_allclose(solution.array_r, expected[rows], atol=1e-11)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["curved cube", "periodic cube", "square"])
+def test_the_split_follows_the_step_and_the_answer_does_not(kind):
+    mesh = mesh_of(kind)
+    steppers = [
+        TimeStepper(busy_flow(mesh, "periodic" in kind), dt=1e-5, solver_parameters=parameters)
+        for parameters in ("direct", "iterative", {"pc_type": "fieldsplit", "split": "mass"})
+    ]
+    kinds = []
+    for dt in (1e-5, 0.05, 2e-5):
+        for stepper in steppers:
+            stepper.dt = dt
+            stepper.advance()
+        kinds.append(steppers[1].ksp.getOperators()[0].getType() == "python")
+        assert steppers[1].ksp.getIterationNumber() < 60
+        for stepper in steppers[1:]:
+            assert norm(stepper.flow.velocity - steppers[0].flow.velocity) < 1e-6
+    assert kinds == ([True, False, True] if "cube" in kind else [False] * 3)
+
+
+def test_options_of_the_viscous_split_choose_it(command_line):
+    command_line(hdg_fieldsplit_pressure_poisson_pc_type="lu")
+    stepper = TimeStepper(flow_of("cube"), dt=1e-5, solver_parameters="iterative")
+    stepper.advance()
+    assert PETSc.Options().used("hdg_fieldsplit_pressure_poisson_pc_type")

@@ -55,6 +55,14 @@ def test_both_presets_agree():
     assert_same(*map(fingerprint, flows), 1e-9)
 
 
+@pytest.mark.parallel([1, 2])
+def test_the_iterative_preset_copes_with_re_1000():
+    flows = cavity(1e-3), cavity(1e-3)
+    for flow, preset in zip(flows, ("direct", "iterative")):
+        SteadySolver(flow, solver_parameters=preset).solve()
+    assert_same(*map(fingerprint, flows), 1e-9)
+
+
 def test_continuation_steps_in_by_itself():
     flow = cavity(1 / 1500)
     solver = SteadySolver(flow)
@@ -71,7 +79,9 @@ def test_a_failure_names_its_reason_and_leaves_the_flow(command_line):
     before = fingerprint(flow)
     flow.viscosity = 1e-3
     with pytest.raises(ConvergenceError, match="preconditioner.*DIVERGED_(ITS|MAX_IT)"):
-        solver = SteadySolver(flow, solver_parameters={"pc_type": "fieldsplit", "ksp_max_it": 35})
+        solver = SteadySolver(
+            flow, solver_parameters={"pc_type": "fieldsplit", "ksp_max_it": 35, "ksp_rtol": 1e-12}
+        )
         solver.solve()
     command_line(hdg_snes_max_it=0)
     with pytest.raises(ConvergenceError, match="DIVERGED_MAX_IT"):

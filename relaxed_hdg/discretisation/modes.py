@@ -82,9 +82,9 @@ class FacetModes:
             self.may_lose_digits = False
             warn(
                 comm,
-                f"the flow crosses {count} very thin cells {where}. Round-off may spoil the velocity "
-                f"or the pressure by {largest(comm, errors.max(initial=0)):.0e} of their size. Keep "
-                "the aspect ratio under 3000 where the flow does not run along the cells",
+                f"the flow crosses {count} very thin cells {where}. Round-off may spoil the "
+                f"velocity or the pressure by {largest(comm, errors.max(initial=0)):.0e} of their "
+                "size. Keep the aspect ratio under 3000 where the flow crosses the layers",
             )
 
     def _describe(self, limit: float) -> str:

@@ -1,7 +1,7 @@
 """Static condensation of a `CellSystem` onto the multipliers and the facet velocities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ ELIMINATE = PETSc.Log.Event("HDGEliminate")
 SUBSTITUTE = PETSc.Log.Event("HDGBackSubstitute")
 
 Systems = Callable[[slice], CellSystem]  # gives the matrices of a few cells
-Chunks = list[tuple[slice, np.ndarray]]
+Chunks = Iterable[tuple[slice, np.ndarray]]  # the same cells, and their matrices
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Physics:
         return not self.convects
 
 
-def drain(chunks: Chunks) -> Iterator[tuple[slice, np.ndarray]]:
+def _drain(chunks: list[tuple[slice, np.ndarray]]) -> Chunks:
     """Frees each chunk once it is used, so that its memory goes to the matrix."""
     chunks.reverse()
     while chunks:
@@ -109,7 +109,7 @@ class Condensation(ABC):
 
     def _unit_diagonal(self, chunks: Chunks, fixed: np.ndarray) -> np.ndarray:
         """The scale [owned facet, unknown] that makes pivots independent of the units and of ν."""
-        diagonal = np.concatenate([np.einsum("cii->ci", matrices) for _, matrices in chunks])
+        diagonal = np.concatenate([np.einsum("cii->ci", matrices).copy() for _, matrices in chunks])
         diagonal = self._facets.sum(diagonal.reshape(self._facets.sides, fixed.shape[1]))
         return ~fixed / np.sqrt(np.abs(diagonal) + (diagonal == 0))
 
@@ -140,13 +140,11 @@ class MultiplierCondensation(Condensation):
             for cells, matrices in chunks:
                 matrices *= scale[cells, :, None]
                 matrices *= scale[cells, None, :]
-            matrix = self.numbering.assemble(drain(chunks), fixed)
+            matrix = self.numbering.assemble(_drain(chunks), fixed)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
         self._trace.set_matrix(matrix, self._configure)
 
-    def _condense(
-        self, systems: Systems, width: int, symmetric: bool
-    ) -> Iterator[tuple[slice, np.ndarray]]:
+    def _condense(self, systems: Systems, width: int, symmetric: bool) -> Chunks:
         """The cells' matrices in (λ, û)."""
         free = slice(self._cell.solenoidal)
         self._allocate(self._cell.solenoidal, self._cell.sides * width, symmetric)

@@ -2,15 +2,19 @@
 
 There the pressure's Schur complement has no cheap likeness. But only the mean fluxes see the
 pressures. So the split "low" takes the pressures with the lowest facet modes, a flow problem of its
-own that is solved directly, and "high" is a velocity block that ILU can handle. Beside stretched
-cells the modes are too strongly coupled to be parted, and all are "low".
+own that is solved directly, and "high" is a velocity block that a sweep can handle. Beside
+stretched cells the modes are too strongly coupled to be parted, and all are "low".
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discretisation.problem import Problem
+from .condensation import Chunks
 from .flux_condensation import FluxCondensation
+from .numbering import Numbering
 from .trace_ksp import TraceKSP
 
 # Of each component. In 2D the linear ones halve the iterations, and in 3D they do not pay.
@@ -18,18 +22,50 @@ _LOW_MODES = {2: 2, 3: 1}
 
 
 class DegreeSplitCondensation(FluxCondensation):
+    """A rank's rows are the high ones, then the low ones, then the pressures.
+
+    The matrix is a nest of four blocks, which the field split then need not copy.
+    """
+
     def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
-        self._in_layer = problem.modes.beside_stretched[problem.facets.owners]
+        self._in_layer = problem.modes.beside_stretched
+        self._nest: PETSc.Mat = None
+
+    def _matrix(
+        self, matrices: Callable[[], Chunks], fixed: np.ndarray, pinned: np.ndarray
+    ) -> PETSc.Mat:
+        if self._nest is None:
+            modes, used, dim = self._unknowns.modes, self._unknowns.used, self._cell.dim
+            unknown = np.arange(used.shape[1])
+            is_low = (unknown % modes < _LOW_MODES[dim]) & (unknown < dim * modes)
+            is_low = is_low | self._in_layer[:, None]
+            self._high = Numbering(self._facets, used & ~is_low)
+            self._low = Numbering(self._facets, used & is_low, has_pressures=True)
+        parts = self._high, self._low
+        blocks = [
+            [one.assemble(matrices(), fixed, pinned, other) for other in parts] for one in parts
+        ]
+        if self._nest is None:
+            self._nest = PETSc.Mat().createNest(blocks, comm=self._comm)
+            self._nest.setVecType("standard")
+        self._nest.assemble()
+        return self._nest
 
     def _configure(self, pc: PETSc.PC) -> None:
-        numbering, modes, dim = self.numbering, self._unknowns.modes, self._cell.dim
-        unknown = np.arange(numbering.owned.shape[1])
-        is_low = (unknown % modes < _LOW_MODES[dim]) & (unknown < dim * modes)
-        is_low = numbering.pack(is_low | self._in_layer[:, None])
-        rows = numbering.pack(numbering.owned)
-        parts = {"low": np.concatenate([rows[is_low], numbering.pressures]), "high": rows[~is_low]}
+        high, low = self._nest.getNestISs()[0]
         pc.setFieldSplitType(PETSc.PC.CompositeType.MULTIPLICATIVE)
-        for name, part in parts.items():
-            pc.setFieldSplitIS((name, PETSc.IS().createGeneral(part, comm=self._comm)))
+        pc.setFieldSplitIS(("low", low), ("high", high))
+        # ILU takes as much memory again, but SOR diverges where convection dominates in a cell.
+        is_widened = self._unknowns.used.shape[1] > self._cell.dim * self._unknowns.modes
+        sweep = "sor" if self._cell.dim == 3 and not is_widened else "bjacobi"
+        pc.getFieldSplitSubKSP()[1].getPC().setType(sweep)
         pc.setFromOptions()
+
+    def _scaled(self, momentum: np.ndarray, continuity: np.ndarray) -> np.ndarray:
+        rows = (part.pack(self._scale * momentum) for part in (self._high, self._low))
+        return np.concatenate([*rows, self._pressure_scale * continuity])
+
+    def _unscaled(self, unknowns: np.ndarray) -> np.ndarray:
+        low = self._low.unpack(unknowns[self._high.size :])
+        return self._scale * (self._high.unpack(unknowns) + low)

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discretisation.problem import Problem
-from .condensation import Chunks, Physics
+from .condensation import Physics
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .flux_condensation import FluxCondensation
 from .matrices import set_unreachable
@@ -25,8 +25,10 @@ class SplitCondensation(FluxCondensation):
         self._pressure_pc = PressureSchur(problem)
         self._has_layers = problem.modes.any_stretched
 
-    def _assemble(self, chunks: Chunks, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
-        own = np.concatenate([side_blocks(matrices, self._cell.sides) for _, matrices in chunks])
+    def _assemble(self, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
+        own = np.concatenate(
+            [side_blocks(whole, self._cell.sides).copy() for _, whole in self._cell_matrices()]
+        )
         self._basis = FacetBasis(self._facets, self.numbering, own, fixed)
         del own
         if physics.viscosity:
@@ -34,7 +36,7 @@ class SplitCondensation(FluxCondensation):
             further = (0, 0), (0, fixed.shape[1] - traces.shape[1]), (0, 0)
             self._levels.update(self._basis.coefficients(np.pad(traces, further)))
         self._pressure_scale = self._pressure_pc.update(physics)
-        matrices = transformed(self._with_pressures(chunks), self._basis.by_side())
+        matrices = transformed(self._with_pressures(), self._basis.by_side())
         matrix = self.numbering.assemble(matrices, fixed)
         if self._encloses:
             set_unreachable(matrix, 1 / self._pressure_scale)

@@ -6,7 +6,7 @@ eliminates only functions that cannot cross its conforming sides, and these stay
 however thin it is.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable
 from functools import cache
 
 import numpy as np
@@ -27,7 +27,6 @@ from .condensation import (
     Physics,
     Solution,
     Systems,
-    drain,
 )
 from .trace_ksp import TraceKSP
 
@@ -64,9 +63,10 @@ class FluxCondensation(Condensation):
             size = facets.per_cell * fixed.shape[1]
             self._allocate(self._private.shape[1], size, physics.symmetric)
             self._schur = self._blocks(size, size, physics.symmetric)
-            chunks = [(cells, self._condense(systems(cells), cells)) for cells in self._chunks()]
+            for cells in self._chunks():
+                self._schur[cells] = self._condense(systems(cells), cells)
             self._check()
-            matrix = self._assemble(chunks, fixed, physics)
+            matrix = self._assemble(fixed, physics)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
         self._given: tuple[np.ndarray, np.ndarray] | None = None
         self._trace.set_matrix(matrix, self._configure)
@@ -115,22 +115,32 @@ class FluxCondensation(Condensation):
         tangential = columns[:, :, :shared].reshape(count, sides, width, sides, modes)[:, :, modes:]
         by_side[:, :, :modes, :, modes:] += tangential.transpose(0, 3, 4, 1, 2)
         system.add_facet_terms(matrices)
-        self._schur[cells] = matrices
         return matrices
 
-    def _assemble(self, chunks: Chunks, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
+    def _cell_matrices(self) -> Chunks:
+        return ((cells, self._schur[cells]) for cells in self._chunks())
+
+    def _assemble(self, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
         """With a unit diagonal, and rows of unit length for the pressures."""
-        self._scale = self._unit_diagonal(chunks, fixed)
+        self._scale = self._unit_diagonal(self._cell_matrices(), fixed)
         scale = self._by_cell(self._scale)
         lengths = np.linalg.norm(scale[:, :: fixed.shape[1]], axis=1)
         pinned = (lengths == 0) | self._pinned_cell()
         self._pressure_scale = ~pinned / (lengths + pinned)
         scale = np.column_stack([scale, np.ones(len(scale))])
-        scaled = (
-            (cells, matrices * (scale[cells, :, None] * scale[cells, None, :]))
-            for cells, matrices in self._with_pressures(chunks)
-        )
-        return self.numbering.assemble(scaled, fixed, pinned)
+
+        def scaled() -> Chunks:
+            for cells, matrices in self._with_pressures():
+                matrices *= scale[cells, :, None]
+                matrices *= scale[cells, None, :]
+                yield cells, matrices
+
+        return self._matrix(scaled, fixed, pinned)
+
+    def _matrix(
+        self, matrices: Callable[[], Chunks], fixed: np.ndarray, pinned: np.ndarray
+    ) -> PETSc.Mat:
+        return self.numbering.assemble(matrices(), fixed, pinned)
 
     def _pinned_cell(self) -> np.ndarray:
         """In a closed domain, the largest. It fixes the pressure level and takes the round-off."""
@@ -139,10 +149,10 @@ class FluxCondensation(Condensation):
         count = int(pinned.sum())
         return pinned & (self._comm.scan(count) - count + np.cumsum(pinned) == 1)
 
-    def _with_pressures(self, chunks: Chunks) -> Iterator[tuple[slice, np.ndarray]]:
+    def _with_pressures(self) -> Chunks:
         """In a last row and column, which are already scaled."""
         outward, width = self._outward.reshape(-1, self._cell.sides), self._unknowns.used.shape[1]
-        for cells, matrices in drain(chunks):
+        for cells, matrices in self._cell_matrices():
             whole = np.pad(matrices, ((0, 0), (0, 1), (0, 1)))
             divergence = -outward[cells] * self._pressure_scale[cells, None]
             whole[:, -1, :-1:width] = whole[:, :-1:width, -1] = divergence

@@ -23,7 +23,9 @@ class Numbering:
         self.pressures = rows[self.facet_rows :] if has_pressures else None
         self.owned = np.full(self._used.shape, -1, dtype=PETSc.IntType)  # [owned facet, unknown]
         self.owned[self._used] = rows[: self.facet_rows]
-        self._matrix: PETSc.Mat | None = None
+        self._by_cell = facets.spread(self.owned).astype(PETSc.IntType)
+        self._by_cell = self._by_cell.reshape(facets.cells, facets.per_cell * used.shape[1])
+        self._matrices: dict[int, PETSc.Mat] = {}
 
     def numbers(self, used: np.ndarray) -> bool:
         """Whether it numbers just these unknowns. Collective."""
@@ -41,33 +43,46 @@ class Numbering:
         values[self._places] = rows[: self.facet_rows]
         return values.reshape(self._used.shape)
 
+    def _indices(self, count: int) -> np.ndarray:
+        """Of the rows of the cells' matrices of that size, whose last may be the pressure's."""
+        if count == self._by_cell.shape[1]:
+            return self._by_cell
+        pressures = np.full(self._facets.cells, -1) if self.pressures is None else self.pressures
+        return np.column_stack([self._by_cell, pressures])
+
+    def _allocate(self, columns: "Numbering") -> PETSc.Mat:
+        facets = self._facets
+        in_cell = (columns._by_cell >= 0).sum(1) + (columns.pressures is not None)
+        of_both = facets.sum(np.repeat(in_cell, facets.per_cell)[:, None])[:, 0]
+        of_both -= columns.block_sizes * ~facets.on_boundary[facets.owners]
+        lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
+        block_size = self.block_size if columns is self and self.pressures is None else 1
+        return empty_matrix(facets.comm, (self.size, columns.size), lengths, (block_size,) * 2)
+
     def assemble(
         self,
         matrices: Iterable[tuple[slice, np.ndarray]],
         fixed: np.ndarray,
         fixed_pressures: np.ndarray | None = None,
+        columns: "Numbering | None" = None,
     ) -> PETSc.Mat:
         """Sums the cells' matrices, and adds 1 to the diagonal in the fixed rows. Collective.
 
-        Each call fills the same matrix, so that solvers that hold it reuse their analysis.
+        Each call fills the same matrix, so that solvers that hold it reuse their analysis. With
+        other `columns` it is a block off the diagonal.
         """
-        facets, width = self._facets, self._used.shape[1]
-        index = facets.spread(self.owned).reshape(facets.cells, facets.per_cell * width)
-        if self.pressures is not None:
-            index = np.column_stack([index, self.pressures])
-        if self._matrix is None:
-            in_cell = (index >= 0).sum(1)
-            of_both = facets.sum(np.repeat(in_cell, facets.per_cell)[:, None])[:, 0]
-            of_both -= self.block_sizes * ~facets.on_boundary[facets.owners]
-            lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
-            block_size = self.block_size if self.pressures is None else 1
-            self._matrix = empty_matrix(facets.comm, (self.size,) * 2, lengths, (block_size,) * 2)
+        columns = columns or self
+        if (matrix := self._matrices.get(id(columns))) is None:
+            matrix = self._matrices[id(columns)] = self._allocate(columns)
         else:
-            self._matrix.zeroEntries()
+            matrix.zeroEntries()
+        indices = None
         for cells, blocks in matrices:
-            add_blocks(self._matrix, index[cells], index[cells], blocks)
-        add_identity(self._matrix, self.owned[fixed & self._used])
-        if self.pressures is not None and fixed_pressures is not None:
-            add_identity(self._matrix, self.pressures[fixed_pressures])
-        self._matrix.assemble()
-        return self._matrix
+            indices = indices or [each._indices(blocks.shape[1]) for each in (self, columns)]
+            add_blocks(matrix, indices[0][cells], indices[1][cells], blocks)
+        if columns is self:
+            add_identity(matrix, self.owned[fixed & self._used])
+            if self.pressures is not None and fixed_pressures is not None:
+                add_identity(matrix, self.pressures[fixed_pressures])
+        matrix.assemble()
+        return matrix

@@ -29,7 +29,7 @@ _FIELD_SPLIT = {
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 100,
     },
-    "fieldsplit_high": {"ksp_type": "preonly", "pc_type": "bjacobi"},
+    "fieldsplit_high": {"ksp_type": "preonly"},
 }
 # Options that only one of the splits reads, and that therefore choose it.
 _SPLITS = {

@@ -209,17 +209,19 @@ class TraceKSP:
         """PETSc calls any one application of a PC converged, so check the first with each matrix.
 
         A factorisation with small pivots loses digits, which later solves then also win back.
+        Newton's method needs few, since it only preconditions with these solves.
         """
         if not 0 < (size := self._rhs.norm()) < np.inf:
             return
         self._refinements, relative = 0, self._residual().norm() / size
-        while relative > 1e-11 and self._refinements < 3:
+        wanted, needed = (1e-11, 1e-8) if self.options.symmetric else (1e-3, 0.1)
+        while relative > wanted and self._refinements < 3:
             self._refine(self._work)
             relative, before = self._residual().norm() / size, relative
             if not relative < before / 10:
                 break
             self._refinements += 1
-        if not relative < 1e-8:
+        if not relative < needed:
             raise self._failure(f"its direct solver left a relative residual of {relative:.1e}")
         self._unproven = False
 

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from .._interrupts import uninterrupted
 from .._parallel import anywhere
 from ..flow import Flow, State
+from ..linalg.condensation import Solution
 from ..linalg.options import SolverOptions, SolverParameters
 from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
 from ..stress import Balance
@@ -32,6 +33,7 @@ _NEWTON = {
     "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
 }
 _INNER_TOLERANCE = 0.1  # of an iterative trace solve, which only preconditions
+_HIDDEN = 100  # a residual this much larger than the velocity hides it
 _ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
 _SMALLEST_INCREMENT = 2**-8
 
@@ -88,17 +90,25 @@ class SteadySolver:
         unknowns = None
         if anywhere(flow._problem.comm, state.level.raw.any()):
             traces = state.stress.solution.traces if isinstance(state.stress, Balance) else None
-            unknowns = self._newton(system.pack(state.level.raw, traces), 1.0)
+            start = system.pack(state.level.raw, traces)
+            if system.start_from(start) > _HIDDEN * system.velocity_size(start):
+                # Stokes flow has the large pressure that the start lacks, and that would make
+                # Newton's inexact steps throw the velocity away.
+                start = system.pack(state.level.raw, self._stokes().traces)
+            unknowns = self._newton(start, 1.0)
         if unknowns is None:
             unknowns = self._continuation()
         flow._set_state(State(*system.unpack(unknowns)))
 
-    def _continuation(self) -> np.ndarray:
+    def _stokes(self) -> Solution:
         self._linear.prepare(self.flow._viscous_terms(), 0.0)
-        with self._linear.relative_tolerance(1e-5):
-            stokes = self._linear.solve(self.flow._problem.data.current()).solution
-        unknowns = self._system.pack(stokes.velocity, stokes.traces)
         self._system.forget_preconditioner()
+        with self._linear.relative_tolerance(1e-5):
+            return self._linear.solve(self.flow._problem.data.current()).solution
+
+    def _continuation(self) -> np.ndarray:
+        stokes = self._stokes()
+        unknowns = self._system.pack(stokes.velocity, stokes.traces)
         reached, increment = 0.0, 1.0
         while reached < 1:
             weight = min(1.0, reached + increment)
@@ -113,8 +123,8 @@ class SteadySolver:
         """With the convection at that weight."""
         size = self._system.start_from(start)
         found = self._iterate(weight)
-        if found is not None and weight == 1 and size > 100 * self._system.velocity_size(found):
-            # The start had the wrong pressure, whose size has hidden the velocity.
+        if found is not None and weight == 1 and size > _HIDDEN * self._system.velocity_size(found):
+            # The start was far off, and its residual has set too loose a tolerance.
             self._system.start_from(found)
             found = self._iterate(weight)
         return found
