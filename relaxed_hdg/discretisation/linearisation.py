@@ -20,8 +20,9 @@ from .operators import ELEMENT_MATRICES, CellSystem, Operators, merge
 from .pointwise import Kind, PointwiseForm
 from .problem import Level, Problem
 
-# Of the cell's Péclet number over k², above which its facets are widened.
-_WIDENED_FROM = 2.0
+# The Péclet number over k² from which a cell's facets are widened, by dimension. In 3D that makes
+# the factors three times as large.
+_WIDENED_FROM = {2: 0.05, 3: 6.0}
 
 
 class Derivative:
@@ -47,13 +48,13 @@ class Likeness:
     def __init__(self, problem: Problem) -> None:
         self._problem, cell = problem, problem.reference
         form = partial(PointwiseForm, geometry=problem.geometry, reference=cell, has_wind=True)
-        inside, on_sides = ((degree, degree) for degree in forms.convection_degrees(cell.degree))
+        # A preconditioner can do with this much quadrature.
+        form = partial(form, degrees=(2 * cell.degree + 1, 2 * cell.degree + 1))
         self._transport = form(
             lambda v, u, _, wind: forms.transport(wind, u, v) + forms.transport(u, wind, v),
             (Kind.GRADIENT, Kind.VALUE),
-            degrees=inside,
         )
-        form = partial(form, degrees=on_sides, on_sides=True)
+        form = partial(form, on_sides=True)
 
         def own_flux(v: Expr, u: Expr, mesh: ufl.Mesh, wind: Expr) -> Expr:
             n = ufl.FacetNormal(mesh)
@@ -83,7 +84,7 @@ class Likeness:
             / (viscosity * cell.degree**2)
             * (2 / problem.geometry.diameter) ** (cell.dim - 2)
         )
-        own = np.repeat(peclet > _WIDENED_FROM, cell.sides)
+        own = np.repeat(peclet > _WIDENED_FROM[cell.dim], cell.sides)
         wanted = (
             own | (problem.facets.opposite(own[:, None])[:, 0] > 0)
         ) & ~problem.modes.conforming

@@ -104,7 +104,7 @@ class Operators:
     def chunks(self, count: int | None = None) -> Iterator[slice]:
         """Of all cells, or of a list that long. There is at least one, which may be empty."""
         count = self._geometry.cells if count is None else count
-        size = max(8, _CHUNK // self._reference.size**2)
+        size = max(64, _CHUNK // self._reference.size**2)
         return (slice(first, min(first + size, count)) for first in range(0, count or 1, size))
 
     def collect(self, compute: Callable[[np.ndarray], np.ndarray], items: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class SaddlePointSolver:
         if physics.inertia and physics.viscosity:
             if asked == "mass" or (asked == "auto" and self._mass_dominates(physics)):
                 return MassSplitCondensation
-        elif physics.convects and asked in ("auto", "degree"):
+        elif not self._options.symmetric and asked in ("auto", "degree"):
             return DegreeSplitCondensation
         return SplitCondensation
 
