@@ -76,10 +76,11 @@ def main(
     degree: int = 2,
     steady: bool = False,
     until: float | None = None,
-    cfl: float = 0.7,
+    cfl: float | None = None,
     resume: bool = False,
     solver: str = "direct",
     output: Path = Path("output"),
+    tolerance: float | None = None,
 ) -> Flow | None:
     if (steady and until is not None) or (resume and until is None):
         raise ValueError("--until does not go with --steady, and --resume needs it")
@@ -105,7 +106,7 @@ def main(
     if until is None:
         ParaViewWriter(f"{stem}.pvd", flow).write()
     else:
-        stepper = TimeStepper(flow, cfl=cfl, solver_parameters=solver)
+        stepper = TimeStepper(flow, cfl=cfl, tolerance=tolerance, solver_parameters=solver)
         if checkpoint:
             checkpoint.restore(stepper)
         walls = tuple(key for key, condition in boundaries.items() if isinstance(condition, NoSlip))
@@ -134,6 +135,7 @@ if __name__ == "__main__":
     parser.add_argument("--degree", type=int, default=2)
     parser.add_argument("--steady", action="store_true", help="steady Navier-Stokes flow")
     parser.add_argument("--until", type=float, help="Navier-Stokes flow up to this time")
-    parser.add_argument("--cfl", type=float, default=0.7)
+    parser.add_argument("--tolerance", type=float, help="of the time steps (0.001)")
+    parser.add_argument("--cfl", type=float, help="steps by this CFL number instead")
     parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     _cli.run(main, parser)

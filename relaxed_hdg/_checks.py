@@ -13,6 +13,8 @@ from ._firedrake import stored_values
 
 
 def finite_number(name: str, value: Any) -> float:
+    if type(value) is float and math.isfinite(value):  # in every time step, so it must be quick
+        return value
     if isinstance(value, fd.Constant) and value.ufl_shape == ():
         value = stored_values(value)[0]
     elif isinstance(value, fd.Function) and value.ufl_element().family() == "Real":

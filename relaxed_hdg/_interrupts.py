@@ -3,11 +3,14 @@
 An exception inside a callback from PETSc leaves its vectors locked and its solvers half set up.
 """
 
-import signal
+import _signal as signal  # the module `signal` takes ten times as long, to make enums
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGALRM", "SIGUSR1", "SIGUSR2")
@@ -32,27 +35,38 @@ def interrupted() -> bool:
     return bool(_raised)
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """What a handler raises comes at the end of the outermost such block."""
-    if _handlers or threading.current_thread() is not threading.main_thread():
-        yield
-        return
+def _hold() -> None:
+    for number in _SIGNALS:
+        if callable(handler := signal.getsignal(number)):
+            _handlers[number] = handler
+            signal.signal(number, _wait)
+
+
+def _release() -> None:
     try:
-        for number in _SIGNALS:
-            if callable(handler := signal.getsignal(number)):
-                _handlers[number] = handler
-                signal.signal(number, _wait)
-        yield
+        for number, handler in _handlers.items():
+            if signal.getsignal(number) is _wait:
+                signal.signal(number, handler)
+        interrupted()
     finally:
+        errors = _raised.copy()
+        for state in (_handlers, _waiting, _raised):
+            state.clear()
+    if errors:
+        raise errors[0] from None
+
+
+def uninterrupted(function: Callable[P, T]) -> Callable[P, T]:
+    """What a handler raises comes when the outermost such function ends."""
+
+    @wraps(function)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if _handlers or threading.current_thread() is not threading.main_thread():
+            return function(*arguments, **keywords)
         try:
-            for number, handler in _handlers.items():
-                if signal.getsignal(number) is _wait:
-                    signal.signal(number, handler)
-            interrupted()
+            _hold()
+            return function(*arguments, **keywords)
         finally:
-            errors = _raised.copy()
-            for state in (_handlers, _waiting, _raised):
-                state.clear()
-        if errors:
-            raise errors[0] from None
+            _release()
+
+    return guarded

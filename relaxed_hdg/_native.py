@@ -37,11 +37,14 @@ def compiled(source: str, comm: MPI.Comm) -> ctypes.CDLL:
 def function(dll: ctypes.CDLL, name: str, result: Any = None) -> Callable[..., Any]:
     """A C function to be called with pointers and 64-bit integers, both as Python integers."""
 
-    def call(*arguments: int) -> Any:
-        return symbol(*map(ctypes.c_int64, arguments))
-
     symbol = dll[name]
     symbol.restype = result
+
+    def call(*arguments: int) -> Any:
+        if symbol.argtypes is None:
+            symbol.argtypes = [ctypes.c_int64] * len(arguments)
+        return symbol(*arguments)
+
     return call
 
 

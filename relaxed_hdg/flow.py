@@ -220,7 +220,7 @@ class Flow:
     def _check_guards(self) -> None:
         self._guards.check()
 
-    @uninterrupted()
+    @uninterrupted
     def _set_state(self, state: State, *inputs: Any) -> None:
         # A user may hold these Functions, or forms made of them, without asking again.
         if "pressure" in self._fields:

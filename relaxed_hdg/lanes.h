@@ -10,20 +10,61 @@ static inline lanes positive_part(lanes x) { return (lanes)((lane_bits)x & (lane
 
 static inline lanes magnitude(lanes x) { return (lanes)((lane_bits)x & INT64_MAX); }
 
+/* Swaps the roles of the index and the lane, in log2(LANES) rounds of shuffles. */
+static inline void transpose(lanes block[LANES]) {
+  lane_bits low, high;
+  _Pragma("GCC unroll 8") for (int l = 0; l < LANES; l++) {
+    low[l] = l / 2 + l % 2 * LANES;
+    high[l] = low[l] + LANES / 2;
+  }
+  _Pragma("GCC unroll 3") for (int round = 1; round < LANES; round *= 2) {
+    lanes old[LANES];
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) old[i] = block[i];
+    _Pragma("GCC unroll 4") for (int i = 0; i < LANES / 2; i++) {
+#ifdef __clang__ /* which has no shuffle by a vector of indices, but finds it in this loop */
+      for (int l = 0; l < LANES; l++) {
+        block[2 * i][l] = old[i + l % 2 * LANES / 2][l / 2];
+        block[2 * i + 1][l] = old[i + l % 2 * LANES / 2][l / 2 + LANES / 2];
+      }
+#else
+      block[2 * i] = __builtin_shuffle(old[i], old[i + LANES / 2], low);
+      block[2 * i + 1] = __builtin_shuffle(old[i], old[i + LANES / 2], high);
+#endif
+    }
+  }
+}
+
+/* Columns go a square at a time, and the last square overlaps the one before it. */
+#define SQUARES(first, n) \
+  for (int next = 0, first; first = next + LANES < (n) ? next : (n) - LANES, next < (n); next += LANES)
+
 /* Reads the given rows, one a lane, of a row-major array with n columns. */
 static inline void gather(int n, const double *array, const int32_t *rows, lanes *restrict out) {
-  for (int i = 0; i < n; i++) {
-    lanes column;
-    _Pragma("GCC unroll 8") for (int l = 0; l < LANES; l++) column[l] = array[(int64_t)rows[l] * n + i];
-    out[i] = column;
+  if (n < LANES) {
+    for (int i = 0; i < n; i++) for (int l = 0; l < LANES; l++) out[i][l] = array[(int64_t)rows[l] * n + i];
+    return;
+  }
+  SQUARES(first, n) {
+    lanes block[LANES];
+    _Pragma("GCC unroll 8") for (int l = 0; l < LANES; l++)
+      block[l] = *(const lanes *)(array + (int64_t)rows[l] * n + first);
+    transpose(block);
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) out[first + i] = block[i];
   }
 }
 
 /* Where lanes share a row, as the spare ones of a last batch do, the first of them counts. */
 static inline void scatter(int n, const lanes *restrict in, const int32_t *rows, double *array) {
-  for (int l = LANES - 1; l >= 0; l--) {
-    double *row = array + (int64_t)rows[l] * n;
-    for (int i = 0; i < n; i++) row[i] = in[i][l];
+  if (n < LANES) {
+    for (int l = LANES - 1; l >= 0; l--) for (int i = 0; i < n; i++) array[(int64_t)rows[l] * n + i] = in[i][l];
+    return;
+  }
+  SQUARES(first, n) {
+    lanes block[LANES];
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) block[i] = in[first + i];
+    transpose(block);
+    _Pragma("GCC unroll 8") for (int l = LANES - 1; l >= 0; l--)
+      *(lanes *)(array + (int64_t)rows[l] * n + first) = block[l];
   }
 }
 

@@ -66,6 +66,8 @@ class ViscousTerms:
         self.problem, self.viscosity, self.penalty = problem, viscosity, penalty
         self._boundary = problem.boundary_system(viscosity, penalty)
         self._loads: tuple[Data, tuple[np.ndarray, np.ndarray, BoundaryTerms]] | None = None
+        self._forces: tuple[Data, np.ndarray] | None = None
+        self._is_given: np.ndarray | None = None
 
     def loads(self, data: Data) -> tuple[np.ndarray, np.ndarray, BoundaryTerms]:
         """The cell and side loads of the data, for a system whose fixed unknowns are zero."""
@@ -81,11 +83,34 @@ class ViscousTerms:
             self._loads = data, (load, side_load, terms)
         return self._loads[1]
 
+    def forces(self, data: Data) -> tuple[CellBlocks, np.ndarray]:
+        """The physical force on each boundary side, as `_flux_functionals` and a constant.
+
+        The scheme's flux has ν∂ₙu where the stress has ν(∇u + ∇uᵀ)n. The rest comes from the
+        data where they give it, and otherwise from the velocity.
+        """
+        if self._forces is None or self._forces[0] is not data:
+            blocks, turning, is_given = (
+                self._force_blocks,
+                self.problem.turning,
+                np.isfinite(data.turning),
+            )
+            if self._is_given is None or not np.array_equal(self._is_given, is_given):
+                matrices = self._flux_functionals.copy()
+                matrices[..., : turning.shape[2]] -= self.viscosity * turning * ~is_given[..., None]
+                blocks[:], self._is_given = matrices, is_given
+            self._forces = data, -self.viscosity * np.where(is_given, data.turning, 0)
+        return self._force_blocks, self._forces[1]
+
     @cached_property
-    def force_functionals(self) -> np.ndarray:
+    def _force_blocks(self) -> CellBlocks:
+        return CellBlocks(self._flux_functionals.shape, self.problem.comm)
+
+    @cached_property
+    def _flux_functionals(self) -> np.ndarray:
         """[boundary side, component, velocity and then facet unknown]
 
-        The force is ∫ λn - ν(t(∂ₙu) - τ Π(t(u) - û)): the fluxes that the scheme conserves.
+        They give ∫ λn - ν(t(∂ₙu) - τ Π(t(u) - û)): the fluxes that the scheme conserves.
         """
         problem, modes = self.problem, self.problem.modes.count
         axes = np.eye(problem.reference.dim)
@@ -159,14 +184,11 @@ class Balance:
 
     @cached_property
     def side_forces(self) -> np.ndarray:
-        boundary, functionals = self.terms.problem.boundary, self.terms.force_functionals
-        turning = self.terms.problem.turning
+        boundary, (functionals, given) = self.terms.problem.boundary, self.terms.forces(self.data)
         level = self._pressure_and_level[1] if boundary.encloses else 0.0
         with _FORCE:
-            traces = self.solution.traces[boundary.sides] + self.fixed
-            traces[:, 0] -= level
-            velocity = self.solution.velocity[boundary.cells]
-            forces = np.einsum("sij,sj->si", functionals, np.hstack([velocity, traces]))
-            # The scheme's flux has ν∂ₙu where the physical stress has ν(∇u + ∇uᵀ)n.
-            own, given = np.einsum("sij,sj->si", turning, velocity), self.data.turning
-            return forces - self.terms.viscosity * np.where(np.isfinite(given), given, own)
+            traces = self.solution.traces.take(boundary.sides, 0) + self.fixed
+            if level:
+                traces[:, 0] -= level
+            velocity = self.solution.velocity.take(boundary.cells, 0)
+            return functionals(np.concatenate([velocity, traces], axis=1)) + given

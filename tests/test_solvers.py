@@ -189,7 +189,9 @@ def test_the_block_factorisation_solves_random_indefinite_systems(width, size, s
 def test_the_split_follows_the_step_and_the_answer_does_not(kind):
     mesh = mesh_of(kind)
     steppers = [
-        TimeStepper(busy_flow(mesh, "periodic" in kind, viscosity=3), dt=1e-5, solver_parameters=parameters)
+        TimeStepper(
+            busy_flow(mesh, "periodic" in kind, viscosity=3), dt=1e-5, solver_parameters=parameters
+        )
         for parameters in ("direct", "iterative", {"pc_type": "fieldsplit", "split": "mass"})
     ]
     kinds = []

@@ -14,15 +14,21 @@ from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .. import _native
 from .._firedrake import global_nodes
+from .._native import address
 from .._parallel import gatherer
-
-_WIDEST_KEPT = 100  # wider work arrays serve only the set-up
 
 
 @cache
 def _row_type(width: int) -> MPI.Datatype:
     return MPI.DOUBLE.Create_contiguous(width).Commit()
+
+
+def _send(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
+    arguments = _row_type(roots.shape[1]), roots, leaves, MPI.REPLACE
+    forest.bcastBegin(*arguments)
+    forest.bcastEnd(*arguments)
 
 
 class SharedNodes:
@@ -49,7 +55,7 @@ class SharedNodes:
 
 class Facets:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self.comm = mesh.comm
+        self.comm, self._is_parallel = mesh.comm, mesh.comm.size > 1
         nodes = SharedNodes(fd.FunctionSpace(mesh, "HDiv Trace", 0))
         self.cells, self.per_cell = nodes.shape
         self.sides = self.cells * self.per_cell
@@ -74,8 +80,19 @@ class Facets:
         self.owners = np.flatnonzero(self.owns)
         self.owned = len(self.owners)
         self._partners = self.across[self.owners]
-        self._source = np.where(self.owns, np.arange(self.sides), self.across)
-        self._scratch: dict[int, np.ndarray] = {}
+        dll = _native.library("discretisation/facets.c", self.comm)
+        self._combine, self._blend = (_native.function(dll, name) for name in ("combine", "blend"))
+        self._further: dict[int, np.ndarray] = {}
+
+        # The same graph again, from the facets of the ranks that own them.
+        place = np.cumsum(self.owns) - 1.0
+        facing = self.opposite(place[:, None])[:, 0].astype(np.int64)
+        borrowed = remote & ~self.owns
+        self._source = np.where(self.owns, place, facing).astype(np.int64)
+        self._source[borrowed] = self.owned + np.arange(borrowed.sum())
+        roots = np.column_stack([ranks[~self.owns[remote]], facing[borrowed]])
+        self._facet_forest = PETSc.SF().create(self.comm)
+        self._facet_forest.setGraph(self.owned, None, roots.astype(PETSc.IntType))
         first = self.comm.scan(self.owned) - self.owned
         numbering = first + np.arange(self.owned, dtype=float)
         self.number = self.spread(numbering[:, None])[:, 0].astype(PETSc.IntType)
@@ -86,41 +103,59 @@ class Facets:
 
     def exchange(self, array: np.ndarray) -> None:
         """Fills the ghost rows of a side array. Collective."""
-        if self.comm.size > 1:
-            arguments = _row_type(array.shape[1]), array, array[self.sides :], MPI.REPLACE
-            self._forest.bcastBegin(*arguments)
-            self._forest.bcastEnd(*arguments)
+        if self._is_parallel:
+            _send(self._forest, array, array[self.sides :])
 
-    def _work(self, width: int) -> np.ndarray:
-        if width > _WIDEST_KEPT:
-            return self.side_array(width)
-        if width not in self._scratch:
-            self._scratch[width] = self.side_array(width)
-        return self._scratch[width]
+    def _fetch(self, forest: PETSc.SF, values: np.ndarray) -> np.ndarray:
+        """The rows that this rank needs of others, and then zeros."""
+        if (further := self._further.get(width := values.shape[1])) is None:
+            further = self._further[width] = np.zeros((self.ghosts + 1, width))
+        if self._is_parallel and width:
+            _send(forest, np.ascontiguousarray(values), further)
+        return further
 
-    def _with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        work = self._work(values.shape[1])
-        work[: self.sides] = values
-        self.exchange(work)
-        return work
+    def _rows(
+        self, forest: PETSc.SF, values: np.ndarray, first: np.ndarray, second: np.ndarray | None
+    ) -> np.ndarray:
+        values = np.ascontiguousarray(values, dtype=float)
+        further, result = self._fetch(forest, values), np.empty((len(first), values.shape[1]))
+        self._combine(
+            *(len(first), len(values), address(first), 0 if second is None else address(second)),
+            *(values.shape[1], address(values), address(further), address(result)),
+        )
+        return result
 
     def opposite(self, values: np.ndarray) -> np.ndarray:
         """For each side, the row of the one that faces it, or zeros. Collective."""
-        return self._with_ghosts(values).take(self.across, axis=0)
+        assert len(values) == self.sides
+        return self._rows(self._forest, values, self.across, None)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """For each owned facet, the sum of its sides' rows. Collective."""
-        work = self._with_ghosts(values)
-        sums = work.take(self.owners, axis=0)
-        sums += work.take(self._partners, axis=0)
-        return sums
+        assert len(values) == self.sides
+        return self._rows(self._forest, values, self.owners, self._partners)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """For each side, the row of its facet, given those of the owned facets. Collective."""
-        work = self._work(values.shape[1])
-        work[self.owners] = values
-        self.exchange(work)
-        return work.take(self._source, axis=0)
+        assert len(values) == self.owned
+        return self._rows(self._facet_forest, values, self._source, None)
+
+    def blend(self, by_cell: np.ndarray, width: int, weights: np.ndarray) -> np.ndarray:
+        """Mixes the entries with which each row starts, that many a side, with those across.
+
+        `weights` is [side, own or across]. Collective.
+        """
+        by_cell = np.ascontiguousarray(by_cell)
+        sent = by_cell[: self.cells * self._is_parallel, : self.per_cell * width]
+        further, result = (
+            self._fetch(self._forest, sent.reshape(-1, width)),
+            np.empty(by_cell.shape),
+        )
+        self._blend(
+            *(self.cells, self.per_cell, address(self.across), address(weights), width),
+            *(by_cell.shape[1], address(by_cell), address(further), address(result)),
+        )
+        return result
 
     def pieces(self) -> tuple[int, np.ndarray]:
         """The number of connected pieces of the mesh, and the piece of each cell. Collective."""

@@ -17,22 +17,17 @@ class Reconstruction:
     def __init__(
         self, reference: ReferenceCell, facets: Facets, boundary: Boundary, conforming: np.ndarray
     ) -> None:
-        self._top, self._facets, self._boundary_sides = reference.top, facets, boundary.sides
-        self._shape = facets.sides, reference.top // reference.sides
-        self._weight = np.full(self._shape, 0.5)
-        self._weight[boundary.sides] = ~boundary.closed[:, None]
-        self._kept = np.flatnonzero(conforming)
+        self._facets, self._tops = facets, reference.top // reference.sides
+        self._weights = np.full((facets.sides, 2), 0.5)
+        self._weights[boundary.sides, 0] = ~boundary.closed
+        self._weights[conforming] = 1, 0
+        self._is_given = boundary.closed & ~conforming[boundary.sides]
+        first = boundary.cells * reference.solenoidal + boundary.local * self._tops
+        self._given_places = (first[self._is_given, None] + np.arange(self._tops)).ravel()
 
     def __call__(self, coefficients: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
         """R with the given top coefficients on the boundary. Without them it equals Rᵀ."""
-        own = coefficients[:, : self._top].reshape(self._shape)
-        mean = self._facets.opposite(own)
-        mean += own
-        mean *= self._weight
+        result = self._facets.blend(coefficients, self._tops, self._weights)
         if given is not None:
-            mean[self._boundary_sides] += given
-        if len(self._kept):
-            mean[self._kept] = own[self._kept]
-        result = coefficients.copy()
-        result[:, : self._top] = mean.reshape(len(result), self._top)
+            result.put(self._given_places, given.compress(self._is_given, axis=0))
         return result

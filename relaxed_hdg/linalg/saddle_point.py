@@ -60,7 +60,7 @@ class SaddlePointSolver:
         ratios = physics.viscosity / physics.inertia * problem.reference.degree**4 / heights**2
         return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
 
-    @uninterrupted()
+    @uninterrupted
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
         """Condenses, assembles and factors. Collective."""
         kind, known = self._choose(physics), self._condensation
@@ -77,7 +77,7 @@ class SaddlePointSolver:
         # Under MPI, PETSc objects that Python has dropped wait for this call.
         PETSc.garbage_cleanup(self._problem.comm)
 
-    @uninterrupted()
+    @uninterrupted
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable = None) -> Solution:
         """For loads [cell, divergence-free function] and [side, facet unknown]. Collective.
 

@@ -129,6 +129,7 @@ class SteadySolver:
             found = self._iterate(weight)
         return found
 
+    @uninterrupted
     def _iterate(self, weight: float) -> np.ndarray | None:
         self._system.weight, self._system.failure = weight, None
         self._unknowns.zeroEntries()
@@ -136,7 +137,7 @@ class SteadySolver:
         self.snes.setTolerances(rtol=rtol if weight == 1 else max(rtol, _ON_THE_WAY))
         try:
             quiet = np.errstate(over="ignore", invalid="ignore")
-            with uninterrupted(), self._options.inserted_options(), quiet:
+            with self._options.inserted_options(), quiet:
                 self.snes.solve(None, self._unknowns)
         except PETSc.Error as error:
             raise ConvergenceError(

@@ -186,7 +186,7 @@ class TimeStepper:
             return remaining if remaining < (1 - LANDING_TOLERANCE) * dt else dt
         return self._controller.propose(*self._time_scales(remaining))
 
-    @uninterrupted()
+    @uninterrupted
     def _advance(self, end: float) -> float:
         flow, start, controller = self.flow, self.flow._now(), self._controller
         flow._check_guards()
