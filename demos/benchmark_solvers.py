@@ -3,18 +3,24 @@
 iterations: FGMRES iterations under refinement, for each σ.
 scaling:    time and memory of one Stokes solve, with the kernels cached.
 methods:    the relaxed method against the conforming one.
+thin:       errors and iterations as the cells get thinner.
 """
 
 import resource
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 import _cli
+from _thin import graded, layer_error, poiseuille
 from firedrake import (
     COMM_WORLD,
+    BoxMesh,
     Constant,
+    ConvergenceError,
     MeshGeometry,
+    RectangleMesh,
     SpatialCoordinate,
     UnitCubeMesh,
     UnitSquareMesh,
@@ -109,7 +115,8 @@ def methods(solver: str, **_: Any) -> None:
                 for _step in range(20):
                     stepper.advance()
                 step = (time.perf_counter() - start) / 20
-                entries = stepper.ksp.getOperators()[0].getInfo()["nz_used"]
+                matrix = stepper.ksp.getOperators()[0]
+                entries = 0 if matrix.getType() == "python" else matrix.getInfo()["nz_used"]
                 columns.append(
                     [
                         f"{trace_unknowns(flow):,}",
@@ -123,13 +130,42 @@ def methods(solver: str, **_: Any) -> None:
     _cli.table(["", "k", "unknowns", "million non-zeros", "factor, s", "step, ms"], rows)
 
 
+def thin(**_: Any) -> None:
+    aspects, rows = (1, 3, 10, 30, 100, 1e4), []
+    with warnings.catch_warnings(action="ignore"):  # of the relaxed method, whose fault this shows
+        for method in ("auto", "conforming", "relaxed"):
+            rows.append([method])
+            for aspect in aspects:
+                try:
+                    rows[-1].append(f"{layer_error(2, 2, aspect, 0, method=method):.1e}")
+                except ConvergenceError:
+                    rows[-1].append("fails")
+    _cli.table(["length over height", *(f"{aspect:g}" for aspect in aspects)], rows)
+
+    meshes = {
+        "2D, 16 × 16 equal": lambda a: RectangleMesh(16, 16, a, 1),
+        "2D, graded": lambda a: graded(RectangleMesh(16, 16, 4, 1), 16, 0.25 / a),
+        "3D, 4 × 4 × 4 needles": lambda a: BoxMesh(4, 4, 4, a, 1, 1),
+        "3D, graded": lambda a: graded(BoxMesh(4, 10, 3, 2, 1, 1.5), 10, 0.4 / a),
+    }
+    aspects = 5, 20, 100
+    rows = [
+        [name, *(count(poiseuille(make(a))[0], 0) for a in aspects)]
+        for name, make in meshes.items()
+    ]
+    _cli.table(["length over height", *aspects], rows)
+
+
+TABLES = {"iterations": iterations, "scaling": scaling, "methods": methods, "thin": thin}
+
+
 def main(table: str, output: Path, **settings: Any) -> None:
-    {"iterations": iterations, "scaling": scaling, "methods": methods}[table](**settings)
+    TABLES[table](**settings)
 
 
 if __name__ == "__main__":
     parser = _cli.parser(__doc__)
-    parser.add_argument("table", choices=("iterations", "scaling", "methods"))
+    parser.add_argument("table", choices=TABLES)
     parser.add_argument("--dim", type=int, choices=(2, 3), default=2, help="for scaling")
     parser.add_argument("--degree", type=int, default=2, help="for scaling")
     parser.add_argument("--cells", type=int, nargs="+", default=[32, 92], help="n, for scaling")

@@ -29,6 +29,7 @@ from support import REGULAR, assert_same, fingerprint, flow_of, mesh_of, norm
 from relaxed_hdg import Flow, NoSlip, StokesSolver, TimeStepper
 from relaxed_hdg._firedrake import cell_values, set_cell_values
 from relaxed_hdg._instructions import SETTING, instruction_set, supported
+from relaxed_hdg._native import compiled
 from relaxed_hdg.discretisation import forms
 from relaxed_hdg.discretisation.element_tensors import ElementTensors
 from relaxed_hdg.discretisation.geometry import ALL
@@ -140,6 +141,20 @@ def test_a_velocity_that_is_not_finite_is_seen_in_any_cell(bad, every_vector_wid
         velocity = level.raw.copy()
         velocity[cell] *= bad
         assert problem.fast_convection(velocity, velocity, level.data.inflow)[1] == np.inf
+
+
+@pytest.mark.skipif(len(supported()) == 1, reason="the processor has only one width")
+def test_kernels_use_no_wider_instructions_than_they_are_cached_for(every_vector_width):
+    source = """
+    #ifdef __AVX512F__
+    int lanes(void) { return 8; }
+    #elif defined __AVX__
+    int lanes(void) { return 4; }
+    #else
+    int lanes(void) { return 2; }
+    #endif
+    """
+    assert compiled(source, COMM_WORLD).lanes() == instruction_set(COMM_WORLD).lanes
 
 
 def test_an_unknown_instruction_set(monkeypatch):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from _channel import channel_flow, channel_mesh
 from _cli import VARIANTS
+from _thin import graded, layer_error, poiseuille
 from benchmark_solvers import trace_unknowns
 from firedrake import (
     BoxMesh,
@@ -15,18 +16,11 @@ from firedrake import (
     SpatialCoordinate,
     UnitCubeMesh,
     as_vector,
-    cos,
-    diff,
     div,
-    dot,
-    exp,
     grad,
     sin,
     tanh,
-    variable,
 )
-from scipy.optimize import brentq
-from scipy.spatial.transform import Rotation
 from support import (
     THIN,
     assert_same,
@@ -43,37 +37,12 @@ from relaxed_hdg import (
     Flow,
     NoSlip,
     Outflow,
-    Slip,
     SteadySolver,
     StokesSolver,
     TimeStepper,
-    Traction,
     Velocity,
     read_mesh,
 )
-
-
-def layer_error(dim, degree, aspect, slant):
-    """Of one boundary layer, squeezed with its mesh, which should therefore not matter."""
-    mesh = RectangleMesh(6, 6, 1, 1 / aspect) if dim == 2 else BoxMesh(3, 3, 2, 1, 1 / aspect, 1)
-    turn = Rotation.from_rotvec(slant * np.array((0.2 * (dim - 2), 0.5 * (dim - 2), 0.6)))
-    turn = turn.as_matrix()[:dim, :dim]
-    mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ turn.T
-    axes, height, viscosity = Constant(turn), Constant(1 / aspect), Constant(aspect**-2.0)
-    x = variable(dot(SpatialCoordinate(mesh), axes))
-    slope, p = diff(height * sin(2 * x[0] + 0.3) * exp(-2 * x[1] / height), x), cos(2 * x[0])
-    u = as_vector([slope[1], -slope[0], 0][:dim])
-    laplacian = sum(diff(diff(u, x), x)[:, i, i] for i in range(dim))
-    outlet = Traction(dot(axes, viscosity * diff(u, x)[:, 0] - p * Constant((1, 0, 0)[:dim])))
-    flow = Flow(
-        mesh,
-        degree=degree,
-        viscosity=viscosity,
-        boundaries={2: outlet, "on_boundary": Velocity(dot(axes, u))},
-        forcing=dot(axes, diff(p, x) - viscosity * laplacian),
-    )
-    StokesSolver(flow).solve()
-    return norm(flow.velocity - dot(axes, u)) * aspect**0.5
 
 
 @pytest.mark.parametrize("slant", [0, 1])
@@ -81,21 +50,6 @@ def layer_error(dim, degree, aspect, slant):
 def test_the_error_does_not_depend_on_the_aspect_ratio(dim, degree, most, slant):
     regular, *thin = (layer_error(dim, degree, a, slant) for a in (1, 2, 3, 6, 30, 1e3, 1e4))
     assert regular < most and max(thin) < 2 * regular
-
-
-def graded(mesh, layers, first):
-    ratio = brentq(lambda r: first * (r**layers - 1) / (r - 1) - 1, 1.001, 9)
-    y = mesh.coordinates.dat.data[:, 1]
-    y[:] = (ratio ** (layers * y) - 1) / (ratio**layers - 1)
-    return mesh
-
-
-def poiseuille(mesh, viscosity=1.0, **settings):
-    """Between y = 0 and 1. Degree 2 holds it exactly, and the drag is 12 ν per area of a wall."""
-    dim, y = mesh.topological_dimension, SpatialCoordinate(mesh)[1]
-    u = as_vector((6 * y * (1 - y), 0, 0)[:dim])
-    boundaries = {1: Velocity(u), 2: Outflow(), (3, 4): NoSlip(), "on_boundary": Slip()}
-    return Flow(mesh, degree=2, viscosity=viscosity, boundaries=boundaries, **settings), u
 
 
 @pytest.mark.parallel([1, 3])

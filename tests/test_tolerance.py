@@ -18,7 +18,7 @@ from firedrake import (
 )
 from support import convection_of, flow_of, mesh_of, norm, swirl
 
-from relaxed_hdg import Flow, NoSlip, Probes, StokesSolver, TimeStepper, Velocity
+from relaxed_hdg import Flow, NoSlip, Outflow, Probes, StokesSolver, TimeStepper, Velocity
 
 # The weights of a wave, a ramp, a rise and a pulse, then the wave's frequency, ν, and the end.
 HISTORIES = {
@@ -124,6 +124,16 @@ def test_data_that_a_script_sets_at_every_step_do_not_stall_it():
         speed.assign(1 + np.sin(time))
         assert stepper.steps < 3000
     assert stepper.factorisations < 40
+
+
+def test_data_that_jump_at_every_step_are_refused():
+    speed, random = Constant(1.0), np.random.default_rng(0)
+    boundaries = {1: Velocity(as_vector((speed, 0))), 2: Outflow(), "on_boundary": NoSlip()}
+    stepper = TimeStepper(Flow(mesh_of("square"), degree=2, viscosity=0.1, boundaries=boundaries))
+    with pytest.raises(ConvergenceError, match="the data jump at every step.*dt or cfl"):
+        for _ in range(500):
+            stepper.advance()
+            speed.assign(random.uniform(1, 2))
 
 
 def test_steps_find_the_true_limit_of_stability():

@@ -1,5 +1,6 @@
 """The maps from the reference cell onto this rank's cells."""
 
+from functools import cached_property
 from math import factorial
 from typing import Any
 
@@ -98,6 +99,16 @@ class Geometry:
         scale = np.abs(self.determinant)[:, None, None] / factorial(self.dim - 1)
         normals = scale * outward_normals(self.dim) @ np.linalg.inv(edges).swapaxes(1, 2)
         return normals.reshape(-1, self.dim)
+
+    @cached_property
+    def side_areas(self) -> np.ndarray:
+        """Of the straight cells, as [cell, side]."""
+        return np.linalg.norm(self.side_normals(), axis=1).reshape(-1, self.dim + 1)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Of the straight cells."""
+        return np.abs(self.determinant) / factorial(self.dim)
 
     def side_corners(self, sides: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """The positions, or other values [cell, vertex, ...], as [side, corner, ...]."""

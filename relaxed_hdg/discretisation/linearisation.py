@@ -78,7 +78,7 @@ class Likeness:
     def widen(self, wind: np.ndarray, viscosity: float) -> None:
         """Where this wind asks for it. Facets stay widened, so that the pattern seldom changes."""
         problem, cell = self._problem, self._problem.reference
-        fluxes = np.abs(wind @ cell.normal_moments[:, 0, : cell.solenoidal].T).sum(1) / 2
+        fluxes = np.abs(problem.side_fluxes(wind)).sum(1) / 2
         peclet = (
             fluxes
             / (viscosity * cell.degree**2)

@@ -72,8 +72,7 @@ class FacetModes:
 
     def warn_of_round_off(self, fluxes: np.ndarray) -> None:
         """Once, if the flow with these fluxes [cell, side] crosses very thin cells. Collective."""
-        geometry, comm = self._geometry, self._geometry.comm
-        areas = np.linalg.norm(geometry.side_normals(), axis=1).reshape(fluxes.shape)
+        geometry, comm, areas = self._geometry, self._geometry.comm, self._geometry.side_areas
         speed = largest(comm, np.abs(fluxes / areas).max(initial=0))
         across = np.abs(fluxes).max(1) / areas.max(1) / (speed or 1)
         errors = _CROSSING_ROUND_OFF * self.aspect_ratios**3 * across

@@ -1,7 +1,5 @@
 """The inverse of the pressure's Schur complement, nearly, for the field split."""
 
-from math import factorial
-
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -23,9 +21,9 @@ class PressureSchur:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._comm = problem, problem.comm
         geometry = problem.geometry
-        self._volume = np.abs(geometry.determinant) / factorial(geometry.dim)
-        squares = (geometry.side_normals() ** 2).reshape(-1, geometry.dim * (geometry.dim + 1))
-        self._conductance = 0.7 * squares.sum(1) / self._volume  # about a Laplacian's diagonal
+        self._volume = geometry.volumes
+        # About the diagonal of a Laplacian.
+        self._conductance = 0.7 * (geometry.side_areas**2).sum(1) / self._volume
         self._total_volume = total(self._comm, self._volume.sum())
         self._has_walls = anywhere(self._comm, problem.boundary.sticks.any())
         self._wall_drag: np.ndarray | None = None

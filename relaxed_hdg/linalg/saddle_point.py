@@ -55,8 +55,7 @@ class SaddlePointSolver:
         # In 2D the other split costs little more, and on thin cells it alone keeps its digits.
         if geometry.dim == 2 or problem.modes.worst_aspect_ratio > _THINNEST_FOR_MASS_SPLIT:
             return False
-        areas = np.linalg.norm(geometry.side_normals(), axis=1).reshape(-1, geometry.dim + 1)
-        heights = np.abs(geometry.determinant) / 2 / areas.max(1)
+        heights = geometry.dim * geometry.volumes / geometry.side_areas.max(1)
         ratios = physics.viscosity / physics.inertia * problem.reference.degree**4 / heights**2
         return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
 

@@ -32,6 +32,7 @@ class ErrorController:
     watched: int = 0
     patience: int = 0  # further steps to watch before dt may grow
     has_grown: bool = False  # since the last failure
+    jumps: int = 0  # in the data, with no calm steps between them
     ceiling: float = 0.0  # a CFL number that seems stable, where a higher one was not
     ceiling_until: int = 0  # the step at which it is tried again
     ceiling_life: int = 400
@@ -101,10 +102,16 @@ class ErrorController:
     def _gain(self, excess: float) -> float:
         return (_AIM / max(excess, 1e-30)) ** (1 / (self.order + 1))
 
-    def start_again(self, dt: float | None = None) -> None:
-        """After a jump, with that step or else a harmless one."""
-        self.wanted, self.worst, self.watched, self.patience = dt, 0.0, 0, 0
+    def start_again(self) -> None:
+        """With a harmless step."""
+        self.wanted, self.worst, self.watched, self.patience = None, 0.0, 0, 0
         self.steps_since_change, self.has_grown = 0, False
+
+    def accept_jump(self, dt: float) -> None:
+        """The next steps are shorter still, in case the data were only fast."""
+        self.start_again()
+        self.dt, self.wanted, self.jumps = dt, dt / 2, self.jumps + 1
+        self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
 
     def accept(self, dt: float, excess: float, limit: float) -> None:
         self.steps_since_change = self.steps_since_change + 1 if dt == self.dt else 1
@@ -119,6 +126,7 @@ class ErrorController:
             self._shrink(dt, excess, limit)
             return
         self.worst, self.watched = max(self.worst, excess), self.watched + 1
+        self.jumps *= self.steps_since_change <= self._settling
         beyond = dt > limit / 2  # where an instability may need some steps to show
         if self.watched >= max(self.patience, 24 if beyond else 2):
             self._grow(dt, limit)

@@ -1,7 +1,6 @@
 """The error of a time step, from differences of the last few velocities and of their convection."""
 
 from dataclasses import dataclass, replace
-from math import factorial
 
 import numpy as np
 from mpi4py import MPI
@@ -61,7 +60,7 @@ class ErrorEstimator:
     def __init__(self, flow: Flow, linear: LinearSolver, scheme: Scheme) -> None:
         self._flow, self._problem, self._linear, self._scheme = flow, flow._problem, linear, scheme
         geometry = self._problem.geometry
-        self._volumes = np.abs(geometry.determinant) / factorial(geometry.dim)
+        self._volumes = geometry.volumes
         self._volume = total(geometry.comm, self._volumes.sum())
         lowest = reduce(geometry.comm, geometry.vertices.min((0, 1), initial=np.inf), MPI.MIN)
         self._extent = largest(geometry.comm, (geometry.vertices - lowest).max(initial=0))

@@ -28,6 +28,7 @@ from .step_control import LANDING_TOLERANCE, CFLController, dividing
 
 _STEP = PETSc.Log.Event("HDGStep")
 _MOST_RETRIES = 16
+_MOST_JUMPS = 12  # in a row
 _DEFAULT_TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 1e-9  # a step gets a small share, which must stay above round-off
 
@@ -244,7 +245,7 @@ class TimeStepper:
         scales = self._time_scales(end - start)
         dt, limit = controller.propose(*scales), scales[0]
         harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
-        dt = dt if past.steps else max(dt, min(harmless, end - start))
+        dt = max(dt, min(1e-12 * abs(start), end - start))  # or the time would not move
         for _ in range(_MOST_RETRIES):
             self._check_progress(start, dt)
             history = self._step(start, dt, end)
@@ -256,8 +257,12 @@ class TimeStepper:
                 controller.accept(dt, excess, limit)
                 return history, trail
             if dt <= harmless and finite:  # the data have jumped, and no step resolves that
-                controller.accept(dt, 0.0, limit)
-                controller.start_again(dt / 2)
+                controller.accept_jump(dt)
+                if controller.jumps > _MOST_JUMPS:
+                    raise ConvergenceError(
+                        f"no step meets the tolerance after t = {start:.6g}, where the flow has "
+                        "been left: the data jump at every step, however short. Give dt or cfl"
+                    )
                 return history, trail.restarted(level)
             dt = max(shorter, dividing(harmless, end - start)) if finite else shorter
         raise self._blow_up(start, dt)
