@@ -14,6 +14,7 @@ from ..discretisation.operators import CellSystem
 from ..discretisation.problem import Problem
 from .block_ldl import BlockLDL
 from .cell_blocks import CellBlocks
+from .matrices import set_preconditioner
 from .numbering import Numbering
 from .trace_ksp import TraceKSP
 
@@ -119,8 +120,7 @@ class Condensation(ABC):
         return facets.spread(values).reshape(facets.cells, facets.per_cell * values.shape[1])
 
     def _configure(self, pc: PETSc.PC) -> None:
-        if pc.getType() == "python" and pc.getPythonContext() is None:
-            pc.setPythonContext(BlockLDL(self.numbering.block_sizes))
+        set_preconditioner(pc, self._trace.keep(BlockLDL(self.numbering.block_sizes)))
 
 
 class MultiplierCondensation(Condensation):

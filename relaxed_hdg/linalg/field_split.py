@@ -12,7 +12,7 @@ from ..discretisation.problem import Problem
 from .condensation import Physics
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .flux_condensation import FluxCondensation
-from .matrices import set_unreachable
+from .matrices import set_preconditioner, set_unreachable
 from .pressure_schur import PressureSchur
 from .trace_ksp import TraceKSP
 from .two_levels import TwoLevels
@@ -52,9 +52,8 @@ class SplitCondensation(FluxCondensation):
         pc.setFromOptions()
         pc.setUp()
         velocity, pressure = (ksp.getPC() for ksp in pc.getFieldSplitSubKSP()[:2])
-        self._levels.configure(velocity, self._trace.options.symmetric)
-        if pressure.getType() == "python" and pressure.getPythonContext() is None:
-            pressure.setPythonContext(self._pressure_pc)
+        self._trace.keep(self._levels).configure(velocity, self._trace.options.symmetric)
+        set_preconditioner(pressure, self._trace.keep(self._pressure_pc))
 
     def _with_size(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
         if not self._has_layers:

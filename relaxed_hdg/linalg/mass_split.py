@@ -5,9 +5,7 @@ is a Laplacian with a ninth of the entries. That alone is assembled. The whole m
 cells' symmetric blocks, in under half the memory.
 """
 
-import weakref
 from collections.abc import Hashable
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -27,7 +25,7 @@ from .condensation import (
 )
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .facet_laplacian import FacetLaplacian
-from .matrices import set_unreachable
+from .matrices import callbacks, set_unreachable
 from .numbering import Numbering
 from .trace_ksp import TraceKSP
 
@@ -90,8 +88,7 @@ class MassSplitCondensation(MultiplierCondensation):
             [[identity, None], [None, laplacian]], comm=self._comm
         )
         self._blocks_alone.setVecType("standard")
-        own = weakref.proxy(self)  # a cycle through PETSc would never be freed
-        context = SimpleNamespace(mult=lambda _, x, y: own._multiply(x, y))
+        context = callbacks(self, "mult")
         self._operator = PETSc.Mat().createPython((sizes[1],) * 2, context, self._comm)
         self._operator.setUp()
 
@@ -103,7 +100,7 @@ class MassSplitCondensation(MultiplierCondensation):
         pc.setUp()
         self._laplacian.levels.configure(pc.getFieldSplitSubKSP()[1].getPC(), symmetric=True)
 
-    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         normal, along, modes = self._laplacian.numbering, self._tangential, self._modes
         owned = np.hstack([normal.unpack(x.array_r[along.size :]), along.unpack(x.array_r)])
         traces = self._facets.spread(owned)

@@ -1,4 +1,9 @@
-"""PETSc matrices from arrays of blocks, and inner direct solvers for them."""
+"""PETSc matrices from arrays of blocks, and the solvers inside others."""
+
+import weakref
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -69,6 +74,26 @@ def set_unreachable(matrix: PETSc.Mat, last_rows: np.ndarray) -> None:
     vector.array[vector.getLocalSize() - len(last_rows) :] = last_rows
     vector.normalize()
     matrix.setTransposeNullSpace(PETSc.NullSpace().create(vectors=[vector], comm=matrix.comm))
+
+
+def callbacks(owner: object, *names: str) -> SimpleNamespace:
+    """Those methods, for PETSc to call while something else keeps their owner alive.
+
+    Under MPI, PETSc destroys what Python has dropped in `garbage_cleanup`, and loses for good any
+    object that is dropped during that call. So a Python context must own none.
+    """
+    weak = weakref.proxy(owner)
+
+    def forward(name: str) -> Callable[..., Any]:
+        return lambda *arguments: getattr(weak, name)(*arguments)
+
+    return SimpleNamespace(**{name: forward(name) for name in names})
+
+
+def set_preconditioner(pc: PETSc.PC, context: object) -> None:
+    """Of a Python PC that the options have left without one. The caller keeps it alive."""
+    if pc.getType() == "python" and pc.getPythonContext() is None:
+        pc.setPythonContext(callbacks(context, "setUp", "apply", "view"))
 
 
 def require_mumps(option: str) -> None:

@@ -47,12 +47,20 @@ def read_options(solver: PETSc.KSP | PETSc.SNES, options: SolverOptions) -> None
         ) from error
 
 
+class _KSP(PETSc.KSP):
+    """It keeps its Python preconditioners alive, for a script that keeps only the KSP."""
+
+    contexts: list[object]
+
+
 class TraceKSP:
     """One KSP that outlives its matrices, so that what a user sets on it stays."""
 
     def __init__(self, options: SolverOptions, comm: MPI.Comm) -> None:
         self.options, self._comm = options, comm
-        self.ksp = PETSc.KSP().create(comm)
+        self.ksp = _KSP()
+        self.ksp.create(comm)
+        self.ksp.contexts = []
         self.ksp.setOptionsPrefix(options.options_prefix)
         self._matrix: PETSc.Mat | None = None
         self._unproven = True
@@ -68,6 +76,14 @@ class TraceKSP:
             if (pc := self.ksp.getPC()).getType() == "fieldsplit":
                 pc.setType("none")  # after a mere reset, new splits would not read their options
                 pc.setType("fieldsplit")
+            elif pc.getType() == "python" and "pc_python_type" not in self.options.parameters:
+                pc.setPythonContext(None)
+            self.ksp.contexts.clear()
+
+    def keep(self, context: T) -> T:
+        """Until `release`."""
+        self.ksp.contexts.append(context)
+        return context
 
     def set_matrix(
         self,

@@ -9,7 +9,7 @@ from ..discretisation.facets import SharedNodes
 from ..discretisation.problem import Problem
 from ..discretisation.quadrature import rule
 from ..discretisation.reference import barycentric, facet_modes
-from .matrices import assemble, factorisation, refreshed
+from .matrices import assemble, factorisation, refreshed, set_preconditioner
 from .numbering import Numbering
 
 
@@ -77,9 +77,9 @@ class TwoLevels:
             pc = smoother.getPC()
         elif pc.getType() == "mg":
             pc.setType(smoother_type)
-        if pc.getType() == "python" and pc.getPythonContext() is None:
-            in_layer = np.repeat(self._in_layer, self._numbering.block_sizes)
-            pc.setPythonContext(LayerSmoother(in_layer, symmetric))
+        in_layer = np.repeat(self._in_layer, self._numbering.block_sizes)
+        self._smoother = LayerSmoother(in_layer, symmetric)
+        set_preconditioner(pc, self._smoother)
 
 
 class LayerSmoother:

@@ -1,7 +1,5 @@
 """Steady Navier-Stokes flow, by Newton's method."""
 
-from types import SimpleNamespace
-
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
@@ -10,6 +8,7 @@ from .._interrupts import uninterrupted
 from .._parallel import anywhere
 from ..flow import Flow, State
 from ..linalg.condensation import Solution
+from ..linalg.matrices import callbacks
 from ..linalg.options import SolverOptions, SolverParameters
 from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
 from ..stress import Balance
@@ -64,16 +63,16 @@ class SteadySolver:
         self.newton_steps = 0  # in the last solve, with those of failed attempts
 
         sizes = (system.size, None), (system.size, None)
-        jacobian = PETSc.Mat().createPython(sizes, SimpleNamespace(mult=system.mult), problem.comm)
+        jacobian = PETSc.Mat().createPython(sizes, callbacks(system, "mult"), problem.comm)
         jacobian.setUp()
         self._unknowns, residual = jacobian.createVecs()
         self.snes = PETSc.SNES().create(problem.comm)
-        self.snes.setFunction(system.residual, residual)
-        self.snes.setJacobian(system.linearise, jacobian)
+        self.snes.setFunction(callbacks(system, "residual").residual, residual)
+        self.snes.setJacobian(callbacks(system, "linearise").linearise, jacobian)
         self.snes.setOptionsPrefix(options.options_prefix)
         self.snes.getKSP().setOptionsPrefix(options.options_prefix + "newton_")
         self.snes.getKSP().getPC().setType("python")
-        self.snes.getKSP().getPC().setPythonContext(SimpleNamespace(apply=system.apply))
+        self.snes.getKSP().getPC().setPythonContext(callbacks(system, "apply"))
         read_options(self.snes, options)
 
     @property
