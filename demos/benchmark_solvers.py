@@ -76,7 +76,7 @@ def iterations(**_: Any) -> None:
 
 def trace_unknowns(flow: Flow) -> int:
     """λ and û, the same for both solvers."""
-    problem = flow._problem
+    problem = flow.core.problem
     return COMM_WORLD.allreduce(int(problem.unknowns.used[problem.facets.owners].sum()))
 
 

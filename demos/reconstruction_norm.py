@@ -19,12 +19,12 @@ from firedrake import COMM_SELF, MeshGeometry
 from kovasznay import MESH
 
 from relaxed_hdg import Flow, NoSlip, read_mesh
-from relaxed_hdg.discretisation.geometry import ALL
-from relaxed_hdg.discretisation.operators import merge
-from relaxed_hdg.discretisation.problem import Problem
+from relaxed_hdg._support.arrays import merge
+from relaxed_hdg.mesh.geometry import ALL
+from relaxed_hdg.method.problem import DiscreteProblem
 
 
-def cell_energies(problem: Problem) -> np.ndarray:
+def cell_energies(problem: DiscreteProblem) -> np.ndarray:
     """|||·|||² on each cell, in its velocity and then its sides' facet velocities."""
     operators, degree, size = problem.operators, problem.reference.degree, problem.reference.size
     facet_mass = operators.facet_mass(ALL)
@@ -41,7 +41,9 @@ def cell_energies(problem: Problem) -> np.ndarray:
 
 def norm(mesh: MeshGeometry, degree: int) -> float:
     walls = {"on_boundary": NoSlip()}
-    problem = Flow(mesh, degree=degree, viscosity=1, boundaries=walls, method="relaxed")._problem
+    problem = Flow(
+        mesh, degree=degree, viscosity=1, boundaries=walls, method="relaxed"
+    ).core.problem
     cell, facets, modes = problem.reference, problem.facets, problem.modes.count
     energies = cell_energies(problem)
     cells, local = energies.shape[:2]
@@ -61,7 +63,7 @@ def norm(mesh: MeshGeometry, degree: int) -> float:
 
     reconstructed = functions.copy()
     for index in range(functions.shape[2]):
-        reconstructed[:, :, index] = problem.reconstruct_change(functions[:, :, index])
+        reconstructed[:, :, index] = problem.reconstruct(functions[:, :, index])
     before, after = (merge(v, 0).T @ merge(energies @ v, 0) for v in (functions, reconstructed))
     last = len(before) - 1
     return (

@@ -1,6 +1,6 @@
 """Stokes and Navier-Stokes in Firedrake, by the relaxed H(div)-conforming HDG method.
 
-The names below are the interface. Submodules, and names with an underscore, may change.
+The names below are the interface. Submodules, names with an underscore, and `core` may change.
 """
 
 from importlib.util import find_spec as _find_spec
@@ -22,15 +22,16 @@ if (_scalar := _fd.PETSc.ScalarType.__name__) != "float64":
     )
 
 from ._version import __version__
-from .discretisation.conditions import NoSlip, Outflow, Slip, Traction, Velocity
 from .flow import Flow
-from .io.checkpoint import Checkpoint, save_checkpoint
-from .io.mesh import boundary_names, describe_boundaries, read_mesh
-from .io.paraview import ParaViewWriter
-from .io.progress import run_with_progress
-from .io.series import CSVWriter
-from .probes import Probes
-from .refinement import refine
+from .mesh.boundary_parts import boundary_names, describe_boundaries
+from .mesh.reading import read_mesh
+from .mesh.refinement import refine
+from .method.conditions import NoSlip, Outflow, Slip, Traction, Velocity
+from .output.checkpoint import Checkpoint, save_checkpoint
+from .output.paraview import ParaViewWriter
+from .output.probes import Probes
+from .output.progress import run_with_progress
+from .output.series import CSVWriter
 from .solvers.steady import SteadySolver
 from .solvers.stokes import StokesSolver
 from .solvers.time_stepper import TimeStepper

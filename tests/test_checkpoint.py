@@ -32,7 +32,7 @@ from relaxed_hdg import (
     Velocity,
     save_checkpoint,
 )
-from relaxed_hdg.io import checkpoint as checkpoint_module
+from relaxed_hdg.output import checkpoint as checkpoint_module
 
 
 def steps(stepper, count):

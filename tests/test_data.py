@@ -18,7 +18,7 @@ from firedrake import (
 from support import assert_same, fingerprint, flow_of, mesh_of, norm
 
 from relaxed_hdg import Flow, NoSlip, Outflow, Slip, StokesSolver, Velocity, save_checkpoint
-from relaxed_hdg._guard import Guards
+from relaxed_hdg._support.guards import Guards
 
 
 def solved(mesh, forcing=None, inflow=None):

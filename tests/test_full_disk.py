@@ -12,7 +12,7 @@ from firedrake import COMM_WORLD
 from support import busy_flow, flow_of, mesh_of
 
 from relaxed_hdg import Checkpoint, CSVWriter, ParaViewWriter, save_checkpoint
-from relaxed_hdg.io import checkpoint as checkpoint_module
+from relaxed_hdg.output import checkpoint as checkpoint_module
 
 
 def contents(folder):

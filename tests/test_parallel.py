@@ -78,7 +78,7 @@ def test_a_closed_domain_whose_first_rank_touches_no_boundary(solver, tolerance)
         flow = Flow(
             mesh, degree=2, viscosity=0.2, boundaries={"on_boundary": Velocity(swirl(mesh))}
         )
-        assert comm.size == 1 or comm.bcast(len(flow._problem.boundary.sides)) == 0
+        assert comm.size == 1 or comm.bcast(len(flow.core.problem.boundary.sides)) == 0
         return exercise(flow, solver)
 
     compare(compute, tolerance)

@@ -15,8 +15,7 @@ from firedrake import (
 from support import assert_same, mesh_of
 
 from relaxed_hdg import Flow, NoSlip, Probes, StokesSolver
-from relaxed_hdg.flow import State
-from relaxed_hdg.stress import StoredStress
+from relaxed_hdg.state.recovered import State, StoredPressureAndForces
 
 
 @pytest.mark.parallel([1, 3])
@@ -49,7 +48,7 @@ def mapped_flow(kind, degree, place):
     before[:] = place(before)
     flow = Flow(Mesh(coordinates), degree=1, viscosity=1, boundaries={"on_boundary": NoSlip()})
     pressure = np.sin(centres.mean(1) @ (17, 29, 41)[: mesh.topological_dimension])[:, None]
-    flow._state = State(flow._state.level, StoredStress(pressure, np.zeros(0)))
+    flow.core.state = State(flow.core.state.level, StoredPressureAndForces(pressure, np.zeros(0)))
     return flow
 
 

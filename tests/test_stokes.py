@@ -31,7 +31,7 @@ from support import (
 )
 
 from relaxed_hdg import Flow, NoSlip, StokesSolver, Traction, Velocity, read_mesh
-from relaxed_hdg.diagnostics import divergence_norm
+from relaxed_hdg.state.measures import divergence_norm
 
 # Computed independently, in NGSolve.
 ROWS = [json.loads(line) for line in (DATA / "stokes_errors.jsonl").read_text().splitlines()]
@@ -136,8 +136,8 @@ def test_the_velocity_is_exactly_divergence_free(kind):
 
 def test_divergence_norm_sees_a_divergence():
     flow = flow_of("curved square")
-    field = flow._snapshot("velocity").interpolate(SpatialCoordinate(flow.mesh))
-    assert divergence_norm(flow._problem, field) == pytest.approx(norm(div(field)), rel=1e-6)
+    field = flow.velocity.copy(deepcopy=True).interpolate(SpatialCoordinate(flow.mesh))
+    assert divergence_norm(flow.core.problem, field) == pytest.approx(norm(div(field)), rel=1e-6)
 
 
 def test_forces_converge_faster_than_the_gradient():
@@ -175,8 +175,8 @@ def test_the_default_penalty_is_stable_on_slivers(degree):
     x[:, 1] = 1e-3 * x[:, 1]
     x[:, 0] += 300 * x[:, 1]
     flow = Flow(mesh, degree=degree, viscosity=Constant(1), boundaries={"on_boundary": NoSlip()})
-    system = flow._problem.operators.stokes(1, flow.penalty, slice(None))
-    free = slice(flow._problem.reference.solenoidal)
+    system = flow.core.problem.operators.stokes(1, flow.penalty, slice(None))
+    free = slice(flow.core.problem.reference.solenoidal)
     shear = system.tangential[..., free]
     relaxed = np.einsum("csmi,csmj->cij", shear, np.linalg.solve(system.facet, shear))
     energies = np.linalg.eigvalsh(system.velocity[:, free, free] - relaxed)

@@ -1,1 +1,1 @@
-"""Static condensation, the trace KSP and its preconditioners. Internal."""
+"""Static condensation, the trace KSP and its preconditioners."""

@@ -12,9 +12,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .. import _native
-from .._native import address
-from .._parallel import anywhere, gatherer
+from .._support.parallel import anywhere, gatherer
+from ..kernels import loader
+from ..kernels.loader import address
 from .elimination import Elimination, fetch
 from .matrices import factorisation, refreshed
 
@@ -90,17 +90,17 @@ class BlockLDL:
     def _analyse(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Elimination:
         order = Elimination(matrix, self._facet_sizes)
         shape = order.width, order.width
-        self._diagonal = _native.aligned_zeros(order.blocks + 1, *shape)[:-1]
-        self._lower = _native.aligned_zeros(len(order.rows) + 1, *shape)[:-1]
-        self._record = _native.record(
+        self._diagonal = loader.aligned_zeros(order.blocks + 1, *shape)[:-1]
+        self._lower = loader.aligned_zeros(len(order.rows) + 1, *shape)[:-1]
+        self._record = loader.record(
             *(order.blocks, order.eliminated, order.start, order.rows, order.sizes, order.places),
             *(self._diagonal, self._lower),
         )
-        self._work = _native.aligned_zeros(order.blocks, order.padded)
+        self._work = loader.aligned_zeros(order.blocks, order.padded)
         self._rim = self._work[order.eliminated :]
         self._factor, self._x = address(self._record), address(self._work)
-        self._forward = _native.function(order.library, "forward")
-        self._backward = _native.function(order.library, "backward")
+        self._forward = loader.function(order.library, "forward")
+        self._backward = loader.function(order.library, "backward")
         if pc.comm.size > 1:
             interface = _Interface(matrix, order, f"{pc.getOptionsPrefix() or ''}interface_")
             self._interface = interface if interface.size else None
@@ -110,14 +110,14 @@ class BlockLDL:
         matrix, comm = pc.getOperators()[1], pc.comm.tompi4py()
         self._order = order = self._order or self._analyse(pc, matrix)
         entries = order.row_start, order.columns, matrix.getValuesCSR()[2]
-        _native.function(order.library, "fill")(self._factor, *map(address, entries))
-        regular = _native.function(order.library, "factorise", ctypes.c_int64)(self._factor)
+        loader.function(order.library, "fill")(self._factor, *map(address, entries))
+        regular = loader.function(order.library, "factorise", ctypes.c_int64)(self._factor)
         reasons = PETSc.PC.FailedReason
         singular = anywhere(comm, not regular)
         pc.setFailedReason(reasons.FACTOR_NUMERIC_ZEROPIVOT if singular else reasons.NOERROR)
         if self._interface is not None:
             self._interface.factorise(matrix, self._diagonal, self._lower)
-        self._stored = _native.function(order.library, "compact", ctypes.c_int64)(self._factor)
+        self._stored = loader.function(order.library, "compact", ctypes.c_int64)(self._factor)
         self.entries = comm.allreduce(self._stored + self._diagonal.size)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

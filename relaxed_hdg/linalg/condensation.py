@@ -1,19 +1,19 @@
 """Static condensation of a `CellSystem` onto the multipliers and the facet velocities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from .._parallel import anywhere
-from ..discretisation.modes import FacetUnknowns
-from ..discretisation.operators import CellSystem
-from ..discretisation.problem import Problem
+from .._support.parallel import anywhere
+from ..kernels.cell_blocks import CellBlocks
+from ..method.cell_system import Systems
+from ..method.modes import FacetUnknowns
+from ..method.problem import DiscreteProblem
 from .block_ldl import BlockLDL
-from .cell_blocks import CellBlocks
 from .matrices import set_preconditioner
 from .numbering import Numbering
 from .trace_ksp import TraceKSP
@@ -22,8 +22,7 @@ CONDENSE = PETSc.Log.Event("HDGCondense")
 ELIMINATE = PETSc.Log.Event("HDGEliminate")
 SUBSTITUTE = PETSc.Log.Event("HDGBackSubstitute")
 
-Systems = Callable[[slice], CellSystem]  # gives the matrices of a few cells
-Chunks = Iterable[tuple[slice, np.ndarray]]  # the same cells, and their matrices
+Chunks = Iterable[tuple[slice, np.ndarray]]  # a few cells, and their matrices
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Physics:
+class TermSizes:
     """The size of the terms of the velocity block, which a preconditioner must know."""
 
     viscosity: float
@@ -57,14 +56,14 @@ class Condensation(ABC):
 
     has_pressures = False
 
-    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+    def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         """`used` is that of all `FacetUnknowns` to come."""
         self._facets, self._comm, self._cell = problem.facets, problem.comm, problem.reference
         self._encloses, self._chunks = problem.boundary.encloses, problem.operators.chunks
         self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
 
     @abstractmethod
-    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         """Condenses, assembles and factors. Collective."""
 
     @abstractmethod
@@ -129,19 +128,19 @@ class MultiplierCondensation(Condensation):
     A cell's velocity is sought among the divergence-free functions, so its pressure drops out.
     """
 
-    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         facets, fixed = self._facets, unknowns.fixed[self._facets.owners]
         if self._encloses:  # the pressure level is free
             fixed[facets.number[facets.owners] == 0, 0] = True
         with CONDENSE:
-            chunks = list(self._condense(systems, fixed.shape[1], physics.symmetric))
+            chunks = list(self._condense(systems, fixed.shape[1], term_sizes.symmetric))
             self._scale = self._unit_diagonal(chunks, fixed)
             scale = self._by_cell(self._scale)
             for cells, matrices in chunks:
                 matrices *= scale[cells, :, None]
                 matrices *= scale[cells, None, :]
             matrix = self.numbering.assemble(_drain(chunks), fixed)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, term_sizes.symmetric)
         self._trace.set_matrix(matrix, self._configure)
 
     def _condense(self, systems: Systems, width: int, symmetric: bool) -> Chunks:

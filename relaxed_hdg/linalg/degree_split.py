@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discretisation.problem import Problem
+from ..method.problem import DiscreteProblem
 from .condensation import Chunks
 from .flux_condensation import FluxCondensation
 from .numbering import Numbering
@@ -27,7 +27,7 @@ class DegreeSplitCondensation(FluxCondensation):
     The matrix is a nest of four blocks, which the field split then need not copy.
     """
 
-    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+    def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
         self._in_layer = problem.modes.beside_stretched
         self._nest: PETSc.Mat = None

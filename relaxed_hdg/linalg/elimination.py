@@ -5,10 +5,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
-from .. import _native
-from .._instructions import instruction_set
-from .._native import address
-from .._parallel import anywhere, gatherer, largest
+from .._support.parallel import anywhere, gatherer, largest
+from ..kernels import loader
+from ..kernels.instructions import instruction_set
+from ..kernels.loader import address
 
 
 def fetch(matrix: PETSc.Mat, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -53,8 +53,8 @@ class Elimination:
         self.uniform = not anywhere(comm, extra or (facet_sizes != self.width).any())
         vector = min(instruction_set(comm).lanes, 1 << (self.width - 1).bit_length())
         self.padded = -(-self.width // vector) * vector
-        self.library = _native.library(
-            "linalg/block_ldl.c", comm, B=self.width, W=vector, UNIFORM=int(self.uniform)
+        self.library = loader.library(
+            "block_ldl.c", comm, B=self.width, W=vector, UNIFORM=int(self.uniform)
         )
 
         # Nodes are facets, then pressures, and then the lower ranks' facets. Rows likewise.
@@ -96,7 +96,7 @@ class Elimination:
         beside = np.full((len(counts), 2), self._cells, dtype=np.int32)
         beside[counts[:, None] > np.arange(2)] = divergence.indices
         group, members, hosts = np.full((3, self._cells + 1), -1, dtype=np.int32)
-        _native.function(self.library, "choose_hosts")(
+        loader.function(self.library, "choose_hosts")(
             len(beside), self._cells, *map(address, (beside, group, members, hosts))
         )
         return hosts[:-1]
@@ -114,7 +114,7 @@ class Elimination:
         size = self.blocks
         arrays = [graph.indptr.astype(np.int32), graph.indices.astype(np.int32)]
         arrays += [np.empty(size, np.int32), np.empty(size, np.int32)]
-        find = _native.function(self.library, "find_pattern")
+        find = loader.function(self.library, "find_pattern")
         counts = np.zeros(size, np.int64)
         find(size, *map(address, arrays), address(counts), 0)
         self.start = np.concatenate([[0], np.cumsum(counts)])

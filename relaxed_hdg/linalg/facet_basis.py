@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..discretisation.facets import Facets
-from ..discretisation.operators import merge
+from .._support.arrays import merge
+from ..mesh.facets import Facets
 from .numbering import Numbering
 
 

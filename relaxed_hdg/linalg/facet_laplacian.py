@@ -3,9 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discretisation.operators import Operators, merge
-from ..discretisation.problem import Problem
-from ..discretisation.reference import reference_cell
+from .._support.arrays import merge
+from ..method.operators import Operators
+from ..method.problem import DiscreteProblem
+from ..method.reference_cell import reference_cell
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .numbering import Numbering
 from .two_levels import TwoLevels
@@ -14,7 +15,7 @@ from .two_levels import TwoLevels
 class FacetLaplacian:
     """The matrix, and the two levels that precondition it."""
 
-    def __init__(self, problem: Problem, used: np.ndarray, vanishes: np.ndarray) -> None:
+    def __init__(self, problem: DiscreteProblem, used: np.ndarray, vanishes: np.ndarray) -> None:
         """`used` is [side, mode], and `vanishes` a mask over the boundary sides. Collective."""
         self._facets, self._chunks = problem.facets, problem.operators.chunks
         self.numbering = Numbering(problem.facets, used)
@@ -46,7 +47,7 @@ class Darcy:
     The fluxes are in BDM₁. Two-point fluxes, and RT₀, are off by the square of the aspect ratio.
     """
 
-    def __init__(self, problem: Problem, vanishes: np.ndarray, parent: PETSc.PC) -> None:
+    def __init__(self, problem: DiscreteProblem, vanishes: np.ndarray, parent: PETSc.PC) -> None:
         """p is zero on those boundary sides. The KSP has the further prefix `poisson_`."""
         self._facets, cell = problem.facets, reference_cell(problem.geometry.dim, 1)
         used = np.ones((problem.facets.sides, cell.facet_modes), dtype=bool)

@@ -8,8 +8,8 @@ for each cell.
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discretisation.problem import Problem
-from .condensation import Physics
+from ..method.problem import DiscreteProblem
+from .condensation import TermSizes
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .flux_condensation import FluxCondensation
 from .matrices import set_preconditioner, set_unreachable
@@ -19,23 +19,23 @@ from .two_levels import TwoLevels
 
 
 class SplitCondensation(FluxCondensation):
-    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+    def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
         self._levels = TwoLevels(problem, self.numbering, problem.boundary.sticks)
         self._pressure_pc = PressureSchur(problem)
         self._has_layers = problem.modes.any_stretched
 
-    def _assemble(self, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
+    def _assemble(self, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
         own = np.concatenate(
             [side_blocks(whole, self._cell.sides).copy() for _, whole in self._cell_matrices()]
         )
         self._basis = FacetBasis(self._facets, self.numbering, own, fixed)
         del own
-        if physics.viscosity:
+        if term_sizes.viscosity:
             traces = self._levels.velocity_traces(self._unknowns.modes)
             further = (0, 0), (0, fixed.shape[1] - traces.shape[1]), (0, 0)
             self._levels.update(self._basis.coefficients(np.pad(traces, further)))
-        self._pressure_scale = self._pressure_pc.update(physics)
+        self._pressure_scale = self._pressure_pc.update(term_sizes)
         matrices = transformed(self._with_pressures(), self._basis.by_side())
         matrix = self.numbering.assemble(matrices, fixed)
         if self._encloses:

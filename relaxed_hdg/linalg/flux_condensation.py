@@ -13,21 +13,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import null_space
 
-from .._parallel import largest, total
-from ..discretisation.modes import FacetUnknowns
-from ..discretisation.operators import CellSystem, merge
-from ..discretisation.problem import Problem
-from ..discretisation.reference import ReferenceCell
-from .condensation import (
-    CONDENSE,
-    ELIMINATE,
-    SUBSTITUTE,
-    Chunks,
-    Condensation,
-    Physics,
-    Solution,
-    Systems,
-)
+from .._support.arrays import merge
+from .._support.parallel import largest, total
+from ..method.cell_system import CellSystem, Systems, facet_rows
+from ..method.modes import FacetUnknowns
+from ..method.problem import DiscreteProblem
+from ..method.reference_cell import ReferenceCell
+from .condensation import CONDENSE, ELIMINATE, SUBSTITUTE, Chunks, Condensation, Solution, TermSizes
 from .trace_ksp import TraceKSP
 
 
@@ -46,14 +38,14 @@ class FluxCondensation(Condensation):
 
     has_pressures = True
 
-    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+    def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
         self._geometry = problem.geometry
         # ū is the owner's outward flux.
         self._outward = np.where(problem.facets.owns, 1.0, -1.0)[:, None]
 
-    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
-        facets, self._unknowns, self._preconditions = self._facets, unknowns, physics.convects
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
+        facets, self._unknowns, self._preconditions = self._facets, unknowns, term_sizes.convects
         # On the boundary ū is given exactly where λ is not.
         fixed = unknowns.fixed.copy()
         fixed[facets.on_boundary, : unknowns.modes] ^= True
@@ -61,13 +53,13 @@ class FluxCondensation(Condensation):
         with CONDENSE:
             self._choose_functions()
             size = facets.per_cell * fixed.shape[1]
-            self._allocate(self._private.shape[1], size, physics.symmetric)
-            self._schur = self._blocks(size, size, physics.symmetric)
+            self._allocate(self._private.shape[1], size, term_sizes.symmetric)
+            self._schur = self._blocks(size, size, term_sizes.symmetric)
             for cells in self._chunks():
                 self._schur[cells] = self._condense(systems(cells), cells)
             self._check()
-            matrix = self._assemble(fixed, physics)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, physics.symmetric)
+            matrix = self._assemble(fixed, term_sizes)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, term_sizes.symmetric)
         self._given: tuple[np.ndarray, np.ndarray] | None = None
         self._trace.set_matrix(matrix, self._configure)
 
@@ -101,7 +93,7 @@ class FluxCondensation(Condensation):
             """[cell, facet unknown, function]"""
             normal = velocity[:, :shared].reshape(count, sides, modes, functions.shape[1])
             along = tangential[..., :size] @ functions * weights[:, None, None]
-            return merge(np.concatenate([normal, along], axis=2), 1)
+            return facet_rows(normal, along)
 
         rows = columns = against_functions(velocity, system.tangential)
         if system.transposed_tangential is not None:
@@ -120,7 +112,7 @@ class FluxCondensation(Condensation):
     def _cell_matrices(self) -> Chunks:
         return ((cells, self._schur[cells]) for cells in self._chunks())
 
-    def _assemble(self, fixed: np.ndarray, physics: Physics) -> PETSc.Mat:
+    def _assemble(self, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
         """With a unit diagonal, and rows of unit length for the pressures."""
         self._scale = self._unit_diagonal(self._cell_matrices(), fixed)
         scale = self._by_cell(self._scale)

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from .._parallel import reduce
+from .._support.parallel import reduce
 
 _DEPTH = 8
 

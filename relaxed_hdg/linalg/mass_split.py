@@ -10,18 +10,17 @@ from collections.abc import Hashable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._parallel import total
-from ..discretisation.modes import FacetUnknowns
-from ..discretisation.operators import CellSystem
-from ..discretisation.problem import Problem
+from .._support.parallel import total
+from ..method.cell_system import CellSystem, Systems
+from ..method.modes import FacetUnknowns
+from ..method.problem import DiscreteProblem
 from .condensation import (
     CONDENSE,
     ELIMINATE,
     SUBSTITUTE,
     MultiplierCondensation,
-    Physics,
     Solution,
-    Systems,
+    TermSizes,
 )
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .facet_laplacian import FacetLaplacian
@@ -33,14 +32,14 @@ from .trace_ksp import TraceKSP
 class MassSplitCondensation(MultiplierCondensation):
     """A rank's rows are those of û, and then those of λ, with the sign that makes them positive."""
 
-    def __init__(self, problem: Problem, trace: TraceKSP, used: np.ndarray) -> None:
+    def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
         self._modes = modes = problem.modes.count
         self._tangential = Numbering(problem.facets, used[:, modes:])
         self._laplacian = FacetLaplacian(problem, used[:, :modes], ~problem.boundary.closed)
         self._operator: PETSc.Mat = None
 
-    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         facets, modes, sides = self._facets, self._modes, self._cell.sides
         width, fixed = unknowns.used.shape[1], unknowns.fixed[facets.owners]
         self._schur = self._blocks(sides * width, sides * width, symmetric=True)

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._parallel import anywhere
-from ..discretisation.facets import Facets
+from .._support.parallel import anywhere
+from ..mesh.facets import Facets
 from .matrices import add_blocks, add_identity, empty_matrix
 
 
@@ -23,8 +23,8 @@ class Numbering:
         self.pressures = rows[self.facet_rows :] if has_pressures else None
         self.owned = np.full(self._used.shape, -1, dtype=PETSc.IntType)  # [owned facet, unknown]
         self.owned[self._used] = rows[: self.facet_rows]
-        self._by_cell = facets.spread(self.owned).astype(PETSc.IntType)
-        self._by_cell = self._by_cell.reshape(facets.cells, facets.per_cell * used.shape[1])
+        self.by_cell = facets.spread(self.owned).astype(PETSc.IntType)
+        self.by_cell = self.by_cell.reshape(facets.cells, facets.per_cell * used.shape[1])
         self._matrices: dict[int, PETSc.Mat] = {}
 
     def numbers(self, used: np.ndarray) -> bool:
@@ -43,16 +43,16 @@ class Numbering:
         values[self._places] = rows[: self.facet_rows]
         return values.reshape(self._used.shape)
 
-    def _indices(self, count: int) -> np.ndarray:
+    def indices_of(self, count: int) -> np.ndarray:
         """Of the rows of the cells' matrices of that size, whose last may be the pressure's."""
-        if count == self._by_cell.shape[1]:
-            return self._by_cell
+        if count == self.by_cell.shape[1]:
+            return self.by_cell
         pressures = np.full(self._facets.cells, -1) if self.pressures is None else self.pressures
-        return np.column_stack([self._by_cell, pressures])
+        return np.column_stack([self.by_cell, pressures])
 
     def _allocate(self, columns: "Numbering") -> PETSc.Mat:
         facets = self._facets
-        in_cell = (columns._by_cell >= 0).sum(1) + (columns.pressures is not None)
+        in_cell = (columns.by_cell >= 0).sum(1) + (columns.pressures is not None)
         of_both = facets.sum(np.repeat(in_cell, facets.per_cell)[:, None])[:, 0]
         of_both -= columns.block_sizes * ~facets.on_boundary[facets.owners]
         lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
@@ -78,7 +78,7 @@ class Numbering:
             matrix.zeroEntries()
         indices = None
         for cells, blocks in matrices:
-            indices = indices or [each._indices(blocks.shape[1]) for each in (self, columns)]
+            indices = indices or [each.indices_of(blocks.shape[1]) for each in (self, columns)]
             add_blocks(matrix, indices[0][cells], indices[1][cells], blocks)
         if columns is self:
             add_identity(matrix, self.owned[fixed & self._used])

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import petsctools
 from firedrake.petsc import PETSc
 
-from .._checks import one_of
+from .._support.checks import one_of
 from .matrices import require_mumps
 
 SolverParameters = str | Mapping[str, Any] | None

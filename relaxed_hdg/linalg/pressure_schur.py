@@ -3,10 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._interrupts import interrupted
-from .._parallel import anywhere, total
-from ..discretisation.problem import Problem
-from .condensation import Physics
+from .._support.interrupts import interrupted
+from .._support.parallel import anywhere, total
+from ..method.problem import DiscreteProblem
+from .condensation import TermSizes
 from .facet_laplacian import Darcy
 
 
@@ -18,7 +18,7 @@ class PressureSchur:
     along a duct. Without it the iterations grow with the length of the domain.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: DiscreteProblem) -> None:
         self._problem, self._comm = problem, problem.comm
         geometry = problem.geometry
         self._volume = geometry.volumes
@@ -29,10 +29,10 @@ class PressureSchur:
         self._wall_drag: np.ndarray | None = None
         self._darcy: Darcy | None = None
 
-    def update(self, physics: Physics) -> np.ndarray:
+    def update(self, term_sizes: TermSizes) -> np.ndarray:
         """Returns the scale of each cell's pressure that gives the complement a unit diagonal."""
-        self._physics, self._viscous = physics, physics.viscosity / self._volume
-        self._scale = np.sqrt(self._viscous + physics.inertia / self._conductance)
+        self._term_sizes, self._viscous = term_sizes, term_sizes.viscosity / self._volume
+        self._scale = np.sqrt(self._viscous + term_sizes.inertia / self._conductance)
         return self._scale
 
     def _find_wall_drag(self, pc: PETSc.PC) -> np.ndarray:
@@ -44,13 +44,13 @@ class PressureSchur:
         return 1 / np.maximum(torsion(self._volume), 0.1 * self._volume / self._conductance)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        physics, is_open = self._physics, ~self._problem.boundary.closed
-        resistance = np.full(len(self._volume), physics.inertia)
-        if has_drag := physics.viscosity and self._has_walls:
+        term_sizes, is_open = self._term_sizes, ~self._problem.boundary.closed
+        resistance = np.full(len(self._volume), term_sizes.inertia)
+        if has_drag := term_sizes.viscosity and self._has_walls:
             if self._wall_drag is None:
                 self._wall_drag = self._find_wall_drag(pc)
-            resistance = resistance + physics.viscosity * self._wall_drag
-        if has_drag or physics.inertia:
+            resistance = resistance + term_sizes.viscosity * self._wall_drag
+        if has_drag or term_sizes.inertia:
             self._darcy = self._darcy or Darcy(self._problem, is_open, pc)
             self._darcy.set_conductivity(1 / resistance)
 

@@ -4,11 +4,12 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._parallel import total
-from ..discretisation.facets import SharedNodes
-from ..discretisation.problem import Problem
-from ..discretisation.quadrature import rule
-from ..discretisation.reference import barycentric, facet_modes
+from .._support.parallel import total
+from ..mesh.facets import SharedNodes
+from ..mesh.quadrature import rule
+from ..mesh.simplex import barycentric
+from ..method.problem import DiscreteProblem
+from ..method.reference_cell import facet_modes
 from .matrices import assemble, factorisation, refreshed, set_preconditioner
 from .numbering import Numbering
 
@@ -16,7 +17,9 @@ from .numbering import Numbering
 class TwoLevels:
     """A facet smoother over continuous P1 functions, which vanish on the given boundary sides."""
 
-    def __init__(self, problem: Problem, numbering: Numbering, vanishes: np.ndarray) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, numbering: Numbering, vanishes: np.ndarray
+    ) -> None:
         mesh, geometry, facets = problem.mesh, problem.geometry, problem.facets
         self._geometry, self._facets, self._numbering = geometry, facets, numbering
         self._prolongation: PETSc.Mat | None = None

@@ -1,1 +1,1 @@
-"""Stokes, steady and time-dependent solvers. Import them from `relaxed_hdg`."""
+"""Stokes, steady and time-dependent solvers."""

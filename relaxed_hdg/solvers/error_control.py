@@ -5,7 +5,8 @@ true limit of stability, and only has to remember where it was.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from .error_estimate import Estimate
 from .step_control import LANDING_TOLERANCE, dividing
@@ -36,6 +37,17 @@ class ErrorController:
     ceiling: float = 0.0  # a CFL number that seems stable, where a higher one was not
     ceiling_until: int = 0  # the step at which it is tried again
     ceiling_life: int = 400
+
+    def save(self) -> dict[str, Any]:
+        """What it has learnt, without what the user chose."""
+        chosen = "tolerance", "order", "max_dt"
+        learnt = {name: value for name, value in asdict(self).items() if name not in chosen}
+        return {"steps_since_change": self.steps_since_change, "controller": learnt}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """From what either controller has saved."""
+        self.dt, self.steps_since_change = saved["dt"], saved["steps_since_change"]
+        vars(self).update(saved.get("controller", {}))
 
     def excess(self, dt: float, estimate: Estimate | None) -> float:
         """The error over what this step may make.

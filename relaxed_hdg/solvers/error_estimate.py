@@ -1,14 +1,16 @@
 """The error of a time step, from differences of the last few velocities and of their convection."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from .._parallel import largest, reduce, total
-from ..discretisation.problem import Level
-from ..flow import Flow
-from .linear import LinearSolver, combination
+from .._support.arrays import combination
+from .._support.parallel import largest, reduce, total
+from ..method.convection import VelocityLevel
+from ..state.core import FlowCore
+from .linear import LinearSolver
 from .schemes import Scheme
 
 _SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
@@ -18,7 +20,7 @@ _SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
 class Trail:
     """The last velocities, whatever the steps between them, and what the run has shown so far."""
 
-    levels: tuple[Level, ...]
+    levels: tuple[VelocityLevel, ...]
     steps: tuple[float, ...] = ()
     interfered: tuple[bool, ...] = ()  # the script changed the data before that step
     size: float = 0.0  # the largest rms velocity so far
@@ -26,8 +28,17 @@ class Trail:
     convective: float = 0.0  # the convection's error over dt^(order + 1), when last sampled
     sampled_ago: int = _SAMPLE_EVERY
 
-    def restarted(self, level: Level) -> "Trail":
+    def restarted(self, level: VelocityLevel) -> "Trail":
         return Trail((level,), size=self.size, peak=self.peak)
+
+    def save(self) -> dict[str, Any]:
+        """Without the velocities."""
+        return vars(self) | {"levels": len(self.levels)}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], levels: tuple[VelocityLevel, ...]) -> "Trail":
+        lists = {name: tuple(saved[name]) for name in ("steps", "interfered")}
+        return cls(**saved | lists | {"levels": levels[-saved["levels"] :]})
 
     @property
     def is_even(self) -> bool:
@@ -57,8 +68,8 @@ def _surprise(steps: tuple[float, ...]) -> np.ndarray:
 
 
 class ErrorEstimator:
-    def __init__(self, flow: Flow, linear: LinearSolver, scheme: Scheme) -> None:
-        self._flow, self._problem, self._linear, self._scheme = flow, flow._problem, linear, scheme
+    def __init__(self, core: FlowCore, linear: LinearSolver, scheme: Scheme) -> None:
+        self._core, self._problem, self._linear, self._scheme = core, core.problem, linear, scheme
         geometry = self._problem.geometry
         self._volumes = geometry.volumes
         self._volume = total(geometry.comm, self._volumes.sum())
@@ -67,13 +78,13 @@ class ErrorEstimator:
 
     def _sizes(self, velocity: np.ndarray) -> tuple[float, float]:
         """The rms over the domain, and the largest over a cell."""
-        squares = np.abs(np.einsum("cn,cn->c", velocity, self._flow._mass(velocity)))
+        squares = np.abs(np.einsum("cn,cn->c", velocity, self._problem.mass(velocity)))
         comm = self._problem.comm
         overall = total(comm, squares.sum()) / self._volume
         return overall**0.5, largest(comm, (squares / self._volumes).max(initial=0)) ** 0.5
 
     def __call__(
-        self, trail: Trail, level: Level, dt: float, interfered: bool, elapsed: float
+        self, trail: Trail, level: VelocityLevel, dt: float, interfered: bool, elapsed: float
     ) -> tuple[Trail, Estimate | None]:
         """Of the step that led from the trail's end to `level`. None until the trail is long."""
         order = self._scheme.order
@@ -101,13 +112,15 @@ class ErrorEstimator:
             trail = replace(trail, convective=convective, sampled_ago=0)
         overall = max(overall, trail.convective * dt ** (order + 1))
         # From rest, the first velocities may be no more than the round-off of data yet to rise.
-        noise = min(1e-13 * self._extent / elapsed, 1e-10 * self._flow.viscosity / self._extent)
+        noise = min(
+            1e-13 * self._extent / elapsed, 1e-10 * self._core.present_viscosity() / self._extent
+        )
         return trail, Estimate(overall, local, trail.size, trail.peak, noise, trail.is_kinked)
 
     def _convective(self, trail: Trail) -> float:
         """What extrapolating the convection costs. A solve is needed to drop its gradient part."""
         problem, scheme = self._problem, self._scheme
-        terms = zip(_surprise(trail.steps[1:]), map(problem.convection, trail.levels[1:]))
+        terms = zip(_surprise(trail.steps[1:]), (level.convection for level in trail.levels[1:]))
         load = problem.tested(combination(list(terms)))
         response = self._linear.response(load)
         return scheme.error_constants[1] / scheme.gamma * self._sizes(response)[0]

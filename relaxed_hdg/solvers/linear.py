@@ -7,66 +7,62 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discretisation.data import Data
-from ..discretisation.modes import FacetUnknowns
-from ..discretisation.operators import CellSystem
-from ..discretisation.problem import Level
+from .._support.arrays import combination
 from ..flow import Flow
-from ..linalg.condensation import Physics, Systems
+from ..linalg.condensation import TermSizes
+from ..linalg.null_space import UniformFlows
 from ..linalg.options import SolverOptions
-from ..linalg.saddle_point import SaddlePointSolver, UniformFlows
-from ..stress import Balance, ViscousTerms
+from ..linalg.saddle_point import SaddlePointSolver
+from ..method.cell_system import CellSystem, Systems
+from ..method.convection import VelocityLevel
+from ..method.data import DataMoments
+from ..method.modes import FacetUnknowns
+from ..method.problem import DiscreteProblem
+from ..method.stokes_terms import StokesTerms
+from ..state.balance import MomentumBalance
+from ..state.core import FlowCore
 
 _LOAD = PETSc.Log.Event("HDGLoad")
 
 
-def checked_flow(flow: Flow) -> Flow:
+def core_of(flow: Flow) -> FlowCore:
     if not isinstance(flow, Flow):
         raise TypeError(f"a solver takes a Flow, not {type(flow).__name__}")
-    flow._guards.check("mesh")
-    return flow
-
-
-def combination(terms: Sequence[tuple[float, np.ndarray]]) -> np.ndarray:
-    """Σ weight · array, as a new array."""
-    (weight, array), *rest = terms
-    result = weight * array
-    for weight, array in rest:
-        result += weight * array
-    return result
+    flow.core.fields.check_unchanged("mesh")
+    return flow.core
 
 
 class LinearSolver:
     """Solves σ M (u - past) + Stokes(u, p) = data - Σ weight · convection(level)."""
 
-    def __init__(self, flow: Flow, options: SolverOptions) -> None:
-        self._flow, self._problem = flow, flow._problem
+    def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
+        self._problem = problem
         self.condensed = SaddlePointSolver(self._problem, options)
-        self._prepared: tuple[ViscousTerms, float] | None = None
+        self._prepared: tuple[StokesTerms, float] | None = None
 
     @cached_property
     def uniform_flows(self) -> UniformFlows:
         return UniformFlows(self._problem)
 
-    def prepare(self, terms: ViscousTerms, inertia: float) -> None:
-        """Factors if the viscosity, the penalty or σ is new."""
+    def prepare(self, terms: StokesTerms, inertia: float, stored: Systems | None = None) -> None:
+        """Factors if the viscosity, the penalty or σ is new. `stored` may spare `terms.system`."""
         if self._prepared == (terms, inertia):
             return
         operators, unknowns = self._problem.operators, self._problem.unknowns
 
         def system(cells: slice) -> CellSystem:
-            stokes = operators.stokes(terms.viscosity, terms.penalty, cells)
+            stokes = (stored or terms.system)(cells)
             if inertia:
                 stokes.velocity += inertia * operators.mass(cells)
             return stokes
 
         unknowns = unknowns if inertia else self.uniform_flows.pinned(unknowns)
-        self.set_system(system, unknowns, Physics(terms.viscosity, inertia))
+        self.set_system(system, unknowns, TermSizes(terms.viscosity, inertia))
         self._prepared = terms, inertia
 
-    def set_system(self, systems: Systems, unknowns: FacetUnknowns, physics: Physics) -> None:
+    def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         self._prepared = None
-        self.condensed.set_system(systems, unknowns, physics)
+        self.condensed.set_system(systems, unknowns, term_sizes)
 
     @contextmanager
     def relative_tolerance(self, rtol: float) -> Iterator[None]:
@@ -86,18 +82,18 @@ class LinearSolver:
 
     def solve(
         self,
-        data: Data,
+        data: DataMoments,
         past: np.ndarray | None = None,
-        convected: Sequence[tuple[float, Level]] = (),
+        convected: Sequence[tuple[float, VelocityLevel]] = (),
         sequence: Hashable = None,
-    ) -> Balance:
+    ) -> MomentumBalance:
         assert self._prepared is not None
         (terms, inertia), problem = self._prepared, self._problem
-        load, side_load, boundary = terms.loads(data)
+        load, side_load, fixed = terms.loads(data)
         if past is not None:
-            convection = [(weight, problem.convection(level)) for weight, level in convected]
+            convection = [(weight, level.convection) for weight, level in convected]
             with _LOAD:
-                explicit = self._flow._mass(past)
+                explicit = problem.mass(past)
                 explicit *= inertia
                 explicit -= problem.tested(combination(convection))
                 load = np.add(explicit, load, out=explicit)
@@ -107,4 +103,4 @@ class LinearSolver:
             self.uniform_flows.check_balance(load, side_load)
             solution = self.uniform_flows.removed(self.condensed.solve(load, side_load))
         rest = 0.0 if past is None else past
-        return Balance(terms, solution, data, boundary.fixed, convected, inertia, rest)
+        return MomentumBalance(terms, solution, data, fixed, convected, inertia, rest)

@@ -7,14 +7,15 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .._interrupts import interrupted
-from .._parallel import reduce, total
-from ..discretisation.linearisation import Derivative, Likeness
-from ..discretisation.operators import merge
-from ..discretisation.problem import Level, Problem
-from ..linalg.cell_blocks import CellBlocks
-from ..linalg.condensation import Physics, Solution
-from ..stress import Balance, ViscousTerms
+from .._support.interrupts import interrupted
+from .._support.parallel import reduce, total
+from ..linalg.condensation import Solution, TermSizes
+from ..method.convection import VelocityLevel
+from ..method.derivative import Derivative
+from ..method.likeness import Likeness
+from ..method.problem import DiscreteProblem
+from ..method.stokes_terms import StokesTerms, StoredStokes
+from ..state.balance import MomentumBalance
 from .linear import LinearSolver
 
 _JACOBIAN = PETSc.Log.Event("HDGJacobianAction")
@@ -29,10 +30,10 @@ class NewtonSystem:
     (`mult`) is exact and never assembled. Its preconditioner (`apply`) is condensed.
     """
 
-    def __init__(self, problem: Problem, linear: LinearSolver) -> None:
+    def __init__(self, problem: DiscreteProblem, linear: LinearSolver) -> None:
         self._problem, self._linear, self._facets = problem, linear, problem.facets
         self._likeness = Likeness(problem)
-        self._terms: ViscousTerms | None = None
+        self._stored: StoredStokes | None = None
         self._free = ~problem.unknowns.fixed[problem.facets.owners]
         self._cell_shape = problem.geometry.cells, problem.reference.solenoidal
         self._first_trace = int(np.prod(self._cell_shape))
@@ -40,30 +41,26 @@ class NewtonSystem:
         self.weight = 1.0  # of the convection; continuation raises it from 0
         self.failure: ConvergenceError | None = None
 
-    def begin(self, terms: ViscousTerms) -> None:
+    def begin(self, terms: StokesTerms) -> None:
         """Takes the present data."""
-        if terms is not self._terms:
-            self._store_stokes(terms)
-        self._terms, self._data = terms, self._problem.data.current()
-        self._load, self._side_load, boundary = terms.loads(self._data)
-        self._fixed = boundary.fixed
+        if self._stored is None or terms is not self._stored.terms:
+            self._stored = None  # frees the old blocks first
+            self._stored = StoredStokes(terms)
+            self._weights = self._energy_weights()
+        self._data = self._problem.data.current()
+        self._load, self._side_load, self._fixed = terms.loads(self._data)
         self.forget_preconditioner()
 
-    def _store_stokes(self, terms: ViscousTerms) -> None:
-        problem, (count, size), width = self._problem, self._cell_shape, self._free.shape[1]
-        modes, sides, free = problem.modes.count, self._facets.per_cell, slice(size)
-        self._velocity = CellBlocks((count, size, size), problem.comm, symmetric=True)
-        self._coupling = CellBlocks((count, sides * width, size), problem.comm)
-        facet, stiffness = np.empty((count, sides, width - modes, width - modes)), np.empty(count)
-        for cells in problem.operators.chunks():
-            system = problem.operators.stokes(terms.viscosity, terms.penalty, cells)
-            self._velocity[cells] = system.velocity[:, free, free]
-            self._coupling[cells], facet[cells] = system.coupling(free), system.facet
-            stiffness[cells] = np.einsum("cii->c", system.velocity[:, free, free]) / size
-        self._facet = merge(facet, 0)
-        compliance = np.repeat(1 / stiffness, sides * modes).reshape(-1, modes)
-        diagonal = self._facets.sum(np.hstack([compliance, np.einsum("sii->si", self._facet)]))
-        self._weights = np.sqrt(self._join(np.repeat(stiffness, size), diagonal))
+    @property
+    def stokes(self) -> StoredStokes:
+        assert self._stored is not None
+        return self._stored
+
+    def _energy_weights(self) -> np.ndarray:
+        stiffness, modes = self.stokes.stiffness, self._problem.modes.count
+        compliance = np.repeat(1 / stiffness, self._facets.per_cell * modes).reshape(-1, modes)
+        diagonal = self._facets.sum(np.hstack([compliance, self.stokes.facet_diagonal]))
+        return np.sqrt(self._join(np.repeat(stiffness, self._cell_shape[1]), diagonal))
 
     def _norm(self, vector: np.ndarray) -> float:
         return total(self._problem.comm, vector @ vector) ** 0.5
@@ -97,28 +94,26 @@ class NewtonSystem:
         owned = np.zeros(self._free.shape) if traces is None else traces[self._facets.owners]
         return self._join(velocity, owned)
 
-    def unpack(self, unknowns: np.ndarray) -> tuple[Level, Balance]:
+    def unpack(self, unknowns: np.ndarray) -> tuple[VelocityLevel, MomentumBalance]:
         velocity, traces = self._split(unknowns)
         level = self._problem.level(velocity, self._data)
         solution = Solution(velocity, self._facets.spread(traces))
-        assert self._terms is not None
-        return level, Balance(self._terms, solution, self._data, self._fixed, [(1.0, level)])
+        return level, MomentumBalance(
+            self.stokes.terms, solution, self._data, self._fixed, [(1.0, level)]
+        )
 
     def _rows(
         self, unknowns: np.ndarray, load: np.ndarray, side_load: np.ndarray | float
     ) -> np.ndarray:
         """Stokes less the loads."""
         velocity, traces = self._split(unknowns)
-        traces, modes = self._facets.spread(traces), self._problem.modes.count
-        cells = self._velocity(velocity) + self._coupling.transposed(traces)
-        sides = self._coupling(velocity).reshape(traces.shape)
-        sides[:, modes:] += np.einsum("sij,sj->si", self._facet, traces[:, modes:])
+        cells, sides = self.stokes(velocity, self._facets.spread(traces))
         facets = self._facets.sum(sides - side_load)
         return self._join(cells - load, facets * self._free)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         problem = self._problem
-        convection = problem.convection(problem.level(self._split(self.unknowns(x))[0], self._data))
+        convection = problem.level(self._split(self.unknowns(x))[0], self._data).convection
         change = self._rows(self._unit * x.array_r, -self.weight * problem.tested(convection), 0.0)
         f.array_w[:] = self._row_scale * (self._imbalance + change)
 
@@ -126,21 +121,20 @@ class NewtonSystem:
         problem, velocity = self._problem, self._split(self.unknowns(x))[0]
         level, earlier = problem.level(velocity, self._data), self._preconditioned_at
         self._derivative = Derivative(problem, level)
-        wind = self.weight * problem.convected(level.raw, level.reconstructed)[0]
+        wind = self.weight * problem.variant.convected(level.raw, level.reconstructed)[0]
         if earlier is not None:
             sums = [np.sum((wind - earlier) ** 2), np.sum(wind**2)]
             change, size = reduce(problem.comm, sums, MPI.SUM)
             if change <= _STALE**2 * size:
                 return
-        assert self._terms is not None
-        viscosity, likeness = self._terms.viscosity, self._likeness
+        viscosity, likeness = self.stokes.terms.viscosity, self._likeness
         self.forget_preconditioner()
         likeness.widen(wind, viscosity)
         try:
             self._linear.set_system(
-                partial(likeness.system, viscosity, self._terms.penalty, wind),
+                partial(likeness.system, self.stokes, wind),
                 likeness.unknowns(self._linear.uniform_flows.pinned(problem.unknowns)),
-                Physics(viscosity, 0.0, convects=True),
+                TermSizes(viscosity, 0.0, convects=True),
             )
             self._preconditioned_at = wind
         except ConvergenceError as error:  # PETSc cannot be unwound; `apply` stops it with a NaN

@@ -4,15 +4,16 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from .._interrupts import uninterrupted
-from .._parallel import anywhere
-from ..flow import Flow, State
+from .._support.interrupts import uninterrupted
+from .._support.parallel import anywhere
+from ..flow import Flow
 from ..linalg.condensation import Solution
 from ..linalg.matrices import callbacks
 from ..linalg.options import SolverOptions, SolverParameters
 from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
-from ..stress import Balance
-from .linear import LinearSolver, checked_flow
+from ..state.balance import MomentumBalance
+from ..state.recovered import State
+from .linear import LinearSolver, core_of
 from .newton_system import NewtonSystem
 
 # The residual is relative to the velocity, so `snes_atol` is the tolerance that decides.
@@ -52,13 +53,13 @@ class SteadySolver:
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_",
     ) -> None:
-        self.flow = checked_flow(flow)
-        problem, dim = flow._problem, flow.mesh.topological_dimension
+        self.flow, self._core = flow, core_of(flow)
+        problem, dim = self._core.problem, flow.mesh.topological_dimension
         self._options = options = SolverOptions(
             solver_parameters, options_prefix, dim, "oseen", _INNER_TOLERANCE
         )
         options.add_defaults(_NEWTON)
-        self._linear = LinearSolver(flow, options)
+        self._linear = LinearSolver(problem, options)
         self._system = system = NewtonSystem(problem, self._linear)
         self.newton_steps = 0  # in the last solve, with those of failed attempts
 
@@ -82,13 +83,17 @@ class SteadySolver:
 
     def solve(self) -> None:
         """Updates the flow, or raises `ConvergenceError` and leaves it as it was."""
-        flow, system, state = self.flow, self._system, self.flow._state
-        flow._check_guards()
-        system.begin(flow._viscous_terms())
+        core, system, state = self._core, self._system, self._core.state
+        core.fields.check_unchanged()
+        system.begin(core.terms())
         self.newton_steps = 0
         unknowns = None
-        if anywhere(flow._problem.comm, state.level.raw.any()):
-            traces = state.stress.solution.traces if isinstance(state.stress, Balance) else None
+        if anywhere(core.problem.comm, state.level.raw.any()):
+            traces = (
+                state.recovered.solution.traces
+                if isinstance(state.recovered, MomentumBalance)
+                else None
+            )
             start = system.pack(state.level.raw, traces)
             if system.start_from(start) > _HIDDEN * system.velocity_size(start):
                 # Stokes flow has the large pressure that the start lacks, and that would make
@@ -97,13 +102,14 @@ class SteadySolver:
             unknowns = self._newton(start, 1.0)
         if unknowns is None:
             unknowns = self._continuation()
-        flow._set_state(State(*system.unpack(unknowns)))
+        core.set_state(State(*system.unpack(unknowns)))
 
     def _stokes(self) -> Solution:
-        self._linear.prepare(self.flow._viscous_terms(), 0.0)
+        stored = self._system.stokes
+        self._linear.prepare(stored.terms, 0.0, stored.system)
         self._system.forget_preconditioner()
         with self._linear.relative_tolerance(1e-5):
-            return self._linear.solve(self.flow._problem.data.current()).solution
+            return self._linear.solve(self._core.problem.data.current()).solution
 
     def _continuation(self) -> np.ndarray:
         stokes = self._stokes()
@@ -158,13 +164,11 @@ class SteadySolver:
         if self._system.failure:
             cause = f"A linear solve failed: in its preconditioner {self._system.failure}."
         elif code == reasons.DIVERGED_LINEAR_SOLVE:
-            modes, relaxed = (
-                self.flow._problem.modes,
-                self.flow._problem.variant.method == "relaxed",
-            )
+            problem = self._core.problem
+            unsafe = problem.variant.method == "relaxed" and problem.modes.any_stretched
             cause = (
                 f"A linear solve failed, with {ksp_outcome(krylov)}. The flow is as it was. "
-                + "Use method='auto' on these stretched cells. " * (relaxed and modes.any_stretched)
+                + "Use method='auto' on these stretched cells. " * unsafe
                 + f"Watch with -{prefix}newton_ksp_monitor, or raise -{prefix}newton_ksp_max_it."
             )
         else:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 # Times closer than this share of a step are the same.
 LANDING_TOLERANCE = 1e-6
@@ -15,6 +16,12 @@ class CFLController:
     max_dt: float = math.inf
     dt: float | None = None
     steps_since_change: int = 0
+
+    def save(self) -> dict[str, Any]:
+        return {"steps_since_change": self.steps_since_change}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.dt, self.steps_since_change = saved["dt"], saved["steps_since_change"]
 
     def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
         """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""

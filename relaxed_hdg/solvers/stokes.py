@@ -2,9 +2,10 @@
 
 from firedrake.petsc import PETSc
 
-from ..flow import Flow, State
+from ..flow import Flow
 from ..linalg.options import SolverOptions, SolverParameters
-from .linear import LinearSolver, checked_flow
+from ..state.recovered import State
+from .linear import LinearSolver, core_of
 
 
 class StokesSolver:
@@ -20,12 +21,12 @@ class StokesSolver:
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_",
     ) -> None:
-        self.flow = checked_flow(flow)
+        self.flow, self._core = flow, core_of(flow)
         options = SolverOptions(
             solver_parameters, options_prefix, flow.mesh.topological_dimension, "stokes"
         )
-        self._linear = LinearSolver(flow, options)
-        self._linear.prepare(flow._viscous_terms(), 0.0)
+        self._linear = LinearSolver(self._core.problem, options)
+        self._linear.prepare(self._core.terms(), 0.0)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -34,8 +35,8 @@ class StokesSolver:
 
     def solve(self) -> None:
         """Updates the flow, or raises `ConvergenceError` and leaves it as it was."""
-        problem = self.flow._problem
-        self.flow._check_guards()
-        self._linear.prepare(self.flow._viscous_terms(), 0.0)
+        core, problem = self._core, self._core.problem
+        core.fields.check_unchanged()
+        self._linear.prepare(core.terms(), 0.0)
         balance = self._linear.solve(problem.data.current())
-        self.flow._set_state(State(problem.level(balance.solution.velocity, balance.data), balance))
+        core.set_state(State(problem.level(balance.solution.velocity, balance.data), balance))

@@ -1,0 +1,1 @@
+"""Firedrake's internals, MPI, files, and checks of arguments."""

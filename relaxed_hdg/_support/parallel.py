@@ -1,0 +1,120 @@
+"""Reductions and errors that come out the same on every rank."""
+
+import inspect
+import math
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from itertools import takewhile
+from typing import TypeVar
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+T = TypeVar("T")
+
+
+def reduce(comm: MPI.Comm, local: np.ndarray | float | list[float], op: MPI.Op) -> np.ndarray:
+    result = np.array(local, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def total(comm: MPI.Comm, local: float) -> float:
+    return float(reduce(comm, local, MPI.SUM))
+
+
+def largest(comm: MPI.Comm, local: float) -> float:
+    """NaN counts as infinite, since MPI's maximum may drop it."""
+    return float(reduce(comm, local if local == local else np.inf, MPI.MAX))
+
+
+def anywhere(comm: MPI.Comm, local: bool | np.bool_) -> bool:
+    return bool(local) if comm.size == 1 else largest(comm, float(local)) > 0
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raises on all ranks what some meet in the block, which must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(failure, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Runs the task on rank 0, and gives its result or its error to all."""
+    if comm.size == 1:
+        return task()
+    with shared_errors(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """On rank 0, at the user's line. A filter that makes it an error does so on all. Collective."""
+
+    def issue() -> None:
+        frames = traceback.walk_stack(inspect.currentframe())
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+        package = __name__.partition(".")[0]
+        own = takewhile(lambda name: name.partition(".")[0] == package, modules)
+        warnings.warn(message, stacklevel=len(list(own)) + 1)
+
+    on_root(comm, issue)
+
+
+@cache
+def _leave_an_object() -> None:
+    PETSc.IS().create(PETSc.COMM_WORLD).incRef()
+
+
+def keep_until_exit(comm: MPI.Comm) -> None:
+    """Holds on to PETSc's copy of the world, if this is it. Collective.
+
+    PETSc drops that copy with the last object on it. If an object outlives the rest on only some
+    ranks, those hang at exit in a clean-up that the others skip.
+    """
+    if comm.size > 1 and comm == PETSc.COMM_WORLD.tompi4py():
+        _leave_an_object()
+
+
+def gatherer(vector: PETSc.Vec, index: np.ndarray, local: PETSc.Vec) -> PETSc.Scatter:
+    """The scatter from those entries of a parallel vector to a sequential one."""
+    wanted = PETSc.IS().createGeneral(index.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+    return PETSc.Scatter().create(vector, wanted, local, None)
+
+
+def whereabouts(comm: MPI.Comm, points: np.ndarray, size: float = 0.0) -> tuple[int, str]:
+    """How many points all ranks have, and a description of the box around them.
+
+    Its digits resolve the box, or `size`, the length of what stands at a point, if that is larger.
+    """
+    count = round(total(comm, len(points)))
+    if not count:
+        return 0, "nowhere"
+    lowest = reduce(comm, points.min(0, initial=np.inf), MPI.MIN)
+    corners = np.array([lowest, reduce(comm, points.max(0, initial=-np.inf), MPI.MAX)])
+    finite = np.where(np.isfinite(corners), corners, 0)
+    extent = max(np.ptp(finite, axis=0).max(), largest(comm, size))
+    magnitude = np.abs(finite).max()
+    corners[np.abs(corners) <= 1e-13 * magnitude] = 0  # round-off, in any units
+    digits = 6
+    if 0 < extent < magnitude:
+        digits = min(max(digits, 3 + math.ceil(math.log10(magnitude / extent))), 15)
+    low, high = ("(" + ", ".join(f"{x:.{digits}g}" for x in corner) + ")" for corner in corners)
+    return count, f"at {low}" if low == high else f"between {low} and {high}"
+
+
+def check_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
+    if anywhere(comm, not np.isfinite(values).all()):
+        raise ValueError(f"{name} is not finite everywhere; look for a division by zero or a NaN")

@@ -1,1 +1,0 @@
-"""Spaces, boundary conditions, UFL forms, reconstruction and convection. Internal."""

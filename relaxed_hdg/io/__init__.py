@@ -1,1 +1,0 @@
-"""Meshes in, results out. Import these from `relaxed_hdg`."""

@@ -1,0 +1,1 @@
+"""Every C file, its loader, and the choice of vector width."""

@@ -1,0 +1,143 @@
+"""The tagged and named parts of a mesh's boundary."""
+
+import unicodedata
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .._support.internals import cell_points, tagged_points, tags_by_name
+from .._support.parallel import anywhere, whereabouts
+from .facets import Facets
+from .geometry import Geometry
+
+Key = int | str | tuple[int | str, ...]
+REST = "on_boundary"
+
+
+def key_members(key: Any) -> list[Any]:
+    if isinstance(key, tuple | list):
+        return [member for part in key for member in key_members(part)]
+    return [key]
+
+
+def _composed(name: str) -> str:
+    """An accented letter has two spellings in Unicode."""
+    return unicodedata.normalize("NFC", name)
+
+
+class BoundaryParts:
+    """The tagged and named parts of the boundary. A part is a mask over `sides`."""
+
+    def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, facets: Facets) -> None:
+        self.comm, self._geometry = mesh.comm, geometry
+        self.sides = np.flatnonzero(facets.on_boundary)
+        self.cells, self.local = np.divmod(self.sides, facets.per_cell)
+        points = cell_points(mesh)[1].ravel()
+        tagged = tagged_points(mesh)
+        self.tagged: dict[int, np.ndarray] = {}
+        self.interior_tags = set()
+        for tag in sorted(set(self.comm.allreduce(list(tagged)))):
+            mask = np.isin(points, tagged.get(tag, []))
+            if anywhere(self.comm, mask.any()):
+                self.tagged[tag] = mask[self.sides]
+            if anywhere(self.comm, mask[~facets.on_boundary].any()):
+                self.interior_tags.add(tag)
+        declared = {_composed(name): tags for name, tags in tags_by_name(mesh).items()}
+        self.names = {
+            name: found
+            for name, tags in declared.items()
+            if (found := [tag for tag in tags if tag in self.tagged])
+        }
+        self._empty = {name: tags for name, tags in declared.items() if name not in self.names}
+
+    def locate(self, mask: np.ndarray) -> tuple[int, str]:
+        """How many facets the part has, and where they are. Collective."""
+        corners = self._geometry.side_corners(self.sides[mask])
+        count, where = whereabouts(self.comm, corners.reshape(-1, self._geometry.dim))
+        return count // self._geometry.dim, where
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        """The boundary sides of an array [cell, side, ...]."""
+        return array[self.cells, self.local]
+
+    def label(self, tag: int) -> str:
+        names = [repr(name) for name, tags in self.names.items() if tag in tags]
+        return f"{tag} ({', '.join(names)})" if names else str(tag)
+
+    def mask(self, key: Key, rest: np.ndarray) -> np.ndarray:
+        """The sides that the key names, where "on_boundary" stands for `rest`."""
+        mask = np.zeros(len(self.sides), dtype=bool)
+        if not key_members(key):
+            raise ValueError("an empty tuple names no boundary")
+        for member in key_members(key):
+            if isinstance(member, str) and member == REST:
+                mask |= rest
+                continue
+            for tag in self._tags(member):
+                if tag in self.interior_tags:
+                    raise ValueError(
+                        f"boundary {self.label(tag)} has interior facets, which take no condition. "
+                        "Leave it out, or cut the mesh there. If it is a periodic side that should "
+                        "not be one, use read_mesh(path, periodic=False)"
+                    )
+                mask |= self.tagged[tag]
+        return mask
+
+    def why_empty(self) -> str:
+        """The likely cause of names that have no facets, or nothing if there are none."""
+        if not self._empty:
+            return ""
+        names = ", ".join(map(repr, self._empty))
+        if self.tagged:
+            return f"The mesh names {names}, but no side of any cell has that tag"
+        return (
+            f"The mesh names {names}, but tags no facet. Gmsh's format 2.2 drops the tags with "
+            '"Save all elements" (Mesh.SaveAll); export without that, or as format 4.1'
+        )
+
+    def _tags(self, member: Any) -> list[int]:
+        if isinstance(member, str):
+            if _composed(member) in self.names:
+                return self.names[_composed(member)]
+        elif isinstance(member, Integral) and not isinstance(member, bool):
+            if int(member) in self.tagged:
+                return [int(member)]
+        else:
+            raise TypeError(
+                f"a boundary is an integer tag, a name or a tuple of those, not {member!r}"
+            )
+        wanted = _composed(member) if isinstance(member, str) else member
+        if any(wanted in (name, *tags) for name, tags in self._empty.items()):
+            raise ValueError(f"boundary {member!r} has no facets. {self.why_empty()}")
+        known = [self.label(tag) for tag in self.tagged if tag not in self.interior_tags]
+        nameless = isinstance(member, str) and not (self.names or self._empty)
+        hint = ". Gmsh names need read_mesh" if nameless else ""
+        raise ValueError(
+            f"unknown boundary {member!r}. This mesh has {', '.join([*known, repr(REST)])}{hint}"
+        )
+
+
+def boundary_names(mesh: fd.MeshGeometry) -> dict[str, tuple[int, ...]]:
+    """The tags behind each Gmsh or Netgen name, as `ds` and `DirichletBC` take them. Collective."""
+    return {name: tuple(tags) for name, tags in tags_by_name(mesh).items()}
+
+
+def describe_boundaries(mesh: fd.MeshGeometry) -> str:
+    """A line for each tag, and one for the untagged facets: how many, and where. Collective."""
+    parts = BoundaryParts(mesh, Geometry(mesh), Facets(mesh))
+    untagged, lines = np.ones(len(parts.sides), dtype=bool), []
+    for tag, mask in parts.tagged.items():
+        count, where = parts.locate(mask)
+        inside = tag in parts.interior_tags
+        lines.append(
+            f"{parts.label(tag)}: {'interior facets' if inside else f'{count} facets {where}'}"
+        )
+        untagged &= ~mask
+    count, where = parts.locate(untagged)
+    if count:
+        lines.append(f"untagged, reached by {REST!r}: {count} facets {where}")
+    if note := parts.why_empty():
+        lines.append(note)
+    return "\n".join(lines)

@@ -1,0 +1,57 @@
+"""Uniform refinement that keeps a mesh's shape, names and periodicity."""
+
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+
+from .._support import internals
+from .geometry import check_cell_type
+from .simplex import barycentric, node_points, tabulate
+
+
+def refine(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
+    """Splits each triangle in four, or each tetrahedron in eight, on the rank that has it.
+
+    The new mesh covers exactly the same domain, and has the same tags and names. Collective.
+    """
+    check_cell_type(mesh)
+    if isinstance(times, bool) or not isinstance(times, Integral):
+        raise TypeError(f"times must be an integer, not {times!r}")
+    if times < 0:
+        raise ValueError(f"times must be 0 or more, not {times}")
+    _check_size(mesh, int(times))
+    for _ in range(times):
+        mesh = _refine_once(mesh)
+    return mesh
+
+
+def _check_size(mesh: fd.MeshGeometry, times: int) -> None:
+    dim, cells = mesh.topological_dimension, mesh.comm.allreduce(int(mesh.cell_set.size))
+    # With its facets, edges and vertices, a cell takes at least `dim + 1` of PETSc's numbers.
+    if (dim + 1) * cells * 2 ** min(dim * times, 64) > np.iinfo(fd.PETSc.IntType).max:
+        raise ValueError(
+            f"times={times} is too many: each time multiplies the {cells} cells by {2**dim}, and "
+            "PETSc's integers could not number them"
+        )
+
+
+def _refine_once(coarse: fd.MeshGeometry) -> fd.MeshGeometry:
+    straight, parents, corners = internals.split_cells(coarse)
+    coarse_space = coarse.coordinates.function_space()
+    element = internals.fiat_element(coarse_space)
+    lattice = barycentric(node_points(element))
+
+    # The parent's map, restricted to a child, is a polynomial of the same degree.
+    nodes = internals.cell_values(coarse.coordinates)[parents]
+    origins = nodes[:, :1].copy()
+    placements, kinds = np.unique(corners, axis=0, return_inverse=True)
+    for kind, placement in enumerate(placements):
+        alike = kinds.ravel() == kind
+        nodes[alike] = tabulate(element, lattice @ placement) @ (nodes[alike] - origins[alike])
+    coordinates = fd.Function(fd.FunctionSpace(straight, coarse_space.ufl_element()))
+    internals.set_cell_values(coordinates, origins + nodes)
+
+    fine = fd.Mesh(coordinates, name=coarse.name)
+    internals.attach_names(fine, internals.tags_by_name(coarse))
+    return fine

@@ -1,0 +1,62 @@
+"""The boundary conditions, as users write them."""
+
+from typing import Any
+
+
+class Condition:
+    """What holds on a part of the boundary."""
+
+    fixes_normal = True
+    fixes_tangential = False
+    mirror = 1.0  # what flows in is this multiple of the velocity inside, plus any given velocity
+    value: Any = None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({'' if self.value is None else self.value})"
+
+
+class NoSlip(Condition):
+    """A wall at rest: u = 0."""
+
+    fixes_tangential = True
+    mirror = 0.0
+
+
+class Velocity(Condition):
+    """An inlet or a moving wall: u = g."""
+
+    fixes_tangential = True
+    mirror = 0.0
+
+    def __init__(self, g: Any) -> None:
+        if g is None:
+            raise TypeError("Velocity needs a value, not None; NoSlip() is a wall at rest")
+        self.value = g
+
+
+class Slip(Condition):
+    """A frictionless wall or a plane of symmetry: u·n = 0, and ∂ₙu has no tangential part."""
+
+
+class Outflow(Condition):
+    """An open boundary: (ν∇u - pI)n = 0.
+
+    With `backflow` the right-hand side is ½ min(u·n, 0) u, the directional do-nothing condition,
+    which lets no energy in where the flow turns back.
+    """
+
+    fixes_normal = False
+
+    def __init__(self, backflow: bool = False) -> None:
+        self.mirror = 0.5 if backflow else 1.0
+
+
+class Traction(Condition):
+    """An open boundary under load: (ν∇u - pI)n = h."""
+
+    fixes_normal = False
+
+    def __init__(self, h: Any) -> None:
+        if h is None:
+            raise TypeError("Traction needs a value, not None; Outflow() is a free boundary")
+        self.value = h

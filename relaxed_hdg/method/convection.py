@@ -1,0 +1,84 @@
+"""The paper's variants of the convection, and the velocities that keep theirs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .convection_kernel import ConvectionKernel
+from .data import DataMoments
+
+_CONVECTION = PETSc.Log.Event("HDGConvection")
+
+
+@dataclass(frozen=True)
+class Variant:
+    method: str
+    pressure_robust: bool
+    energy_stable: bool
+
+    def convected(self, raw: Any, reconstructed: Any) -> tuple[Any, Any]:
+        """The wind and the transported velocity."""
+        wind = reconstructed if self.energy_stable else raw
+        return wind, wind if self.pressure_robust else raw
+
+
+class Convection:
+    """C of one variant. Its kernel is compiled when first needed, which Stokes flow never does."""
+
+    def __init__(self, variant: Variant, make_kernel: Callable[[], ConvectionKernel]) -> None:
+        self._variant, self._make_kernel = variant, make_kernel
+
+    @cached_property
+    def kernel(self) -> ConvectionKernel:
+        return self._make_kernel()
+
+    def __call__(self, level: "VelocityLevel", expanding: bool) -> tuple[np.ndarray, float]:
+        kernel, fields = self.kernel, self._variant.convected(level.raw, level.reconstructed)
+        with _CONVECTION:
+            return kernel(*fields, level.data.inflow, expanding)
+
+
+class VelocityLevel:
+    """The velocity at one time or stage, as [cell, divergence-free function]. It never changes.
+
+    Its convection is computed once, by the first read, which is collective.
+    """
+
+    def __init__(
+        self, raw: np.ndarray, reconstructed: np.ndarray, data: DataMoments, convect: Convection
+    ) -> None:
+        self.raw, self.reconstructed, self.data, self._convect = raw, reconstructed, data, convect
+
+    @cached_property
+    def _convection(self) -> tuple[np.ndarray, float]:
+        return self._convect(self, expanding=False)
+
+    @property
+    def convection(self) -> np.ndarray:
+        """Against the divergence-free functions, before R is applied to them."""
+        return self._convection[0]
+
+    @property
+    def spectral_radius(self) -> float:
+        """Of the convection, estimated on this rank's cells."""
+        return self._convection[1]
+
+    @cached_property
+    def expanding_convection(self) -> np.ndarray:
+        """Against the functions that determine the pressure, which R leaves alone."""
+        return self._convect(self, expanding=True)[0]
+
+    def without_jumps(self) -> "VelocityLevel":
+        """Ru in place of u."""
+        return VelocityLevel(self.reconstructed, self.reconstructed, self.data, self._convect)
+
+    def with_convection(self, load: np.ndarray, spectral_radius: float) -> "VelocityLevel":
+        """As it was saved, against all functions. The data of that time are then not needed."""
+        level = VelocityLevel(self.raw, self.reconstructed, self.data, self._convect)
+        own, expanding = (part.copy() for part in np.split(load, [self.raw.shape[1]], axis=1))
+        vars(level).update(_convection=(own, spectral_radius), expanding_convection=expanding)
+        return level

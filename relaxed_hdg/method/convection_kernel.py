@@ -1,0 +1,158 @@
+"""`forms.convection`, fast: the tables and the geometry for the kernel in convection.c."""
+
+import ctypes
+from functools import cached_property
+
+import numpy as np
+
+from .._support.arrays import merge
+from ..kernels import loader
+from ..kernels.instructions import instruction_set
+from ..kernels.loader import address, in_batches, lanes_last
+from ..mesh.facets import Facets
+from ..mesh.geometry import Geometry
+from ..mesh.quadrature import rule
+from ..mesh.simplex import outward_normals, side_points
+from .boundary import Boundary
+from .reference_cell import ReferenceCell, facet_modes
+
+
+def _rows(*arrays: np.ndarray) -> np.ndarray:
+    """One row for each cell, with the arrays one after the other."""
+    return np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
+
+
+def _spectral_factors(geometry: Geometry, degree: int, reconstructs: np.ndarray) -> np.ndarray:
+    """For each cell, the spectral radius of convection over the rate at which the flow crosses it.
+
+    An upper envelope of eigenvalues computed for uniform flows, k = 1 to 6, with room for their
+    angle. Where a cell `reconstructs` its test functions, there are modes that grow with the square
+    of its aspect ratio.
+    """
+    upwinding = np.full(geometry.cells, 0.7 * (degree + 1) * (degree + 2) + 5)
+    stretched = (3 if geometry.dim == 2 else 7) * geometry.aspect_ratios() ** 2
+    return np.maximum(upwinding, stretched * reconstructs)
+
+
+class ConvectionKernel:
+    def __init__(
+        self,
+        reference: ReferenceCell,
+        geometry: Geometry,
+        facets: Facets,
+        boundary: Boundary,
+        reconstructs: np.ndarray,
+    ) -> None:
+        """`reconstructs` marks the cells whose test functions R changes. Collective."""
+        self._reference, self._geometry, self._facets = reference, geometry, facets
+        rate_factors = _spectral_factors(geometry, reference.degree, reconstructs)
+        dim, free, target = reference.dim, reference.solenoidal, instruction_set(facets.comm)
+        self._panel, lanes = target.panel, target.lanes
+        cell_degree, facet_degree = forms.convection_degrees(reference.degree)
+        self._points, weights = rule(dim, cell_degree, geometry.has_curved)
+        facet_points, facet_weights = rule(dim - 1, facet_degree)
+        self._side_points = side_points(dim, facet_points)
+        self._inflow_table = facet_modes(reference.degree, facet_points)
+
+        values, on_sides = map(reference.velocities, (self._points, self._side_points))
+        self._tests = np.vstack([
+            np.einsum("q,q...->q...", w, table).reshape(-1, reference.size)
+            for w, table in (
+                (weights, reference.velocities(self._points, 1)),
+                (np.tile(facet_weights, reference.sides), on_sides),
+                (weights, values),
+            )
+        ]).T  # fmt: skip
+        self._velocity_tests = self._panels(self._tests[:free])
+
+        straight = in_batches(np.flatnonzero(~geometry.curved), lanes)
+        curved = in_batches(np.flatnonzero(geometry.curved), lanes)
+        cells = np.vstack([straight, curved])
+        width = len(facet_points) * dim
+        self._traces = facets.side_array(width, spare=len(boundary.sides))
+        self._first_inflow = len(self._traces) - len(boundary.sides)
+        self._inflow: np.ndarray | None = None
+        outside, mirror = facets.across.astype(np.int32), np.zeros(facets.sides)
+        outside[boundary.sides] = self._first_inflow + np.arange(len(boundary.sides))
+        mirror[boundary.sides] = boundary.mirror
+
+        self._fluxes = loader.aligned_zeros(len(cells), len(self._side_points), lanes)
+        self._arrays = (  # the fields of `workspace`, kept alive here
+            cells,
+            outside.reshape(-1, reference.sides)[cells].swapaxes(1, 2).copy(),
+            lanes_last(mirror.reshape(-1, reference.sides)[cells]),
+            geometry.sign[cells],
+            (rate_factors / np.abs(geometry.determinant))[cells],
+            self._straight_geometry(straight),
+            self._curved_geometry(curved),
+            self._panels(merge(values, 0)[:, :free]),
+            self._panels(merge(on_sides, 0)[:, :free]),
+            outward_normals(dim),
+            self._traces,
+            loader.aligned_zeros(len(cells), reference.sides * width, lanes),
+            self._fluxes,
+        )
+        self._workspace = loader.record(len(cells), len(straight), *self._arrays)
+        sizes = {"DIM": dim, "NB": free, "NQ": len(weights), "NF": len(facet_weights)}
+        dll = loader.library("convection.c", facets.comm, **sizes)
+        self._evaluate_traces = loader.function(dll, "evaluate_traces")
+        self._integrate = loader.function(dll, "integrate", ctypes.c_double)
+
+    def _panels(self, table: np.ndarray) -> np.ndarray:
+        """The layout that `multiply` in lanes.h reads."""
+        padded = np.pad(table, ((0, -len(table) % self._panel), (0, 0)))
+        return lanes_last(padded.reshape(-1, self._panel, table.shape[1]))
+
+    def _straight_geometry(self, batches: np.ndarray) -> np.ndarray:
+        cells = batches.ravel()
+        piola = self._geometry.piola(self._points.mean(0, keepdims=True), cells)[:, 0]
+        gram = self._geometry.sign[cells, None, None] * piola.swapaxes(1, 2) @ piola
+        rows = _rows(gram, piola)
+        return lanes_last(rows.reshape(*batches.shape, rows.shape[1]))
+
+    def _curved_geometry(self, batches: np.ndarray) -> np.ndarray:
+        cells, geometry = batches.ravel(), self._geometry
+        piola = geometry.piola(self._points, cells)
+        signed = geometry.sign[cells, None, None, None] * piola
+        rows = _rows(
+            signed.swapaxes(2, 3) @ piola,
+            np.einsum("cqam,cqaij->cqjmi", signed, geometry.piola_gradient(self._points, cells)),
+            geometry.piola(self._side_points, cells),
+        )
+        return lanes_last(rows.reshape(*batches.shape, rows.shape[1]))
+
+    @cached_property
+    def _pressure_tests(self) -> np.ndarray:
+        return self._panels(self._tests[self._reference.solenoidal :])
+
+    def directions(self, wind: np.ndarray) -> np.ndarray:
+        """At each point of each side, 1 where the wind leaves and 0 where it enters."""
+        self._evaluate_traces(address(self._workspace), address(wind), address(wind))
+        return (1 + np.sign(self._fluxes)) / 2
+
+    def __call__(
+        self,
+        wind: np.ndarray,
+        transported: np.ndarray,
+        inflow: np.ndarray,
+        expanding: bool = False,
+        directions: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, float]:
+        """C(wind; transported, v) for the divergence-free v, or the `expanding` ones. Collective.
+
+        `inflow` is the given velocity as [boundary side, mode, component]. Also returns the largest
+        rate at which the wind crosses one of this rank's cells, times that cell's factor, or
+        infinity if the result is not finite. `directions` of another wind may set the upwind sides.
+        """
+        if inflow is not self._inflow:
+            self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)
+            self._inflow = inflow
+        free, size = self._reference.solenoidal, self._reference.size
+        tests = self._pressure_tests if expanding else self._velocity_tests
+        result = np.empty((len(wind), size - free if expanding else free))
+        fields = address(self._workspace), address(wind), address(transported)
+        self._evaluate_traces(*fields)
+        self._facets.exchange(self._traces)
+        upwind = 0 if directions is None else address(directions)
+        rate = self._integrate(*fields, result.shape[1], address(tests), upwind, address(result))
+        return result, rate if rate >= 0 else np.inf

@@ -1,0 +1,158 @@
+"""The forcing and the boundary data, integrated again only when they have changed."""
+
+from dataclasses import dataclass
+from math import factorial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.domain import extract_domains
+
+from .._support.internals import constants_in
+from .._support.parallel import check_finite, reduce, total
+from .boundary import Boundary
+from .conditions import Condition
+from .expressions import Watch, polynomial_degree, vector_field
+from .integrator import Integrator
+
+# A net flux below this share of the whole flux is put down to the data's discretisation.
+_NEGLIGIBLE_FLUX = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class DataMoments:
+    """The data at one moment, with all facet modes up to degree k. Never changed in place."""
+
+    forcing: np.ndarray | None  # (f, v) as [cell, function]
+    normal: np.ndarray  # [boundary side, mode]: <μ, g·n> where closed, -λ where open
+    tangential: np.ndarray  # [boundary side, tangent, mode]: <g/h, v̂> where it sticks, or <h, v̂>
+    inflow: np.ndarray  # the modes of g, as [boundary side, mode, component]
+    turning: np.ndarray  # [boundary side, component]: ∫∇gᵀn, or NaN where g does not give it
+
+
+class _BoundaryDatum:
+    def __init__(
+        self, name: str, mask: np.ndarray, condition: Condition, integrator: Integrator
+    ) -> None:
+        self.name, self.mask, self.is_velocity = name, mask, condition.fixes_normal
+        self.field = vector_field(name, condition.value, integrator.spaces.mesh)
+        self.watch = Watch(self.field)
+        self.varies = self.is_velocity and bool(extract_domains(self.field))
+
+
+class DataSource:
+    def __init__(self, integrator: Integrator, boundary: Boundary, forcing: Any) -> None:
+        self._integrator, self._boundary, self._comm = integrator, boundary, boundary.comm
+        self._data = [
+            _BoundaryDatum(
+                f"the {type(condition).__name__} on {key!r}", mask, condition, integrator
+            )
+            for key, mask, condition in boundary.parts
+            if condition.value is not None
+        ]
+        self._watches = [datum.watch for datum in self._data]
+        self.fields = [datum.field for datum in self._data]  # all data, as UFL
+        self._forcing = None
+        if forcing is not None:
+            field = vector_field("the forcing", forcing, integrator.spaces.mesh)
+            self._watches.append(Watch(field))
+            self.fields.append(field)
+            self._forcing = integrator.load(field, "the forcing")
+        self._kernels = [
+            integrator.side_moments(d.field, d.is_velocity, name=d.name) for d in self._data
+        ]
+        self._turning = [
+            integrator.turning_kernel(d.field) if d.varies else None for d in self._data
+        ]
+        self._latest = DataMoments(self._integrate_forcing(), *self._integrate_boundary())
+        for watch in self._watches:
+            watch.accept()
+
+    def current(self) -> DataMoments:
+        """The same object for as long as nothing has changed. Collective."""
+        changed = [watch.changed() for watch in self._watches]
+        on_boundary = len(self._data)
+        local = [float(any(changed[:on_boundary])), float(any(changed[on_boundary:]))]
+        new_boundary, new_forcing = reduce(self._comm, local, MPI.MAX) if changed else local
+        if new_boundary or new_forcing:
+            old = self._latest
+            with PETSc.Log.Event("HDGData"):
+                forcing = self._integrate_forcing() if new_forcing else old.forcing
+                kept = old.normal, old.tangential, old.inflow, old.turning
+                self._latest = DataMoments(
+                    forcing, *(self._integrate_boundary() if new_boundary else kept)
+                )
+            for watch in self._watches:
+                watch.accept()
+        return self._latest
+
+    def _integrate_forcing(self) -> np.ndarray | None:
+        if self._forcing is None:
+            return None
+        load = self._forcing()
+        check_finite(self._comm, "the forcing", load)
+        return load
+
+    def normal_rate(self, time: fd.Constant) -> np.ndarray:
+        """The derivative of `DataMoments.normal` in time, on the sides with a given velocity."""
+        sides, variable = self._boundary.sides, ufl.variable(time)
+        rate = np.zeros((len(sides), self._integrator.reference.facet_modes))
+        for datum in self._data:
+            if datum.is_velocity and any(c is time for c in constants_in(datum.field)):
+                field = ufl.replace(expand_derivatives(datum.field), {time: variable})
+                kernel = self._integrator.side_moments(ufl.diff(field, variable))
+                rate[datum.mask] = kernel(sides[datum.mask])[0]
+        if self._boundary.encloses:
+            net, whole = reduce(self._comm, [rate[:, 0].sum(), np.abs(rate[:, 0]).sum()], MPI.SUM)
+            rate[:, 0] -= net / (whole or 1) * np.abs(rate[:, 0])
+        return rate
+
+    def _integrate_boundary(self) -> tuple[np.ndarray, ...]:
+        sides, cell = self._boundary.sides, self._integrator.reference
+        normal = np.zeros((len(sides), cell.facet_modes))
+        tangential = np.zeros((len(sides), cell.dim - 1, cell.facet_modes))
+        inflow = np.zeros((len(sides), cell.facet_modes, cell.dim))
+        turning = np.zeros((len(sides), cell.dim))
+        turning[~self._boundary.sticks] = np.nan
+        for datum, kernel, turns in zip(self._data, self._kernels, self._turning):
+            mask = datum.mask
+            if datum.varies and turns is None:
+                turning[mask] = np.nan
+            elif turns is not None and turns.shape:  # a form that vanishes has no shape
+                turning[mask] = turns(*np.divmod(sides[mask], cell.sides))
+            normal[mask], tangential[mask], inflow[mask] = kernel(sides[mask])
+            check_finite(self._comm, datum.name, normal[mask].sum() + tangential[mask].sum())
+        # The modes are orthogonal with mean square 1, so this turns moments into coefficients.
+        normal[~self._boundary.closed] *= factorial(cell.dim - 1)
+        if self._boundary.encloses:
+            self._balance(normal[:, 0], inflow)
+        return normal, tangential, inflow, turning
+
+    def _balance(self, flux: np.ndarray, inflow: np.ndarray) -> None:
+        """Removes a small net flux from a closed domain, in proportion, so walls stay tight."""
+        geometry = self._integrator.geometry
+        areas = geometry.diameter[self._boundary.cells] ** (geometry.dim - 1)
+        sums = [flux.sum(), np.abs(flux).sum(), np.abs(inflow).sum((1, 2)) @ areas]
+        net, whole, speed = reduce(self._comm, sums, MPI.SUM)
+        suspect = abs(net) > _NEGLIGIBLE_FLUX * whole + 1e-12 * speed
+        if suspect and abs(net) > min(5 * self._quadrature_error(flux), 0.1 * whole):
+            raise ValueError(
+                f"the domain is closed, but its data have a net outward flux of {net:.6g}. "
+                "Balance inflow and outflow, or make a boundary an Outflow()"
+            )
+        if whole:
+            flux -= net / whole * np.abs(flux)
+
+    def _quadrature_error(self, flux: np.ndarray) -> float:
+        """An estimate for the flux of rough data, from a finer rule."""
+        error = 0.0
+        for datum in self._data:
+            if polynomial_degree(datum.field) is None:
+                kernel = self._integrator.side_moments(datum.field, extra=10)
+                finer = kernel(self._boundary.sides[datum.mask])[0]
+                error += np.abs(finer[:, 0] - flux[datum.mask]).sum()
+        return total(self._comm, error)

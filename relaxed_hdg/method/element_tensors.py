@@ -1,0 +1,62 @@
+"""Element tensors of UFL forms on a mesh, as arrays."""
+
+from collections.abc import Iterator
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .._support.internals import cell_values, constants_in, stored_values
+from ..kernels.compiled_form import CompiledForm
+
+_CHUNK = 2**21  # numbers in one batch of tensors
+
+
+class ElementTensors:
+    """Of a form with either a `dx` or a `ds` integral. `ds` may be taken over any side."""
+
+    def __init__(self, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
+        self._form, self._mesh = form, mesh
+        self._compiled = CompiledForm(form, mesh.comm)
+        self.shape, self._source = self._compiled.shape, self._compiled.source
+        self._constants = constants_in(form)
+
+    def __call__(self, cells: np.ndarray, local_sides: np.ndarray | None = None) -> np.ndarray:
+        """The tensor on each cell, or on the given side of each. Collective."""
+        result = np.zeros((len(cells), *self.shape))
+        self._compiled.add(result, self._inputs(cells), local_sides)
+        return result
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The tensors of all cells, with `ds` over all their sides, a few at a time. Collective."""
+        count = self._mesh.cell_set.size
+        inputs = self._inputs(np.arange(count))
+        on_sides = self._form.integrals()[0].integral_type() != "cell"
+        size = max(1, _CHUNK // int(np.prod(self.shape)))
+        for first in range(0, max(count, 1), size):
+            result = np.zeros((min(size, count - first), *self.shape))
+            own = [array[first : first + size] if len(array) > 1 else array for array in inputs]
+            for side in range(self._mesh.topological_dimension + 1 if on_sides else 1):
+                self._compiled.add(result, own, np.full(len(result), side))
+            yield result
+
+    def _inputs(self, cells: np.ndarray) -> list[np.ndarray]:
+        """The kernel's arguments between result and side, with a row a cell or one for all."""
+        if self._source is None:
+            return []
+        functions = self._form.coefficients()
+        coefficients = (functions[n].subfunctions[field] for n, field in self._source.coefficients)
+        constants = iter(self._constants)
+        inputs = []
+        for kind in self._source.arguments:
+            if kind == "Coordinates":
+                inputs.append(cell_values(self._mesh.coordinates, cells))
+            elif kind == "CellSizes":
+                inputs.append(cell_values(self._mesh.cell_sizes, cells))
+            elif kind == "Coefficient":
+                inputs.append(cell_values(next(coefficients), cells))
+            elif kind == "Constant":
+                inputs.append(stored_values(next(constants))[None])
+            elif kind not in ("Output", "ExteriorFacet"):
+                raise TypeError(f"data that need {kind} are not supported; interpolate them first")
+        return inputs

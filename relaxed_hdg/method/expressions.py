@@ -1,0 +1,122 @@
+"""Users' data as UFL, and a watch on the Constants and Functions in it."""
+
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.element_factory import create_element
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_coefficients
+from ufl.classes import BaseFormOperator, Conditional, Division, Expr, MathFunction, Power
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from .._support.internals import constants_in, stored_values
+
+_ROUGH = (
+    MathFunction,
+    Conditional,
+    ufl.classes.Abs,
+    ufl.classes.MinValue,
+    ufl.classes.MaxValue,
+    ufl.classes.Atan2,
+    ufl.classes.BesselFunction,
+)
+
+
+def vector_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
+    """Checks a datum. Plain numbers become a Constant, so that other values reuse the kernel."""
+    dim = mesh.topological_dimension
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Real) and value == 0:
+        value = (0,) * dim
+    try:
+        if isinstance(value, tuple | list) and all(isinstance(x, Real) for x in value):
+            field = fd.Constant(value)
+        else:
+            field = ufl.as_tensor(value) if isinstance(value, tuple | list) else ufl.as_ufl(value)
+    except (ValueError, TypeError, IndexError) as error:
+        raise TypeError(
+            f"{name} must be a tuple, a Constant, a Function or UFL with {dim} components, "
+            f"not {value!r}"
+        ) from error
+    if getattr(field, "ufl_shape", None) != (dim,):
+        shape = getattr(field, "ufl_shape", type(field).__name__)
+        raise ValueError(f"{name} must be a vector with {dim} components, but has shape {shape}")
+    if any(domain is not mesh for domain in extract_domains(field)):
+        raise ValueError(f"{name} is defined on another mesh; interpolate it onto the flow's mesh")
+    nodes = unique_pre_traversal(field)
+    if any(isinstance(node, BaseFormOperator) for node in nodes) or extract_arguments(field):
+        raise TypeError(f"{name} holds an unevaluated operator or argument; put it in a Function")
+    return fd.Constant((0,) * dim) if isinstance(field, ufl.classes.Zero) else field
+
+
+def polynomial_degree(field: Expr) -> int | None:
+    """The degree on a reference cell, or None if the field is no polynomial there."""
+    for node in unique_pre_traversal(field):
+        if isinstance(node, Power):
+            exponent = node.ufl_operands[1]
+            rough = not (isinstance(exponent, ufl.classes.IntValue) and int(exponent) >= 0)
+            varying = node
+        elif isinstance(node, Division):
+            rough, varying = True, node.ufl_operands[1]
+        else:
+            rough, varying = isinstance(node, _ROUGH), node
+        if rough and extract_domains(varying):
+            return None
+    return estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(field))
+
+
+def _elements(field: Expr) -> list[Any]:
+    return [part.ufl_element() for f in extract_coefficients(field) for part in f.subfunctions]
+
+
+def is_piecewise(field: Expr) -> bool:
+    """Whether it holds a macro element, which is smooth only on parts of a cell."""
+    elements = (element for element in _elements(field) if element.family() != "Real")
+    return any(create_element(element).complex.is_macrocell() for element in elements)
+
+
+def own_rule(name: str, field: Expr, on_boundary: bool) -> dict[str, Any] | None:
+    """The degree and scheme of the only points where a field in a quadrature space has values."""
+    rules = {
+        (
+            element.family() != "Quadrature",
+            element.degree(),
+            element.quadrature_scheme() or "default",
+        )
+        for element in _elements(field)
+        if element.family() in ("Quadrature", "Boundary Quadrature")
+    }
+    if not rules:
+        return None
+    (on_facets, degree, scheme), *others = rules
+    if others:
+        raise ValueError(f"{name} mixes quadrature spaces with different points; use one for all")
+    if on_facets != on_boundary:
+        raise ValueError(
+            f"{name} is in a quadrature space with no points "
+            f"{'on the boundary' if on_boundary else 'inside the cells'}; project it into DG first"
+        )
+    return {"degree": degree, "scheme": scheme}
+
+
+class Watch:
+    """Tells whether any value in a field has changed on this rank."""
+
+    def __init__(self, field: Expr) -> None:
+        functions = [part for f in extract_coefficients(field) for part in f.subfunctions]
+        self._quantities = [*constants_in(field), *functions]
+        self._seen: list[bytes] | None = None
+
+    def changed(self) -> bool:
+        """Since the last `accept`. It compares values, since an array can be written to unseen."""
+        return self._seen != self._values()
+
+    def accept(self) -> None:
+        self._seen = self._values()
+
+    def _values(self) -> list[bytes]:
+        return [stored_values(quantity).tobytes() for quantity in self._quantities]

@@ -1,0 +1,185 @@
+"""The method in UFL: each term once, and then the whole weak form.
+
+The symbols are the paper's, but for λ and τ. In each cell T, with outward normal n,
+
+    u, v    its u_T and v_T, the velocity, in broken BDM_k
+    p, q    the pressure, of degree k - 1
+    û, v̂    its u_F and v_F, the tangential velocity on the facets, of degree k - 1
+    λ, μ    multipliers on the facets, of degree k - 1; the paper has a relaxed space instead
+    [u]     its Π⟦uᵗ⟧ = Π uᵗ - û, where Π projects the tangential part uᵗ onto the space of û
+    τ       its λ k², the penalty
+
+(·,·) is the integral over T, and <·,·> that over its boundary. The method is
+
+    (∂ₜu, v) + A(u, v) + B(v, p) + B(u, q) + N(v, λ) + N(u, μ) + C(Ru; Ru, Rv) = (f, Rv)
+
+for all v, q, v̂ and μ. R is in reconstruction.py, and the variants of C in convection.py.
+"""
+
+from typing import NamedTuple
+
+import ufl
+from ufl import div, dot, grad, inner, outer
+from ufl.classes import FacetJacobian, FacetJacobianDeterminant, JacobianDeterminant
+from ufl.core.expr import Expr
+
+# The unknowns
+
+
+class Fields(NamedTuple):
+    """Trial or test functions, as one cell sees them."""
+
+    velocity: Expr  # u
+    pressure: Expr  # p
+    multiplier: Expr  # λ
+    jump: Expr  # [u]
+
+
+class Integrands(NamedTuple):
+    cell: Expr
+    side: Expr  # on all sides of every cell
+
+
+def multiplier(trace: Expr) -> Expr:
+    """λ, the first of the d components of a function on the facets."""
+    return trace[0]
+
+
+def facet_velocity(trace: Expr, mesh: ufl.Mesh) -> Expr:
+    """û, from the others. Both cells of a facet have the same tangents, so there are no signs."""
+    components = [trace[i] for i in range(1, mesh.topological_dimension)]
+    return dot(FacetJacobian(mesh), ufl.as_vector(components))
+
+
+def facet_scale(mesh: ufl.Mesh) -> Expr:
+    """The facet's measure over the reference facet's."""
+    return abs(FacetJacobianDeterminant(mesh))
+
+
+def inverse_height(mesh: ufl.Mesh) -> Expr:
+    """1/h = |F| / (d |T|), point by point on a curved cell."""
+    return facet_scale(mesh) / abs(JacobianDeterminant(mesh))
+
+
+# Stokes
+
+
+def mass(u: Expr, v: Expr) -> Expr:
+    """(u, v), and the load (f, v)"""
+    return inner(u, v)
+
+
+def viscous(u: Expr, v: Expr) -> Expr:
+    """(∇u, ∇v)"""
+    return inner(grad(u), grad(v))
+
+
+def consistency(u: Expr, jump: Expr, mesh: ufl.Mesh) -> Expr:
+    """<∂ₙu, [v]>"""
+    return dot(dot(grad(u), ufl.FacetNormal(mesh)), jump)
+
+
+def stabilisation(jump: Expr, test_jump: Expr, mesh: ufl.Mesh) -> Expr:
+    """<[u]/h, [v]>. Π is orthogonal in this product: <(u - Π uᵗ)/h, v̂> = 0."""
+    return inverse_height(mesh) * dot(jump, test_jump)
+
+
+def divergence(u: Expr, q: Expr) -> Expr:
+    """B(u, q) = -(q, div u)"""
+    return -q * div(u)
+
+
+def normal_moments(u: Expr, mu: Expr, mesh: ufl.Mesh) -> Expr:
+    """N(u, μ) = <μ, u·n>, which ties the normal moments of two cells up to degree k - 1"""
+    return mu * dot(u, ufl.FacetNormal(mesh))
+
+
+def viscous_form(trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh) -> Integrands:
+    """The paper's A(u, v) = ν(∇u, ∇v) - ν<∂ₙu, [v]> - ν<∂ₙv, [u]> + ντ<[u]/h, [v]>"""
+    u, v = trial.velocity, test.velocity
+    return Integrands(
+        nu * viscous(u, v),
+        -nu * consistency(u, test.jump, mesh)
+        - nu * consistency(v, trial.jump, mesh)
+        + nu * tau * stabilisation(trial.jump, test.jump, mesh),
+    )
+
+
+def stokes(trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh) -> Integrands:
+    """A(u, v) + B(v, p) + B(u, q) + N(v, λ) + N(u, μ)
+
+    `Operators` compiles these terms one by one, which takes seconds where the whole takes minutes.
+    """
+    u, v, viscosity = trial.velocity, test.velocity, viscous_form(trial, test, nu, tau, mesh)
+    return Integrands(
+        viscosity.cell + divergence(v, trial.pressure) + divergence(u, test.pressure),
+        viscosity.side
+        + normal_moments(v, trial.multiplier, mesh)
+        + normal_moments(u, test.multiplier, mesh),
+    )
+
+
+# The boundary
+
+
+def given_velocity(g: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:
+    """<μ, g·n>, the right-hand side of N, and <g/h, v̂>, which fixes û = Π gᵗ"""
+    along = stabilisation(g, facet_velocity(trace, mesh), mesh)
+    return normal_moments(g, multiplier(trace), mesh) + along
+
+
+def traction(h: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:
+    """<h, v̂>, and the modes of h·n, which fix -λ"""
+    modes = normal_moments(h, multiplier(trace), mesh) / facet_scale(mesh)
+    return modes + dot(h, facet_velocity(trace, mesh))
+
+
+def transposed_stress(u: Expr, e: Expr, mesh: ufl.Mesh) -> Expr:
+    """<∇uᵀn, e> where div u = 0, in a form that needs u on the facet alone"""
+    n = ufl.FacetNormal(mesh)
+    return dot(dot(n, grad(u)) - div(u) * n, e)
+
+
+# Convection by the wind w
+
+
+def transport(w: Expr, u: Expr, v: Expr) -> Expr:
+    """-(u ⊗ w, ∇v)"""
+    return -inner(outer(u, w), grad(v))
+
+
+def leaving(flux: Expr) -> Expr:
+    """max(w·n, 0)"""
+    return (flux + abs(flux)) / 2
+
+
+def upwind(flux: Expr, inside: Expr, outside: Expr, v: Expr) -> Expr:
+    """<(w·n) u_upwind, v>"""
+    return dot(leaving(flux) * inside - leaving(-flux) * outside, v)
+
+
+def outflow_product(w: Expr, u: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:
+    """<max(w·n, 0) u, v̂>. In hybridised upwinding it hands a cell's velocity to the facet."""
+    return leaving(dot(w, ufl.FacetNormal(mesh))) * dot(u, facet_velocity(trace, mesh))
+
+
+def convection_degrees(degree: int) -> tuple[int, int]:
+    """Of the quadrature in cells and on facets: exact for three polynomials of degree k."""
+    return 3 * degree - 1, 3 * degree
+
+
+def convection(
+    w: Expr, u: Expr, v: Expr, inflow: Expr, mirror: Expr, dx: ufl.Measure, facet_degree: int
+) -> ufl.Form:
+    """C(w; u, v). Outside the domain u is `inflow + mirror * u`.
+
+    Each cell upwinds by its own w·n, which matters only if w has normal jumps.
+    """
+    mesh = dx.ufl_domain()
+    flux = dot(w, ufl.FacetNormal(mesh))
+    between = sum(upwind(flux(own), u(own), u(other), v(own)) for own, other in ("+-", "-+"))
+    return (
+        transport(w, u, v) * dx
+        + between * ufl.dS(mesh, degree=facet_degree)
+        + upwind(flux, u, inflow + mirror * u, v) * ufl.ds(mesh, degree=facet_degree)
+    )

@@ -1,0 +1,98 @@
+"""Integrals of users' fields against the test functions."""
+
+from collections.abc import Callable
+from math import factorial
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from .._support.arrays import merge
+from ..mesh.geometry import Geometry
+from ..mesh.quadrature import rule
+from . import forms
+from .element_tensors import ElementTensors
+from .expressions import is_piecewise, own_rule, polynomial_degree
+from .reference_cell import ReferenceCell, facet_modes
+from .spaces import Spaces
+
+
+class Integrator:
+    """Integrates vector fields against the test functions."""
+
+    def __init__(
+        self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, degree: int | None
+    ) -> None:
+        self.spaces, self.geometry, self.reference = spaces, geometry, reference
+        self._degree = degree
+
+    def degree(self, field: Expr) -> int:
+        """Exact for polynomials on straight cells, and otherwise as good as round-off allows."""
+        if self._degree is not None:
+            return self._degree
+        k, dim = self.reference.degree, self.reference.dim
+        generous = 2 * k + 16
+        own = polynomial_degree(field)
+        if own is None:
+            return generous
+        bending = dim * self.geometry.element.degree() + 4 if self.geometry.has_curved else 0
+        # The floor lets all low-order data of one form share a kernel.
+        return max(k + own, min(generous, max(2 * k, k + own + bending)))
+
+    def load(self, field: Expr, name: str = "the field") -> Callable[[], np.ndarray]:
+        """Computes (field, v) as [cell, function], with the field's values at each call."""
+        mesh, degree = self.spaces.mesh, self.degree(field)
+        points = own_rule(name, field, on_boundary=False)
+        if points or is_piecewise(field):
+            test, table = self.spaces.velocity_argument(0), self.reference.basis
+        else:
+            # The kernel stops at the quadrature points, since tables this large compile slowly.
+            test = self.spaces.pointwise_velocity_argument(degree)
+            table = merge(self.reference.velocities(rule(self.reference.dim, degree)[0]), 0)
+        measure = ufl.dx(mesh, **(points or {"degree": degree}))
+        kernel = ElementTensors(forms.mass(field, test) * measure, mesh)
+        return lambda: np.concatenate([chunk @ table for chunk in kernel.chunks()])
+
+    def side_moments(
+        self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
+    ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Computes the normal, tangential and plain moments on given sides, as in `DataMoments`."""
+        mesh, cell, dim = self.spaces.mesh, self.reference, self.reference.dim
+        degree, points = self.degree(field) + extra, own_rule(name, field, on_boundary=True)
+        if points or is_piecewise(field):
+            test, table = self.spaces.trace_argument(0, vectors=2), np.eye(cell.facet_modes)
+        else:
+            test = self.spaces.pointwise_trace_argument(degree, vectors=2)
+            table = facet_modes(cell.degree, rule(dim - 1, degree)[0]).T
+        trace, plain = (ufl.as_vector([test[first + i] for i in range(dim)]) for first in (0, dim))
+        if is_velocity:
+            modes = forms.mass(field, plain) / forms.facet_scale(mesh)
+            integrand = forms.given_velocity(field, trace, mesh) + modes
+        else:
+            integrand = forms.traction(field, trace, mesh)
+        kernel = ElementTensors(integrand * ufl.ds(mesh, **(points or {"degree": degree})), mesh)
+
+        def moments(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            cells, local = np.divmod(sides, cell.sides)
+            tensors = kernel(cells, local).reshape(len(sides), cell.sides, table.shape[1], 2 * dim)
+            own = table @ tensors[np.arange(len(sides)), local]
+            return (
+                own[:, :, 0],
+                own[:, :, 1:dim].swapaxes(1, 2),
+                own[:, :, dim:] * factorial(dim - 1),
+            )
+
+        return moments
+
+    def turning_kernel(self, field: Expr) -> ElementTensors | None:
+        """For `DataMoments.turning`, if UFL can differentiate the field."""
+        mesh = self.spaces.mesh
+        test = ufl.Argument(ufl.FunctionSpace(mesh, fd.VectorElement("DG", mesh.ufl_cell(), 0)), 0)
+        if own_rule("the field", field, on_boundary=True):
+            return None
+        try:
+            integrand = forms.transposed_stress(field, test, mesh)
+            return ElementTensors(integrand * ufl.ds(mesh, degree=self.degree(field)), mesh)
+        except (NotImplementedError, ValueError):
+            return None

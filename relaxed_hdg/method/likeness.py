@@ -1,0 +1,193 @@
+"""A likeness of Newton's matrix that condenses, and so can precondition it.
+
+In it, what flows into a cell comes from û instead of the neighbour. Where viscosity
+dominates in a cell, that is enough. Elsewhere a relaxed facet is *widened*: the mean and the jump
+of its top normal moments become unknowns, since R lets only the mean take part in the convection,
+and û gets its top modes, to hand on all of the velocity.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from .._support.arrays import merge
+from .._support.parallel import anywhere
+from . import forms
+from .cell_system import CellSystem
+from .modes import FacetUnknowns, facet_unknowns
+from .operators import ELEMENT_MATRICES, Operators
+from .pointwise import Kind, PointwiseForm
+from .problem import DiscreteProblem
+from .stokes_terms import StoredStokes
+
+# The Péclet number over k² from which a cell's facets are widened, by dimension. In 3D that makes
+# the factors three times as large.
+_WIDENED_FROM = {2: 0.05, 3: 6.0}
+
+
+class Likeness:
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self._problem, cell = problem, problem.reference
+        form = partial(PointwiseForm, geometry=problem.geometry, reference=cell, has_wind=True)
+        # A preconditioner can do with this much quadrature.
+        form = partial(form, degrees=(2 * cell.degree + 1, 2 * cell.degree + 1))
+        self._transport = form(
+            lambda v, u, _, wind: forms.transport(wind, u, v) + forms.transport(u, wind, v),
+            (Kind.GRADIENT, Kind.VALUE),
+        )
+        form = partial(form, on_sides=True)
+
+        def own_flux(v: Expr, u: Expr, mesh: ufl.Mesh, wind: Expr) -> Expr:
+            n = ufl.FacetNormal(mesh)
+            normal = ufl.dot(u, n)
+            return forms.upwind(ufl.dot(wind, n), u, normal * n, v) + normal * ufl.dot(wind, v)
+
+        self._own_flux = form(own_flux, (Kind.VALUE, Kind.VALUE))
+        self._handed_on = form(
+            lambda test, u, mesh, wind: forms.outflow_product(wind, u, test, mesh),
+            (Kind.TRACE, Kind.VALUE),
+        )
+        self._taken_up = form(
+            lambda test, trial, mesh, wind: forms.outflow_product(
+                wind, forms.facet_velocity(trial, mesh), test, mesh
+            ),
+            (Kind.TRACE, Kind.TRACE),
+        )
+        self._widened = np.zeros(problem.facets.sides, dtype=bool)
+        self._lay_out()
+
+    def widen(self, wind: np.ndarray, viscosity: float) -> None:
+        """Where this wind asks for it. Facets stay widened, so that the pattern seldom changes."""
+        problem, cell = self._problem, self._problem.reference
+        fluxes = np.abs(problem.side_fluxes(wind)).sum(1) / 2
+        peclet = (
+            fluxes
+            / (viscosity * cell.degree**2)
+            * (2 / problem.geometry.diameter) ** (cell.dim - 2)
+        )
+        own = np.repeat(peclet > _WIDENED_FROM[cell.dim], cell.sides)
+        wanted = (
+            own | (problem.facets.opposite(own[:, None])[:, 0] > 0)
+        ) & ~problem.modes.conforming
+        if anywhere(problem.comm, (wanted & ~self._widened).any()):
+            self._widened |= wanted
+            self._lay_out()
+
+    def _lay_out(self) -> None:
+        problem, cell = self._problem, self._problem.reference
+        self._convective = problem.operators
+        self._used, self._tops = problem.modes.used, 0
+        if anywhere(problem.comm, self._widened.any()):
+            used = np.pad(self._used, ((0, 0), (0, cell.facet_modes - problem.modes.count)))
+            self._used, self._tops = used | self._widened[:, None], cell.top // cell.sides
+            self._viscous = Operators(problem.geometry, cell, used)
+            self._convective = Operators(problem.geometry, cell, self._used)
+        jumps = self._widened.copy()
+        jumps[problem.boundary.sides[~problem.boundary.closed]] = False  # R leaves these alone
+        self._jump_signs = np.where(problem.facets.owns, 1.0, -1.0)[:, None] * jumps[:, None]
+
+    def unknowns(self, narrow: FacetUnknowns) -> FacetUnknowns:
+        """The flow's own, with the further modes, and then the jumps."""
+        wide = facet_unknowns(self._problem.boundary, self._used, self._problem.reference.dim)
+        jumps = np.repeat(self._jump_signs != 0, self._tops, axis=1)
+        fixed = wide.fixed | self._padded(narrow.fixed & narrow.used)
+        return replace(wide, used=np.hstack([wide.used, jumps]), fixed=np.hstack([fixed, ~jumps]))
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        dim, narrow = self._problem.reference.dim, self._problem.modes.count
+        padded = np.zeros((len(values), dim, self._used.shape[1]), dtype=values.dtype)
+        padded[:, :, :narrow] = values.reshape(len(values), dim, narrow)
+        return merge(padded, 1)
+
+    def side_load(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
+        """For `unknowns`"""
+        tops = load[:, : self._problem.reference.sides * self._tops]
+        jumps = self._jump_signs * tops.reshape(len(side_load), self._tops)
+        return np.hstack([self._padded(side_load), jumps])
+
+    def narrowed(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A solution in `unknowns`, in the flow's own."""
+        problem, cell, modes = self._problem, self._problem.reference, self._used.shape[1]
+        own, jumps = np.split(traces, [cell.dim * modes], axis=1)
+        tops = cell.sides * self._tops
+        velocity[:, :tops] += (self._jump_signs * jumps).reshape(len(velocity), tops)
+        own = own.reshape(len(own), cell.dim, modes)[:, :, : problem.modes.count]
+        return velocity, merge(own, 1) * problem.unknowns.used
+
+    def system(self, stored: StoredStokes, wind: np.ndarray, cells: slice) -> CellSystem:
+        """Stokes plus the likeness. The wind is that of all cells."""
+        stokes, operators = stored.system(cells), self._convective
+        wind, own = wind[cells], slice(operators.columns)
+        with ELEMENT_MATRICES:
+            cell = self._transport(cells, wind)[:, 0] + self._own_flux(cells, wind).sum(1)
+            leaving, entering = (
+                operators.tangential_rows(self._handed_on(cells, way)[..., own], cells)
+                for way in (wind, -wind)
+            )
+            facet = operators.facet_blocks(self._taken_up(cells, wind), cells)
+        convection = CellSystem(cell[:, own, own], stokes.normal, -leaving, facet, -entering)
+        if self._tops:
+            return self._with_jumps(self._with_top_modes(stored, stokes, cells), convection, cells)
+        return CellSystem(
+            stokes.velocity + convection.velocity,
+            stokes.normal,
+            stokes.tangential - leaving,
+            stokes.facet + facet,
+            stokes.tangential - entering,
+        )
+
+    def _with_top_modes(self, stored: StoredStokes, stokes: CellSystem, cells: slice) -> CellSystem:
+        """Those of û have no viscous term, but must stay determined where nothing flows."""
+        cell, terms, narrow = self._problem.reference, stored.terms, self._problem.modes.count
+        count, sides, _, size = stokes.tangential.shape
+        rows = np.zeros((count, sides, cell.dim - 1, cell.facet_modes, size))
+        rows[:, :, :, :narrow] = stokes.tangential.reshape(count, sides, cell.dim - 1, narrow, size)
+        idle = np.tile(~self._viscous.used(cells), (1, 1, cell.dim - 1, 1))
+        weights = terms.viscosity * terms.penalty * cell.degree**2 * np.where(idle, 1e-2, 1)
+        facet = weights * self._viscous.facet_mass(cells)
+        return replace(stokes, tangential=merge(rows, 2), facet=facet)
+
+    def _with_jumps(self, stokes: CellSystem, convection: CellSystem, cells: slice) -> CellSystem:
+        """The cell velocity is Ru, and u is that plus the jumps."""
+        problem, cell, tops = self._problem, self._problem.reference, self._tops
+        count, sides, along = stokes.tangential.shape[:3]
+        signs = np.repeat(self._jump_signs.reshape(-1, sides)[cells], tops, axis=1)
+        is_raw_test = not problem.variant.pressure_robust
+        is_raw_trial = problem.variant.convected(True, False)[1]
+
+        def jump_rows(matrices: np.ndarray) -> np.ndarray:
+            rows = signs[:, :, None] * matrices[:, : cell.top]
+            return rows.reshape(count, sides, tops, rows.shape[2])
+
+        def rows(
+            viscous: np.ndarray, convective: np.ndarray, own: np.ndarray, raw: bool
+        ) -> np.ndarray:
+            jumps = jump_rows(stokes.velocity + raw * own)
+            return np.concatenate([viscous + convective, jumps], axis=2)
+
+        def against_jumps(rows: np.ndarray) -> np.ndarray:
+            columns = rows[..., : cell.top] * signs[:, None, None]
+            return columns.reshape(*rows.shape[:3], sides, tops)
+
+        own = convection.velocity
+        facet = np.zeros((count, sides, along + tops, sides, along + tops))
+        blocks = stokes.facet + convection.facet
+        np.einsum("csisj->csij", facet[:, :, :along, :, :along])[...] = blocks
+        tested = stokes.tangential + is_raw_trial * convection.tangential
+        facet[:, :, :along, :, along:] = against_jumps(tested)
+        tried = stokes.tangential + is_raw_test * convection.tangential_columns
+        facet[:, :, along:, :, :along] = against_jumps(tried).transpose(0, 3, 4, 1, 2)
+        both = stokes.velocity + (is_raw_test and is_raw_trial) * own
+        facet[:, :, along:, :, along:] = against_jumps(jump_rows(both))
+        return CellSystem(
+            stokes.velocity + own,
+            self._convective.normal(cells)[..., : own.shape[2]] * self._convective.used(cells),
+            rows(stokes.tangential, convection.tangential, own, is_raw_test),
+            facet,
+            rows(
+                stokes.tangential, convection.tangential_columns, own.swapaxes(1, 2), is_raw_trial
+            ),
+        )

@@ -1,0 +1,56 @@
+"""How large the penalty must be for the viscous form to be positive."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._support.parallel import largest
+from ..mesh.geometry import Geometry
+from .operators import Operators, side_product
+from .reference_cell import ReferenceCell
+
+_MARGIN = 1.25
+
+
+class Penalty:
+    def __init__(self, operators: Operators, geometry: Geometry, reference: ReferenceCell) -> None:
+        self._operators, self._geometry, self._reference = operators, geometry, reference
+        self._known_stable = np.inf
+
+    @cached_property
+    def default(self) -> float:
+        """Collective."""
+        dim, degree = self._reference.dim, self._reference.degree
+        enough = (dim + 1) * (degree + dim - 1) / degree  # by the inverse trace inequality
+        if self._geometry.has_curved:
+            enough = max(enough, self._least(np.flatnonzero(self._geometry.curved)))
+        return _MARGIN * enough
+
+    def check(self, penalty: float) -> None:
+        """Collective."""
+        if penalty >= self._known_stable:
+            return
+        least = self._least(np.arange(self._geometry.cells)) if penalty < self.default else 0.0
+        if penalty <= least:
+            raise ValueError(
+                f"penalty={penalty:g} is too small to be stable: this mesh and degree need more "
+                f"than {least:.3g}. Leave it out to get {self.default:.3g}"
+            )
+        self._known_stable = penalty
+
+    def _least(self, cells: np.ndarray) -> float:
+        """The penalty below which the viscous energy of one of these cells can be negative."""
+        quotients = self._operators.collect(self._shear_quotients, cells)
+        return largest(self._geometry.comm, quotients.max(initial=0)) / self._reference.degree**2
+
+    def _shear_quotients(self, cells: np.ndarray) -> np.ndarray:
+        operators, free = self._operators, slice(self._reference.solenoidal)
+        shear = operators.shear(cells)[..., free]
+        boundary = side_product(shear, np.linalg.solve(operators.facet_mass(cells), shear))
+        # Both energies vanish for a uniform flow; a trace of mass makes the quotient zero there.
+        diameter = self._geometry.diameter[cells, None, None]
+        interior = operators.gradients(cells)[:, free, free]
+        interior = interior + 1e-6 / diameter**2 * operators.mass(cells)[:, free, free]
+        interior += 1e-13 * np.einsum("cii->c", interior)[:, None, None] * np.eye(interior.shape[1])
+        whitening = np.linalg.inv(np.linalg.cholesky(interior))
+        return np.linalg.eigvalsh(whitening @ boundary @ whitening.swapaxes(1, 2))[:, -1]

@@ -1,0 +1,195 @@
+"""Element matrices of any degree, from a UFL integrand that is compiled once.
+
+At a point, an integrand sees only the value and the gradient of each reference function, and two
+derivatives of the cell's map. So Firedrake's form compiler evaluates it for the linear functions at
+one point, on a stand-in cell whose map has those derivatives. The degree enters afterwards, through
+products with tables. Compiling the same form at degree 4 on curved tetrahedra takes minutes.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from functools import cache
+from math import factorial
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.element_factory import create_element
+from ufl.core.expr import Expr
+
+from ..kernels.compiled_form import CompiledForm
+from ..mesh.geometry import Cells, Geometry
+from ..mesh.quadrature import rule
+from ..mesh.simplex import node_points, side_points, tabulate
+from .reference_cell import ReferenceCell, facet_modes
+
+
+class Kind(Enum):
+    """Of an argument, by what the integrand needs of it."""
+
+    VALUE = auto()  # a cell velocity
+    GRADIENT = auto()  # a cell velocity and its gradient
+    PRESSURE = auto()
+    TRACE = auto()  # (λ, û) on one side, as [component, mode]
+
+
+def _centre(dim: int, side: int | None) -> np.ndarray:
+    """The point of a one-point rule, as [point, component]."""
+    if side is None:
+        return np.full((1, dim), 1 / (dim + 1))
+    return side_points(dim, np.full((1, dim - 1), 1 / dim))[[side]]
+
+
+def _rule(dim: int, side: int | None, degree: int, curved: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Points in the cell, and weights that add up to 1."""
+    if side is None:
+        points, weights = rule(dim, degree, curved)
+        return points, weights * factorial(dim)
+    points, weights = rule(dim - 1, degree)
+    return np.split(side_points(dim, points), dim + 1)[side], weights * factorial(dim - 1)
+
+
+def _jets(values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """[point, value and then derivative, function]"""
+    return np.concatenate([values, gradients.reshape(len(values), -1, values.shape[2])], axis=1)
+
+
+@cache
+def _table(
+    cell: ReferenceCell, kind: Kind, side: int | None, degree: int, curved: bool
+) -> np.ndarray:
+    """[point, what the integrand sees, function]"""
+    if kind is Kind.TRACE:
+        modes = facet_modes(cell.degree, rule(cell.dim - 1, degree)[0])
+        return np.einsum("ab,qm->qabm", np.eye(cell.dim), modes).reshape(len(modes), cell.dim, -1)
+    points = _rule(cell.dim, side, degree, curved)[0]
+    if kind is Kind.PRESSURE:
+        return tabulate(cell.pressure, points)[:, None]
+    if kind is Kind.VALUE:
+        return cell.velocities(points)
+    return _jets(cell.velocities(points), cell.velocities(points, 1))
+
+
+def _linear_element(dim: int) -> fd.FiniteElement:
+    return fd.FiniteElement("BDM", ufl.Cell(("triangle", "tetrahedron")[dim - 2]), 1)
+
+
+@cache
+def _linear_functions(dim: int, kind: Kind, side: int | None) -> np.ndarray:
+    """Columns: the stand-in's functions that show the integrand one 1, and otherwise zeros."""
+    if kind in (Kind.TRACE, Kind.PRESSURE):
+        return np.eye(dim if kind is Kind.TRACE else 1)
+    element, centre = create_element(_linear_element(dim)).fiat_equivalent, _centre(dim, side)
+    functions = np.linalg.inv(_jets(tabulate(element, centre), tabulate(element, centre, 1))[0])
+    return functions[:, :dim] if kind is Kind.VALUE else functions
+
+
+@cache
+def _stand_in(dim: int, order: int) -> tuple[ufl.Mesh, np.ndarray]:
+    """A mesh with no cells, and the reference points of its nodes."""
+    cell = _linear_element(dim).cell
+    element = fd.FiniteElement("Lagrange", cell, order, variant="equispaced")
+    nodes = node_points(create_element(element).fiat_equivalent)
+    return ufl.Mesh(fd.VectorElement(element)), nodes
+
+
+class PointwiseForm:
+    def __init__(
+        self,
+        integrand: Callable[..., Expr],
+        kinds: tuple[Kind, Kind],
+        geometry: Geometry,
+        reference: ReferenceCell,
+        degrees: tuple[int, int],
+        on_sides: bool = False,
+        has_wind: bool = False,
+    ) -> None:
+        """`integrand(test, trial, mesh)` also takes the `wind`, if it has one. Collective.
+
+        `degrees` are those of the quadrature on straight cells and on curved ones.
+        """
+        self._kinds, self._geometry, self._reference = kinds, geometry, reference
+        self._degrees, dim = degrees, geometry.dim
+        self._sides = list(range(dim + 1)) if on_sides else [None]
+        mesh, self._nodes = _stand_in(dim, 2 if geometry.has_curved else 1)
+        velocities = ufl.FunctionSpace(mesh, _linear_element(dim))
+        constants = fd.FiniteElement("DG", mesh.ufl_cell(), 0)
+        spaces = {
+            Kind.PRESSURE: ufl.FunctionSpace(mesh, constants),
+            Kind.TRACE: ufl.FunctionSpace(mesh, fd.VectorElement(constants)),
+        }
+        arguments = [ufl.Argument(spaces.get(kind, velocities), n) for n, kind in enumerate(kinds)]
+        wind = {"wind": ufl.Coefficient(velocities)} if has_wind else {}
+        measure = (ufl.ds if on_sides else ufl.dx)(mesh, degree=0)
+        self._compiled = CompiledForm(integrand(*arguments, mesh, **wind) * measure, geometry.comm)
+        self._products: dict[int | None, np.ndarray] = {}
+
+    def __call__(self, cells: Cells, wind: np.ndarray | None = None) -> np.ndarray:
+        """As [cell, side, test, trial], with one side for an integral over the cell.
+
+        `wind` is [cell, divergence-free function], for these cells.
+        """
+        cells = np.arange(self._geometry.cells)[cells] if isinstance(cells, slice) else cells
+        sizes = (table.shape[2] for table in self._tables(self._sides[0], False))
+        result = np.empty((len(cells), len(self._sides), *sizes))
+        curved = self._geometry.curved[cells]
+        for is_curved in map(bool, np.unique(curved)):
+            rows = slice(None) if (curved == is_curved).all() else curved == is_curved
+            for index, side in enumerate(self._sides):
+                own_wind = None if wind is None else wind[rows]
+                result[rows, index] = self._matrices(cells[rows], side, is_curved, own_wind)
+        return result
+
+    def _tables(self, side: int | None, curved: bool) -> list[np.ndarray]:
+        degree = self._degrees[curved]
+        return [_table(self._reference, kind, side, degree, curved) for kind in self._kinds]
+
+    def _matrices(
+        self, cells: np.ndarray, side: int | None, curved: bool, wind: np.ndarray | None
+    ) -> np.ndarray:
+        points, weights = _rule(self._geometry.dim, side, self._degrees[curved], curved)
+        tests, trials = self._tables(side, curved)
+        tests = weights[:, None, None] * tests
+        if wind is None and not curved:  # the integrand is the same at all points
+            if side not in self._products:
+                self._products[side] = np.einsum(
+                    "qam,qbn->abmn", tests, trials, optimize=True
+                ).copy()
+            tensors = self._tensors(cells, side, curved, points[:1], None)[:, 0]
+            return np.tensordot(tensors, self._products[side])
+        if wind is not None:
+            table = _table(self._reference, Kind.VALUE, side, self._degrees[curved], curved)
+            wind = np.tensordot(wind, table[..., : wind.shape[1]], (1, 2))
+        tensors = self._tensors(cells, side, curved, points, wind).transpose(1, 2, 0, 3)
+        fluxes = tensors.reshape(len(points), -1, trials.shape[1]) @ trials
+        fluxes = fluxes.reshape(*tests.shape[:2], len(cells), -1)
+        return np.tensordot(tests, fluxes, ((0, 1), (0, 1))).swapaxes(0, 1)
+
+    def _tensors(
+        self,
+        cells: np.ndarray,
+        side: int | None,
+        curved: bool,
+        points: np.ndarray,
+        wind: np.ndarray | None,
+    ) -> np.ndarray:
+        """The integrand, times the cell's or the side's measure, as [cell, point, test, trial]."""
+        geometry, dim, items = self._geometry, self._geometry.dim, len(cells) * len(points)
+        offsets = self._nodes - _centre(dim, side)
+        corners = geometry.vertices[cells, None].swapaxes(2, 3)
+        jacobians = (
+            geometry.derivatives(points, cells) if curved else corners[..., 1:] - corners[..., :1]
+        )
+        nodes = np.tensordot(jacobians, offsets, (3, 1))
+        if curved:
+            squares = offsets[:, :, None] * offsets[:, None, :] / 2
+            nodes += np.tensordot(geometry.derivatives(points, cells, 2), squares, ((3, 4), (1, 2)))
+        nodes = np.broadcast_to(nodes.swapaxes(2, 3), (len(cells), len(points), *offsets.shape))
+        inputs = [nodes.reshape(items, -1)]
+        if wind is not None:
+            inputs.append(wind.reshape(items, dim) @ _linear_functions(dim, Kind.VALUE, side).T)
+        tensors = np.zeros((items, *self._compiled.shape))
+        self._compiled.add(tensors, inputs, None if side is None else np.full(items, side))
+        tests, trials = (_linear_functions(dim, kind, side) for kind in self._kinds)
+        tensors = tensors.reshape(items, -1) @ np.kron(tests, trials)
+        return tensors.reshape(len(cells), len(points), tests.shape[1], trials.shape[1])

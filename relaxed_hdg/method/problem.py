@@ -1,0 +1,88 @@
+"""One flow problem, discretised: the parts of this room put together."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..kernels.cell_blocks import CellBlocks
+from ..mesh.boundary_parts import Key
+from ..mesh.facets import Facets
+from ..mesh.geometry import Geometry
+from .boundary import Boundary
+from .conditions import Condition
+from .convection import Convection, Variant, VelocityLevel
+from .convection_kernel import ConvectionKernel
+from .data import DataMoments, DataSource
+from .integrator import Integrator
+from .modes import FacetModes, facet_unknowns
+from .operators import Operators
+from .penalty import Penalty
+from .reconstruction import Reconstruction
+from .reference_cell import reference_cell
+from .rigid_motions import RigidMotions
+from .spaces import Spaces
+
+
+class DiscreteProblem:
+    """What does not depend on the viscosity. Parts that compile are built when first needed."""
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        degree: int,
+        conditions: Mapping[Key, Condition],
+        forcing: Any,
+        variant: Variant,
+        quadrature_degree: int | None,
+    ) -> None:
+        self.mesh, self.comm, self.variant = mesh, mesh.comm, variant
+        self.geometry = geometry = Geometry(mesh)
+        self.facets = facets = Facets(mesh)
+        geometry.check_overlap(facets)
+        self.boundary = boundary = Boundary(mesh, geometry, facets, conditions)
+        self.reference = cell = reference_cell(geometry.dim, degree)
+        self.modes = FacetModes(variant.method, geometry, facets, cell)
+        self.unknowns = facet_unknowns(boundary, self.modes.used, cell.dim)
+        self.spaces = Spaces(mesh, cell)
+        self.integrator = Integrator(self.spaces, geometry, cell, quadrature_degree)
+        self.data = DataSource(self.integrator, boundary, forcing)
+        self.reconstruct = Reconstruction(cell, geometry, facets, boundary, self.modes)
+        relaxed = ~self.modes.conforming.reshape(-1, cell.sides).all(1)
+        parts = cell, geometry, facets, boundary, relaxed & variant.pressure_robust
+        self.convection = Convection(variant, partial(ConvectionKernel, *parts))
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.geometry, self.reference, self.modes.used)
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        return Penalty(self.operators, self.geometry, self.reference)
+
+    @cached_property
+    def rigid_motions(self) -> RigidMotions:
+        return RigidMotions(self.integrator, self.operators, self.boundary, self.modes)
+
+    @cached_property
+    def mass(self) -> CellBlocks:
+        """Of the divergence-free functions."""
+        free = self.reference.solenoidal
+        blocks = CellBlocks((self.geometry.cells, free, free), self.comm, symmetric=True)
+        for cells in self.operators.chunks():
+            blocks[cells] = self.operators.mass(cells)[:, :free, :free]
+        return blocks
+
+    def level(self, raw: np.ndarray, data: DataMoments) -> VelocityLevel:
+        return VelocityLevel(raw, self.reconstruct(raw, data.normal), data, self.convection)
+
+    def tested(self, load: np.ndarray) -> np.ndarray:
+        """A load against the divergence-free functions, tested with Rv if pressure robust."""
+        return self.reconstruct(load) if self.variant.pressure_robust else load
+
+    def side_fluxes(self, velocity: np.ndarray) -> np.ndarray:
+        """Outward, as [cell, side]."""
+        means = self.reference.normal_moments[:, 0, : velocity.shape[1]]
+        return self.geometry.sign[:, None] * (velocity @ means.T)

@@ -1,0 +1,1 @@
+"""Probes, ParaView, CSV, checkpoints and progress."""

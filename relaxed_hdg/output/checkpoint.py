@@ -1,0 +1,138 @@
+"""Checkpoints. docs/reference.md gives the format."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import firedrake as fd
+from mpi4py import MPI
+
+from .._support.files import discard_scratch, naming, refuse_lfs_pointer, scratch_path
+from .._support.internals import attach_names, cell_values, tags_by_name
+from .._support.parallel import anywhere, on_root
+from ..flow import Flow
+from ..solvers.time_stepper import TimeStepper
+from ..state.snapshot import Snapshot
+from .hdf5_limits import check_room, checkpoint_size, short_path
+
+FORMAT_VERSION = 2
+_GROUP = "/relaxed_hdg"
+# HDF5 ignores what follows its data, and may crash or return wrong numbers if the data are damaged.
+_SEAL = b"relaxed_hdg sha256 "
+_SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
+
+
+def _digest(file: BinaryIO, length: int) -> bytes:
+    digest = hashlib.sha256()
+    file.seek(0)
+    while length > 0 and (block := file.read(min(length, 2**24))):
+        digest.update(block)
+        length -= len(block)
+    return digest.digest()
+
+
+def _prepare(path: Path, size: int) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with naming(path):
+        scratch_path(path).write_bytes(b"")
+        check_room(scratch_path(path), size)
+
+
+def _seal(path: Path) -> None:
+    scratch = scratch_path(path)
+    with naming(path), scratch.open("r+b") as file:
+        # MPI may not report a failed write, so distrust a file on a disk that has filled since.
+        check_room(scratch, 2**13)
+        file.write(_SEAL + _digest(file, scratch.stat().st_size))
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(scratch, path)
+
+
+def _check_seal(path: Path) -> None:
+    refuse_lfs_pointer(path)
+    with path.open("rb") as file:
+        expected = _SEAL + _digest(file, path.stat().st_size - _SEAL_LENGTH)
+        found = file.read()
+    if not found.startswith(_SEAL):
+        raise ValueError(
+            f"{path} is truncated, or was not written by save_checkpoint; use another copy"
+        )
+    if found != expected:
+        raise ValueError(f"{path} is damaged: its checksum does not match; use another copy")
+
+
+def _write(
+    path: Path, mesh: fd.MeshGeometry, functions: dict[str, fd.Function], contents: dict[str, Any]
+) -> None:
+    try:
+        with (
+            short_path(mesh.comm, scratch_path(path)) as name,
+            fd.CheckpointFile(name, "w", comm=mesh.comm) as file,
+        ):
+            file.save_mesh(mesh)
+            for key, function in functions.items():
+                file.save_function(function, name=key)
+            file.require_group(_GROUP)
+            file.set_attr(_GROUP, "format_version", FORMAT_VERSION)
+            file.set_attr(_GROUP, "contents", json.dumps(contents))
+    except RuntimeError as error:  # PETSc's and h5py's
+        raise OSError(f"HDF5 could not write {path}; is the disk full?") from error
+
+
+def _flow_of(target: Flow | TimeStepper) -> Flow:
+    if not isinstance(target, Flow | TimeStepper):
+        raise TypeError(f"a checkpoint holds a Flow or a TimeStepper, not {type(target).__name__}")
+    return target if isinstance(target, Flow) else target.flow
+
+
+def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) -> None:
+    """Saves the mesh and the state, and of a stepper its history too. Atomic and collective."""
+    flow, path = _flow_of(target), Path(path)
+    saved, mesh = target.core.save(), flow.mesh
+    if anywhere(
+        mesh.comm, (cell_values(mesh.coordinates) != flow.core.problem.geometry.nodes).any()
+    ):
+        raise ValueError("the mesh has moved since the Flow was made; move it back to save it")
+    contents = {**saved.values, "mesh": mesh.name, "functions": list(saved.functions)}
+    contents["boundary_names"] = tags_by_name(mesh)
+    size = checkpoint_size(mesh, saved.functions.values())
+    try:
+        on_root(mesh.comm, lambda: _prepare(path, size))
+        _write(path, mesh, saved.functions, contents)
+        on_root(mesh.comm, lambda: _seal(path))
+    except BaseException:
+        if mesh.comm.rank == 0:
+            discard_scratch(path)
+        raise
+
+
+class Checkpoint:
+    """A saved run, opened on any number of ranks. Build the flow on its `mesh`, then `restore`."""
+
+    def __init__(self, path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
+        on_root(comm, lambda: _check_seal(Path(path)))
+        with short_path(comm, Path(path)) as short, fd.CheckpointFile(short, "r", comm) as file:
+            if (version := file.get_attr(_GROUP, "format_version")) > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
+                    "upgrade relaxed_hdg"
+                )
+            contents = json.loads(file.get_attr(_GROUP, "contents"))
+            self.mesh: fd.MeshGeometry = file.load_mesh(contents["mesh"])
+            functions = {
+                name: file.load_function(self.mesh, name) for name in contents["functions"]
+            }
+        attach_names(self.mesh, contents["boundary_names"])
+        self._snapshot = Snapshot(contents, functions)
+        self.time: float = contents["time"]
+        self.degree: int = contents["degree"]
+        self.viscosity: float = contents["viscosity"]
+        self.velocity: fd.Function = functions["velocity"]
+
+    def restore(self, target: Flow | TimeStepper) -> None:
+        """Sets the flow's state and time. A stepper then goes on as if it had never stopped."""
+        _flow_of(target)
+        target.core.restore(self._snapshot)

@@ -1,0 +1,57 @@
+"""Keeps parallel HDF5 from what it cannot survive: a full disk, and a long path."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import firedrake as fd
+from mpi4py import MPI
+
+from .._support.parallel import shared_errors
+
+# Open MPI 4 puts the path and a suffix into a buffer of 256 bytes, and aborts if they do not fit.
+_LONGEST_PATH = 230
+
+
+def checkpoint_size(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
+    """A little over the bytes that a `CheckpointFile` of them takes. Collective."""
+    spaces = [function.function_space() for function in (mesh.coordinates, *functions)]
+    points = mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
+    values = sum(space.dim() for space in spaces)
+    # Each point has its cone, labels, owner and place, and an entry in each space's section.
+    integers = points * (16 + 3 * len({space.ufl_element() for space in spaces}))
+    return 8 * values + fd.PETSc.IntType().itemsize * integers + 2**17 + 2**13 * len(spaces)
+
+
+def check_room(path: Path, size: int) -> None:
+    """Raises the `OSError` that adding so many bytes to the file would. Leaves its content."""
+    with path.open("ab") as file:
+        end = file.tell()
+        try:
+            # Asking the file system for its free space would miss quotas and limits on size.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), end, size)
+            else:
+                for done in range(0, size, 2**24):
+                    file.write(bytes(min(size - done, 2**24)))
+        finally:
+            file.truncate(end)
+
+
+@contextmanager
+def short_path(comm: MPI.Comm, path: Path) -> Iterator[str]:
+    """The path, or if it is too long, one that leads there through a link. Collective."""
+    if len(os.fsencode(path)) <= _LONGEST_PATH:
+        yield str(path)
+        return
+    with ExitStack() as stack:
+        with shared_errors(comm):
+            link = Path(stack.enter_context(TemporaryDirectory()), "link")
+            # Best to the folder, where the ranks may look for one another's lock files.
+            if len(os.fsencode(short := link / path.name)) <= _LONGEST_PATH:
+                link.symlink_to(path.absolute().parent)
+            else:
+                (short := link).symlink_to(path.absolute())
+        yield str(short)

@@ -1,0 +1,176 @@
+"""Output for ParaView, in Lagrange cells that keep the order and the curvature."""
+
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._support.files import is_before, replace_together
+from .._support.parallel import on_root, shared_errors
+from ..flow import Flow
+from ..mesh.simplex import tabulate
+from ..state.measures import velocity_at, vorticity_at
+
+
+def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
+    """VTK's number for the cell, and its reference points in VTK's order."""
+    from vtkmodules.vtkCommonDataModel import vtkLagrangeTetra, vtkLagrangeTriangle
+
+    cell: Any = vtkLagrangeTriangle() if dim == 2 else vtkLagrangeTetra()
+    count = (degree + 1) * (degree + 2) * (degree + 3 if dim == 3 else 3) // 6
+    index, points = [0] * (dim + 1), []
+    for number in range(count):
+        cell.BarycentricIndex(number, index, degree)
+        points.append(index[:dim])
+    return cell.GetCellType(), np.array(points) / degree
+
+
+def _piece(cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]) -> bytes:
+    """A .vtu file, in memory, since VTK aborts on a full disk."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+    def array(values: np.ndarray) -> Any:
+        flat = values.reshape(-1, values.shape[2])
+        return numpy_to_vtk(np.pad(flat, ((0, 0), (0, int(flat.shape[1] == 2)))), deep=True)
+
+    cells, per_cell = points.shape[:2]
+    grid, nodes, topology = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    nodes.SetData(array(points))
+    numbers = per_cell * np.arange(cells + 1), np.arange(cells * per_cell)
+    topology.SetData(*(numpy_to_vtkIdTypeArray(n, deep=True) for n in numbers))
+    grid.SetPoints(nodes)
+    grid.SetCells(cell_type, topology)
+    for name, values in fields.items():
+        data = array(values)
+        data.SetName(name)
+        grid.GetPointData().AddArray(data)
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.WriteToOutputStringOn()
+    writer.SetInputData(grid)
+    writer.SetDataModeToBinary()
+    writer.SetHeaderTypeToUInt64()
+    if not writer.Write():
+        raise OSError("VTK could not encode the frame")
+    return writer.GetOutputString().encode()
+
+
+def _document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
+    root = ElementTree.Element("VTKFile", type=kind, version="2.2", byte_order="LittleEndian")
+    return root, ElementTree.SubElement(root, kind)
+
+
+def _encoded(root: ElementTree.Element) -> bytes:
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
+
+
+def _index(pieces: list[str], fields: dict[str, np.ndarray]) -> bytes:
+    root, grid = _document("PUnstructuredGrid")
+    points, data = (ElementTree.SubElement(grid, tag) for tag in ("PPoints", "PPointData"))
+    ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
+    for field, values in fields.items():
+        count = "1" if values.shape[2] == 1 else "3"
+        ElementTree.SubElement(
+            data, "PDataArray", type="Float64", Name=field, NumberOfComponents=count
+        )
+    for piece in pieces:
+        ElementTree.SubElement(grid, "Piece", Source=piece)
+    return _encoded(root)
+
+
+def _distinct(times: list[float]) -> list[float]:
+    """ParaView loads frames with one time as parts of one frame, so repeats are moved later.
+
+    If the time never changes they count up by 1, and otherwise by far less than any step.
+    """
+    levels, counts = np.unique(times, return_counts=True)
+    spacing = 1e-3 * float(np.diff(levels).min() / counts.max()) if len(levels) > 1 else 1.0
+    shown, last = list(times), -math.inf
+    for n in sorted(range(len(times)), key=times.__getitem__):
+        if shown[n] <= last:
+            shown[n] = last + max(spacing, math.ulp(last))
+        last = shown[n]
+    return shown
+
+
+def _collection(frames: list[tuple[float, str]]) -> bytes:
+    root, collection = _document("Collection")
+    for (time, name), shown in zip(frames, _distinct([time for time, _ in frames])):
+        frame = ElementTree.SubElement(collection, "DataSet", timestep=repr(shown), file=name)
+        if shown != time:
+            frame.set("flow_time", repr(time))
+    return _encoded(root)
+
+
+class ParaViewWriter:
+    """Writes velocity, pressure and vorticity to a .pvd file and a folder of the same name.
+
+    With `append` it keeps the frames from before the time of its first `write`. Collective.
+    """
+
+    def __init__(self, path: str | PathLike[str], flow: Flow, *, append: bool = False) -> None:
+        self._path, self._flow, self._comm = Path(path), flow, flow.mesh.comm
+        if self._path.suffix != ".pvd":
+            raise ValueError(f"ParaView output needs a name that ends in .pvd, not {path}")
+        self._folder = self._path.with_suffix("")
+        geometry = flow.core.problem.geometry
+        degree = max(flow.degree, geometry.element.degree())
+        self._cell_type, self._points = _lagrange_cell(geometry.dim, degree)
+        swapped = self._points[:, [1, 0, 2][: geometry.dim]]
+        self._mirrored = cdist(swapped, self._points).argmin(1)
+        self._frames = on_root(self._comm, lambda: self._open(append))
+        self._resuming = append
+
+    def _open(self, append: bool) -> list[tuple[float, str]]:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if not (append and self._path.exists()):
+            return []
+        try:
+            frames = ElementTree.parse(self._path).iter("DataSet")
+            return [
+                (float(frame.get("flow_time") or frame.attrib["timestep"]), frame.attrib["file"])
+                for frame in frames
+            ]
+        except (ElementTree.ParseError, KeyError, ValueError) as error:
+            raise ValueError(f"cannot append to {self._path}: it is damaged ({error})") from None
+
+    def write(self) -> None:
+        """Adds the flow's present state. After an error the files are as they were."""
+        now = self._flow.core.now()
+        frames = [f for f in self._frames if not self._resuming or is_before(f[0], now)]
+        stem, size, rank = f"frame_{len(frames)}", self._comm.size, self._comm.rank
+        pieces = [f"{stem}_{n}.vtu" for n in range(size)] if size > 1 else [f"{stem}.vtu"]
+        name = pieces[0] if size == 1 else f"{stem}.pvtu"
+        frames.append((now, f"{self._folder.name}/{name}"))
+
+        fields = {key: self._upright(values) for key, values in self._fields().items()}
+        positions = self._upright(self._flow.core.problem.geometry.positions(self._points))
+        with shared_errors(self._comm):
+            contents = {self._folder / pieces[rank]: _piece(self._cell_type, positions, fields)}
+        if rank == 0:
+            if size > 1:
+                contents[self._folder / name] = _index(pieces, fields)
+            contents[self._path] = _collection(frames)
+        replace_together(self._comm, contents)
+        self._frames, self._resuming = frames, False
+
+    def _fields(self) -> dict[str, np.ndarray]:
+        problem, state = self._flow.core.problem, self._flow.core.state
+        modes = tabulate(problem.reference.pressure, self._points)
+        return {
+            "velocity": velocity_at(problem, state.level.reconstructed, self._points),
+            "pressure": (state.recovered.pressure @ modes.T)[..., None],
+            "vorticity": vorticity_at(problem, state.level.reconstructed, self._points),
+        }
+
+    def _upright(self, values: np.ndarray) -> np.ndarray:
+        """Firedrake's cells have either orientation, and VTK gives the volume that sign."""
+        inverted = self._flow.core.problem.geometry.sign < 0
+        return np.where(inverted[:, None, None], values[:, self._mirrored], values)

@@ -1,0 +1,21 @@
+"""A progress bar for a run."""
+
+from collections.abc import Iterator
+
+from ..solvers.time_stepper import TimeStepper
+
+_FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
+
+
+def run_with_progress(stepper: TimeStepper, until: float) -> Iterator[float]:
+    """`stepper.run(until)` with a bar on rank 0, if standard error is a terminal."""
+    from tqdm import tqdm
+
+    times, start = stepper.run(until), stepper.flow.core.now()
+    quiet = True if stepper.flow.mesh.comm.rank else None  # None asks tqdm to look for a terminal
+    with tqdm(total=until - start, disable=quiet, bar_format=_FORMAT, leave=False) as bar:
+        for time in times:
+            if not bar.disable:
+                bar.set_description_str(f"t = {time:.4g}", refresh=False)
+                bar.update(min(time, until) - start - bar.n)
+            yield time

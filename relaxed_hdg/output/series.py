@@ -1,0 +1,80 @@
+"""Numbers over time, as CSV."""
+
+import csv
+import io
+import weakref
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from .._support.files import is_before, naming, replace_file
+from .._support.parallel import on_root
+from ..flow import Flow
+
+
+def _plain(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+class CSVWriter:
+    """Writes a row of the flow's time and the named columns at each `write`.
+
+    With `append` it keeps the rows from before the time of its first `write`. Collective.
+    """
+
+    def __init__(
+        self, path: str | PathLike[str], flow: Flow, columns: Sequence[str], *, append: bool = False
+    ) -> None:
+        if isinstance(columns, str):
+            raise TypeError(f"columns must be a list of names, such as [{columns!r}]")
+        self._path, self._flow, self._comm = Path(path), flow, flow.mesh.comm
+        self._columns, self._resuming = len(columns), append
+        self._file: io.FileIO | None = None
+        text = io.StringIO()
+        csv.writer(text).writerow(["time", *(_plain(str(name)) for name in columns)])
+        self._header = text.getvalue().encode()
+        on_root(self._comm, self._open)
+
+    def _open(self) -> None:
+        if not (self._resuming and self._path.exists()):
+            replace_file(self._path, self._header)
+        elif not self._path.read_bytes().startswith(self._header):
+            raise ValueError(
+                f"cannot append to {self._path}: it has other columns; use another file"
+            )
+
+    def write(self, *values: float) -> None:
+        if len(values) != self._columns:
+            raise ValueError(f"a row needs {self._columns} values, not {len(values)}")
+        row = [self._flow.core.now(), *map(float, values)]
+        line = ",".join(map(repr, row)).encode() + b"\r\n"
+        if self._resuming:
+            on_root(self._comm, lambda: replace_file(self._path, self._before(row[0]) + line))
+            self._resuming = False
+        else:
+            on_root(self._comm, lambda: self._add(line))
+
+    def _before(self, now: float) -> bytes:
+        # A killed run may have left half a row after the last line end.
+        lines = self._path.read_bytes()[len(self._header) :].split(b"\r\n")[:-1]
+        try:
+            kept = [line for line in lines if is_before(float(line.split(b",")[0]), now)]
+        except ValueError as error:
+            raise ValueError(f"cannot append to {self._path}: it is damaged ({error})") from None
+        return self._header + b"".join(line + b"\r\n" for line in kept)
+
+    def _add(self, line: bytes) -> None:
+        if self._file is None:
+            # Unbuffered, so that the file is as far as the run whenever that is read or killed.
+            self._file = self._path.open("ab", buffering=0)
+            weakref.finalize(self, self._file.close)
+        written = 0
+        with naming(self._path):
+            try:
+                while written < len(line):
+                    written += self._file.write(line[written:])
+            except OSError:
+                if written:  # a full disk takes the part of the row that fits
+                    self._file.truncate(self._file.tell() - written)
+                raise

@@ -1,0 +1,58 @@
+"""The past that a multistep scheme needs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._support.parallel import largest
+from ..method.convection import VelocityLevel
+from ..method.problem import DiscreteProblem
+from ..state.core import FlowCore
+from ..state.recovered import State
+from ..state.snapshot import NodalValues, Snapshot
+
+
+@dataclass(frozen=True)
+class History:
+    """Equally spaced velocities, the last of which is the flow's state at `time`."""
+
+    state: State
+    levels: tuple[VelocityLevel, ...]
+    dt: float
+    origin: float  # counting steps from here keeps round-off from adding up
+    steps: int
+
+    @property
+    def time(self) -> float:
+        return self.origin + self.steps * self.dt
+
+    def save(
+        self, snapshot: Snapshot, problem: DiscreteProblem, trail: tuple[VelocityLevel, ...]
+    ) -> dict[str, Any]:
+        """Adds the velocities, or the `trail` if it goes further back, and returns the rest."""
+        nodal = NodalValues(problem)
+        for age, level in enumerate(reversed(max(self.levels, trail, key=len))):
+            load = np.hstack([level.convection, level.expanding_convection])
+            snapshot.functions[f"convection_{age}"] = nodal.from_load(load)
+            if age:
+                snapshot.functions[f"raw_velocity_{age}"] = nodal.from_velocity(level.raw)
+        radius = largest(problem.comm, self.state.level.spectral_radius)
+        return {"levels": len(self.levels), "dt": self.dt, "spectral_radius": radius}
+
+    @classmethod
+    def restored(
+        cls, snapshot: Snapshot, core: FlowCore
+    ) -> tuple["History", tuple[VelocityLevel, ...]]:
+        """For a flow that has just been restored. It also gives all the saved velocities."""
+        saved, functions = snapshot.values["history"], snapshot.functions
+        nodal, level, levels = NodalValues(core.problem), core.state.level, []
+        for age in range(max(saved["levels"], saved.get("trail", saved)["levels"])):
+            if age:  # with its convection known, it needs neither its reconstruction nor its data
+                raw = nodal.to_velocity(functions[f"raw_velocity_{age}"])
+                level = VelocityLevel(raw, raw, level.data, core.problem.convection)
+            load = nodal.to_load(functions[f"convection_{age}"])
+            levels.append(level.with_convection(load, saved["spectral_radius"]))
+        core.set_state(replace(core.state, level=levels[0]))
+        ordered = tuple(reversed(levels))
+        return cls(core.state, ordered[-saved["levels"] :], saved["dt"], core.now(), 0), ordered

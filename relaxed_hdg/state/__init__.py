@@ -1,0 +1,1 @@
+"""A solution at one time, and what is recovered from it."""

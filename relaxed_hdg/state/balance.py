@@ -1,0 +1,68 @@
+"""The pressure and the boundary forces, recovered from the momentum equation when they are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .._support.parallel import reduce
+from ..linalg.condensation import Solution
+from ..method.convection import VelocityLevel
+from ..method.data import DataMoments
+from ..method.stokes_terms import StokesTerms
+
+_PRESSURE = PETSc.Log.Event("HDGPressure")
+_FORCE = PETSc.Log.Event("HDGForce")
+
+
+@dataclass(eq=False)
+class MomentumBalance:
+    """The momentum equation that a solve has met:
+
+    σ M (u - past) + Stokes(u, p) + Σ weight · convection(level) = data
+    """
+
+    terms: StokesTerms
+    solution: Solution
+    data: DataMoments
+    fixed: np.ndarray  # the values of the fixed unknowns on the boundary sides
+    convected: Sequence[tuple[float, VelocityLevel]] = ()
+    inertia: float = 0.0
+    past: np.ndarray | float = 0.0
+
+    @cached_property
+    def _pressure_and_level(self) -> tuple[np.ndarray, float]:
+        """With zero mean in a closed domain, and the constant that was taken off for that."""
+        problem, velocity = self.terms.problem, self.solution.velocity
+        rows, cell = self.terms.pressure_rows, problem.reference
+        with _PRESSURE:
+            traces = self.solution.traces.copy()
+            traces[problem.boundary.sides] += self.fixed
+            traces = traces.reshape(len(velocity), cell.sides * traces.shape[1])
+            load = -sum(weight * level.expanding_convection for weight, level in self.convected)
+            if self.data.forcing is not None:
+                load = load + self.data.forcing[:, cell.solenoidal :]
+            pressure = rows.pressure(velocity, traces, self.inertia * (velocity - self.past), load)
+            if not problem.boundary.encloses:
+                return pressure, 0.0
+            sums = [np.vdot(rows.integrals, pressure), rows.integrals[:, 0].sum()]
+            integral, volume = reduce(problem.comm, sums, MPI.SUM)
+            pressure[:, 0] -= integral / volume
+            return pressure, integral / volume
+
+    @property
+    def pressure(self) -> np.ndarray:
+        return self._pressure_and_level[0]
+
+    @cached_property
+    def side_forces(self) -> np.ndarray:
+        boundary, rows = self.terms.problem.boundary, self.terms.force_rows
+        level = self._pressure_and_level[1] if boundary.encloses else 0.0
+        with _FORCE:
+            traces = self.solution.traces.take(boundary.sides, 0) + self.fixed
+            if level:
+                traces[:, 0] -= level
+            return rows(self.solution.velocity.take(boundary.cells, 0), traces, self.data)

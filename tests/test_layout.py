@@ -1,0 +1,43 @@
+"""The rooms of the package, as docs/contributing.md lists them."""
+
+import ast
+import re
+from importlib.util import resolve_name
+
+from support import CHECKOUT
+
+PACKAGE = CHECKOUT / "relaxed_hdg"
+ROOMS = re.findall(r"^\| `(\w+)(?:/|\.py)` ", (CHECKOUT / "docs/contributing.md").read_text(), re.M)
+
+
+def imports():
+    """Pairs of a module and a name in the package that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(CHECKOUT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                source = "." * getattr(node, "level", 0) + (getattr(node, "module", "") or "")
+                source = resolve_name(source, ".".join(parts[:-1])) + "." if source else ""
+                for name in node.names:
+                    if (target := (source + name.name).split("."))[0] == "relaxed_hdg":
+                        yield parts, target
+
+
+def test_every_room_is_listed():
+    found = {path.stem for path in PACKAGE.iterdir()} - {
+        "__init__",
+        "__pycache__",
+        "_version",
+        "py",
+    }
+    assert found == set(ROOMS)
+
+
+def test_imports_point_down():
+    pairs = [(module, target) for module, target in imports() if module[1] != "__init__"]
+    assert len(pairs) > 100
+    assert [pair for pair in pairs if ROOMS.index(pair[0][1]) > ROOMS.index(pair[1][1])] == []
+
+
+def test_c_is_only_in_the_kernels():
+    assert {path.parent.name for path in PACKAGE.rglob("*.[ch]")} == {"kernels"}
