@@ -13,6 +13,7 @@ from ..mesh.facets import Facets
 from ..mesh.geometry import Geometry
 from ..mesh.quadrature import rule
 from ..mesh.simplex import outward_normals, side_points
+from . import forms
 from .boundary import Boundary
 from .reference_cell import ReferenceCell, facet_modes
 
