@@ -32,7 +32,8 @@ class WholeForm:
         )
 
     def fields(self, number):
-        space = ufl.FunctionSpace(self.mesh, MixedElement([*self.elements, self.elements[2]]))
+        element = MixedElement([*self.elements, self.elements[2]])
+        space = ufl.FunctionSpace(ufl.MeshSequence([self.mesh] * 4), element)
         u, p, trace, projected = ufl.split(ufl.Argument(space, number))
         jump = forms.facet_velocity(projected - trace, self.mesh)
         return forms.Fields(u, p, forms.multiplier(trace), jump)

@@ -15,18 +15,21 @@ class Condition:
         return f"{type(self).__name__}({'' if self.value is None else self.value})"
 
 
-class NoSlip(Condition):
+class Sticking(Condition):
+    fixes_tangential = True
+    mirror = 0.0
+
+
+class Open(Condition):
+    fixes_normal = False
+
+
+class NoSlip(Sticking):
     """A wall at rest: u = 0."""
 
-    fixes_tangential = True
-    mirror = 0.0
 
-
-class Velocity(Condition):
+class Velocity(Sticking):
     """An inlet or a moving wall: u = g."""
-
-    fixes_tangential = True
-    mirror = 0.0
 
     def __init__(self, g: Any) -> None:
         if g is None:
@@ -38,23 +41,19 @@ class Slip(Condition):
     """A frictionless wall or a plane of symmetry: u·n = 0, and ∂ₙu has no tangential part."""
 
 
-class Outflow(Condition):
+class Outflow(Open):
     """An open boundary: (ν∇u - pI)n = 0.
 
     With `backflow` the right-hand side is ½ min(u·n, 0) u, the directional do-nothing condition,
     which lets no energy in where the flow turns back.
     """
 
-    fixes_normal = False
-
     def __init__(self, backflow: bool = False) -> None:
         self.mirror = 0.5 if backflow else 1.0
 
 
-class Traction(Condition):
+class Traction(Open):
     """An open boundary under load: (ν∇u - pI)n = h."""
-
-    fixes_normal = False
 
     def __init__(self, h: Any) -> None:
         if h is None:

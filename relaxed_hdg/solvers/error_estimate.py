@@ -38,7 +38,8 @@ class Trail:
     @classmethod
     def restored(cls, saved: dict[str, Any], levels: tuple[VelocityLevel, ...]) -> "Trail":
         lists = {name: tuple(saved[name]) for name in ("steps", "interfered")}
-        return cls(**saved | lists | {"levels": levels[-saved["levels"] :]})
+        fields: dict[str, Any] = saved | lists | {"levels": levels[-saved["levels"] :]}
+        return cls(**fields)
 
     @property
     def is_even(self) -> bool:
