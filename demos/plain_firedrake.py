@@ -18,13 +18,13 @@ OPTIONS = {
     "pc_type": "python",
     "pc_python_type": "firedrake.SCPC",
     "pc_sc_eliminate_fields": "0, 1",  # u and p, cell by cell
-    "condensed_field": {  # what is left is split into û and λ
+    "condensed_field": {  # what is left is split into λ and û
         "ksp_type": "fgmres",
         "ksp_rtol": 1e-13,
         "pc_type": "fieldsplit",
         "pc_fieldsplit_block_size": 2,
-        "pc_fieldsplit_0_fields": 1,
-        "pc_fieldsplit_1_fields": 0,
+        "pc_fieldsplit_0_fields": 0,
+        "pc_fieldsplit_1_fields": 1,
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_precondition": "selfp",
         "fieldsplit_0": {"ksp_type": "preonly", "pc_type": "lu"},
@@ -76,7 +76,8 @@ def plain_stokes(mesh, k, nu, f, g):
     load.dat.data[:] /= copies
     right = fd.Cofunction(space.dual())
     added(load, right.sub(0))
-    fd.solve(form - right == 0, solution, solver_parameters=OPTIONS, options_prefix="plain_")
+    settings = {"solver_parameters": OPTIONS, "options_prefix": "plain_"}
+    fd.solve(form - right == 0, solution, J=fd.derivative(form, solution), **settings)
 
     velocity = added(solution.sub(0), fd.Function(conforming))
     velocity.dat.data[:] /= copies
