@@ -1,17 +1,27 @@
 """Two-level multigrid for unknowns on the facets."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._support.parallel import total
-from ..mesh.facets import SharedNodes
+from .._support.parallel import anywhere, total
+from ..mesh.facets import Facets, SharedNodes
 from ..mesh.quadrature import rule
 from ..mesh.simplex import barycentric
 from ..method.problem import DiscreteProblem
 from ..method.reference_cell import facet_modes
 from .matrices import assemble, factorisation, refreshed, set_preconditioner
 from .numbering import Numbering
+
+
+def _damping(facets: Facets) -> np.ndarray:
+    """For each owned facet. Ranks sweep at once, and three in one cell would overshoot."""
+    ranks = facets.spread(np.full((facets.owned, 1), facets.comm.rank))
+    others = (np.diff(np.sort(ranks.reshape(-1, facets.per_cell))) > 0).sum(1)
+    others = np.repeat(others, facets.per_cell)
+    return 1 / np.maximum(others, facets.opposite(others[:, None])[:, 0])[facets.owners].clip(1)
 
 
 class TwoLevels:
@@ -25,6 +35,7 @@ class TwoLevels:
         self._prolongation: PETSc.Mat | None = None
         self._has_layers = problem.modes.any_stretched
         self._in_layer = problem.modes.beside_stretched[facets.owners]
+        self._damping = _damping(facets)
         nodes = SharedNodes(fd.FunctionSpace(mesh, "CG", 1))
         on_wall = np.zeros(nodes.shape)
         corners = np.arange(on_wall.size).reshape(nodes.shape)
@@ -71,7 +82,8 @@ class TwoLevels:
 
     def configure(self, pc: PETSc.PC, symmetric: bool) -> None:
         """Completes a PC that has read its options. With no coarse level it only smooths."""
-        smoother_type = "python" if self._has_layers else "sor"
+        is_damped = anywhere(self._facets.comm, (self._damping < 1).any())
+        smoother_type = "python" if self._has_layers or is_damped else "sor"
         if pc.getType() == "mg" and self._prolongation is not None:
             pc.setMGInterpolation(1, self._prolongation)
             smoother = pc.getMGSmoother(1)
@@ -80,8 +92,8 @@ class TwoLevels:
             pc = smoother.getPC()
         elif pc.getType() == "mg":
             pc.setType(smoother_type)
-        in_layer = np.repeat(self._in_layer, self._numbering.block_sizes)
-        self._smoother = LayerSmoother(in_layer, symmetric)
+        by_row = partial(np.repeat, repeats=self._numbering.block_sizes)
+        self._smoother = LayerSmoother(by_row(self._in_layer), by_row(self._damping), symmetric)
         set_preconditioner(pc, self._smoother)
 
 
@@ -92,8 +104,9 @@ class LayerSmoother:
     further prefixes `sweep_` and `layer_`.
     """
 
-    def __init__(self, in_layer: np.ndarray, symmetric: bool) -> None:
-        """`in_layer` is a mask over this rank's rows."""
+    def __init__(self, in_layer: np.ndarray, damping: np.ndarray, symmetric: bool) -> None:
+        """`in_layer` is a mask over this rank's rows, and `damping` weighs them in the sweep."""
+        self._weights = np.sqrt(damping)
         self._rows, self._symmetric = np.flatnonzero(in_layer), symmetric
         self._ksp: PETSc.KSP | None = None
         self._block: PETSc.Mat | None = None
@@ -103,7 +116,10 @@ class LayerSmoother:
         rows = (matrix.getOwnershipRange()[0] + self._rows).astype(PETSc.IntType)
         layer = PETSc.IS().createGeneral(rows, comm=pc.comm)
         block = matrix.createSubMatrix(layer, layer)
-        self._everywhere = block.getSize() == matrix.getSize()
+        self._everywhere, self._nowhere = (
+            block.getSize() == matrix.getSize(),
+            not block.getSize()[0],
+        )
         self._block = refreshed(self._block, block)
         self._block.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         if self._ksp is None:
@@ -115,7 +131,8 @@ class LayerSmoother:
             self._sweep.setOperators(matrix)
             self._sweep.setType("sor")
             self._sweep.setFromOptions()
-        self._ksp.setUp()
+        if not self._nowhere:
+            self._ksp.setUp()
         if not self._everywhere:
             self._sweep.setUp()
             self._sweep.setUpOnBlocks()
@@ -125,7 +142,11 @@ class LayerSmoother:
         if self._everywhere:
             self._ksp.solve(x, y)
             return
-        self._sweep.apply(x, y)
+        self._work.array_w[:] = self._weights * x.array_r
+        self._sweep.apply(self._work, y)
+        y.array[:] *= self._weights
+        if self._nowhere:
+            return
         self._matrix.mult(y, self._work)
         self._rhs.array_w[:] = x.array_r[self._rows] - self._work.array_r[self._rows]
         self._ksp.solve(self._rhs, self._solution)
@@ -136,4 +157,5 @@ class LayerSmoother:
             viewer.printfASCII("A sweep, and a solve in the layers of stretched cells\n")
             if self._ksp is not None:
                 self._sweep.view(viewer)
-                self._ksp.view(viewer)
+                if not self._nowhere:
+                    self._ksp.view(viewer)
