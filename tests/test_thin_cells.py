@@ -37,6 +37,7 @@ from relaxed_hdg import (
     Flow,
     NoSlip,
     Outflow,
+    Probes,
     SteadySolver,
     StokesSolver,
     TimeStepper,
@@ -258,3 +259,20 @@ def test_round_off_from_a_flow_across_thin_cells_is_small_or_named(aspect, strea
     named = sum("crosses 8 very thin cells between" in str(each.message) for each in caught)
     assert mesh.comm.allreduce(named) == warns
     assert (norm(flow.velocity - Constant(stream)) > 1e-4) == warns
+
+
+@pytest.mark.parametrize("first", [1e-2, 1e-4])
+def test_the_iterative_solver_keeps_the_pressure_on_the_wall(first):
+    flow, _ = poiseuille(graded(RectangleMesh(4, 8, 4, 1), 8, first), 1e-2)
+    along = np.linspace(0.1, 3.9, 9)
+    wall = Probes(flow, np.column_stack([along, 0 * along]))
+    StokesSolver(flow, solver_parameters="iterative").solve()
+    assert_same(wall.pressure(), 0.12 * (4 - along), 1e-3)
+    for _ in TimeStepper(flow, dt=1e-2, solver_parameters="iterative").run(0.05):
+        assert_same(wall.pressure(), 0.12 * (4 - along), 2e-3)
+
+
+def test_the_iterative_solver_warns_where_it_cannot():
+    flow, _ = poiseuille(graded(RectangleMesh(4, 8, 4, 1), 8, 2e-5))
+    with pytest.warns(UserWarning, match="pressure in those cells"):
+        StokesSolver(flow, solver_parameters="iterative")

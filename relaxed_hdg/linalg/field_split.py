@@ -8,6 +8,7 @@ for each cell.
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._support.parallel import warn
 from ..method.problem import DiscreteProblem
 from .condensation import TermSizes
 from .facet_basis import FacetBasis, side_blocks, transformed
@@ -17,6 +18,9 @@ from .pressure_schur import PressureSchur
 from .trace_ksp import TraceKSP
 from .two_levels import TwoLevels
 
+_HARMLESS_ASPECT_RATIO = 30
+_BEYOND_CARE = 2e4  # where round-off stops the iteration first
+
 
 class SplitCondensation(FluxCondensation):
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
@@ -24,6 +28,15 @@ class SplitCondensation(FluxCondensation):
         self._levels = TwoLevels(problem, self.numbering, problem.boundary.sticks)
         self._pressure_pc = PressureSchur(problem)
         self._has_layers = problem.modes.any_stretched
+        # The pressure in a cell takes on the residual times the square of its aspect ratio.
+        self._care = max(1.0, problem.modes.worst_aspect_ratio / _HARMLESS_ASPECT_RATIO) ** 2
+        if trace.options.symmetric and problem.modes.worst_aspect_ratio > _BEYOND_CARE:
+            warn(
+                problem.comm,
+                f"the mesh has aspect ratios up to {problem.modes.worst_aspect_ratio:.3g}. Over "
+                f"{_BEYOND_CARE:g} the iterative solver may leave the pressure in those cells off "
+                "by a per cent or more, though not the velocity. Use the direct solver for it",
+            )
 
     def _assemble(self, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
         own = np.concatenate(
@@ -66,7 +79,7 @@ class SplitCondensation(FluxCondensation):
         energy = abs(velocity.dot(force))
         for vector in (velocity, force):
             vector.destroy()
-        return unknowns, energy**0.5
+        return unknowns, energy**0.5 / self._care
 
     def _scaled(self, momentum: np.ndarray, continuity: np.ndarray) -> np.ndarray:
         return np.concatenate([self._basis.rows(momentum), self._pressure_scale * continuity])

@@ -22,7 +22,8 @@ class Step:
     def __call__(self, past: History | None, start: float, dt: float, end: float) -> History:
         """Moves the flow's time on by dt, or to `end` if it lands there, and leaves its state.
 
-        Each stage takes the data of its time, solves one linear system, and applies R.
+        Each stage takes the data of its time, solves one linear system, and makes the result a
+        level, which applies R.
         """
         core, problem = self._core, self._core.problem
         if past is None or past.dt != dt:
