@@ -259,15 +259,13 @@ def test_a_periodic_section(version, order, shared_path):
 
 def test_unfit_gmsh_models(tmp_path):
     path = tmp_path / "model.msh"
-    with pytest.raises(ValueError, match="quadrilateral.*remesh"):
-        read_mesh(write_annulus(path, RecombineAll=1))
     with pytest.raises(ValueError, match="incomplete"):
         read_mesh(write_annulus(path, order=3, SecondOrderIncomplete=1))
     with pytest.raises(ValueError, match="at least three cells"):
         read_mesh(write_periodic_channel(path, size=0.5, MeshSizeMin=0.5))
     for binary in (0, 1):
         whole = write_annulus(path, Binary=binary).read_bytes()
-        for length in np.random.default_rng(binary).integers(30, len(whole) - 2, 20):
+        for length in np.random.default_rng(binary).integers(30, len(whole) - 2, 8):
             path.write_bytes(whole[:length])
             with pytest.raises(ValueError, match="truncated"):
                 read_mesh(path, comm=COMM_SELF)

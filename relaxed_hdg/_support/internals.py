@@ -12,6 +12,7 @@ import tsfc
 import ufl
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
+from firedrake.cython.dmcommon import complete_facet_labels
 from firedrake.cython.mgimpl import create_lgmap, transform_source_points
 from firedrake.mesh import plex_from_cell_list
 from firedrake.mg.mesh import make_unoverlapped_dm
@@ -101,7 +102,7 @@ def set_cell_values(function: fd.Function, values: np.ndarray) -> None:
     """Writes each owned cell's coefficients. Every owned node lies on an owned cell. Collective."""
     nodes, owned = cell_nodes(function.function_space()), function.dat.data_wo
     mine = nodes < len(owned)
-    owned[nodes[mine]] = values[mine]
+    owned[nodes[mine]] = values[mine].reshape(-1, *owned.shape[1:])
 
 
 def fiat_element(space: fd.FunctionSpace) -> Any:
@@ -140,6 +141,20 @@ def tagged_points(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:
         for tag in plex.getLabelIdIS(FACET_LABEL).indices
         if plex.getStratumSize(FACET_LABEL, tag)
     }
+
+
+def tag_facets(mesh: fd.MeshGeometry, tag: int, points: np.ndarray) -> None:
+    """Gives a new tag to these DMPlex points, and tells what Firedrake has cached. Collective."""
+    plex = mesh.topology_dm
+    if not plex.hasLabel(FACET_LABEL):
+        plex.createLabel(FACET_LABEL)
+    stratum = fd.PETSc.IS().createGeneral(np.sort(points), comm=MPI.COMM_SELF)
+    plex.getLabel(FACET_LABEL).setStratumIS(tag, stratum)
+    complete_facet_labels(plex)  # also on the ranks that share them
+    for kind in ("exterior_facets", "interior_facets"):
+        if (facets := vars(mesh.topology).get(kind)) is not None:
+            facets.unique_markers = np.union1d(facets.unique_markers, [tag]).astype(points.dtype)
+            facets._subsets.clear()
 
 
 def serial_plex(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> fd.PETSc.DMPlex:

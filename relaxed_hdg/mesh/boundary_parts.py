@@ -1,14 +1,15 @@
 """The tagged and named parts of a mesh's boundary."""
 
 import unicodedata
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from .._support.internals import cell_points, tagged_points, tags_by_name
-from .._support.parallel import anywhere, whereabouts
+from .._support.internals import attach_names, cell_points, tag_facets, tagged_points, tags_by_name
+from .._support.parallel import anywhere, shared_errors, whereabouts
 from .facets import Facets
 from .geometry import Geometry
 
@@ -113,15 +114,53 @@ class BoundaryParts:
             raise ValueError(f"boundary {member!r} has no facets. {self.why_empty()}")
         known = [self.label(tag) for tag in self.tagged if tag not in self.interior_tags]
         nameless = isinstance(member, str) and not (self.names or self._empty)
-        hint = ". Gmsh names need read_mesh" if nameless else ""
+        hint = (
+            ". Names come from read_mesh, or name_boundary before the Flow is made"
+            if nameless
+            else ""
+        )
         raise ValueError(
             f"unknown boundary {member!r}. This mesh has {', '.join([*known, repr(REST)])}{hint}"
         )
 
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[str, tuple[int, ...]]:
-    """The tags behind each Gmsh or Netgen name, as `ds` and `DirichletBC` take them. Collective."""
+    """The tags behind each name, as `ds` and `DirichletBC` take them. Collective."""
     return {name: tuple(tags) for name, tags in tags_by_name(mesh).items()}
+
+
+def name_boundary(mesh: fd.MeshGeometry, name: str, where: Callable[[np.ndarray], Any]) -> int:
+    """Gives a name and a new tag, which it returns, to some boundary facets. Collective.
+
+    They are those whose corners all pass `where`, which takes points as [point, component] and
+    gives a boolean for each. Their other tags stay.
+    """
+    geometry, names = Geometry(mesh), tags_by_name(mesh)
+    if not isinstance(name, str) or not callable(where):
+        raise TypeError("name_boundary takes a mesh, a name, and a function of points")
+    if name in ("", REST) or _composed(name) in map(_composed, names):
+        raise ValueError(f"the name {name!r} is empty or taken; choose another")
+    parts = BoundaryParts(mesh, geometry, Facets(mesh))
+    points = geometry.side_corners(parts.sides).reshape(-1, geometry.dim)
+    with shared_errors(mesh.comm):
+        passed = np.asarray(where(points)) if len(points) else np.zeros(0, dtype=bool)
+        if passed.dtype != bool or passed.shape != (len(points),):
+            raise ValueError(
+                "`where` must give one boolean for each row of points, as `lambda x: x[:, 0] < 1` "
+                f"does; for {len(points)} rows it gave {passed.dtype} in the shape {passed.shape}"
+            )
+    chosen = passed.reshape(-1, geometry.dim).all(1)
+    if not anywhere(mesh.comm, chosen.any()):
+        _, extent = parts.locate(np.ones(len(parts.sides), dtype=bool))
+        raise ValueError(
+            f"no boundary facet has all its corners where {name!r} should be. The boundary lies "
+            f"{extent}; allow for round-off"
+        )
+    known = [*tagged_points(mesh), *(tag for tags in names.values() for tag in tags)]
+    tag = 1 + max(mesh.comm.allreduce([0, *known]))
+    tag_facets(mesh, tag, parts.of(cell_points(mesh)[1])[chosen])
+    attach_names(mesh, names | {name: [tag]})
+    return tag
 
 
 def describe_boundaries(mesh: fd.MeshGeometry) -> str:

@@ -20,7 +20,7 @@ ALL = slice(None)
 def check_cell_type(mesh: Any) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(
-            f"mesh must be a Firedrake mesh, not {type(mesh).__name__}; read_mesh opens a Gmsh file"
+            f"mesh must be a Firedrake mesh, not {type(mesh).__name__}; read_mesh opens a file"
         )
     cell, dim = mesh.ufl_cell().cellname, mesh.topological_dimension
     if cell not in ("triangle", "tetrahedron"):

@@ -1,4 +1,4 @@
-"""Firedrake meshes from Gmsh files."""
+"""Firedrake meshes from files."""
 
 from itertools import permutations
 from os import PathLike
@@ -10,32 +10,43 @@ from mpi4py import MPI
 from scipy.spatial.distance import cdist
 
 from .._support import internals
+from .._support.checks import finite_number
 from .._support.parallel import shared_errors, warn
+from .cell_list import CellList, cell_list
 from .geometry import Geometry
-from .gmsh_file import CellList, is_among, read_cells
+from .mesh_file import read_elements
+from .patches import tag_patches
 from .simplex import barycentric, node_points
+from .splitting import lattice
+
+_MOST_PATCHES = 1000
 
 
 def read_mesh(
-    path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD, periodic: bool = True
+    path: str | PathLike[str],
+    *,
+    comm: MPI.Comm = fd.COMM_WORLD,
+    periodic: bool = True,
+    patch_angle: float | None = None,
+    facets: str | PathLike[str] | None = None,
 ) -> fd.MeshGeometry:
-    """Reads Gmsh 2.2, 4.0 or 4.1, with its physical names and its curved cells.
+    """Reads a mesh with its tags, names and curved cells, and splits it into simplices.
 
-    The sides that a periodic section pairs are joined, unless `periodic` is False. Collective.
+    The sides that the file pairs are joined, unless `periodic` is False. `facets` is a second file
+    with the boundary's tags. With `patch_angle`, in degrees, the untagged boundary is cut where it
+    turns by that much or more, and each patch gets a tag. Collective.
     """
+    if patch_angle is not None and not 0 < finite_number("patch_angle", patch_angle) < 180:
+        raise ValueError(f"patch_angle is in degrees, between 0 and 180, not {patch_angle}")
     with shared_errors(comm):
-        source = read_cells(Path(path), periodic) if comm.rank == 0 else None
-    outline = source and (source.order, source.periodic, source.reference, source.names)
-    order, joined, reference, names = comm.bcast(outline)
-    for tag, count in comm.bcast(source and source.strays).items():
-        called = "".join(f" ({name!r})" for name, tags in names.items() if tag in tags)
-        warn(
-            comm,
-            f"{path}: {count} elements with tag {tag}{called} are no side of any cell, and so take "
-            "no boundary condition. For a thin wall, cut a slit in the domain",
-        )
-    dim = reference.shape[1]
-
+        source = _read(Path(path), facets, periodic, patch_angle) if comm.rank == 0 else None
+    outline = source and (
+        *(source.vertices.shape[1], source.order, source.periodic),
+        *(source.names, source.warnings),
+    )
+    dim, order, joined, names, warnings = comm.bcast(outline)
+    for warning in warnings:
+        warn(comm, f"{path}: {warning}")
     empty = np.zeros((0, dim + 1)), np.zeros((0, dim))
     cells, vertices = (source.cells, source.vertices) if source else empty
     plex = internals.serial_plex(cells, vertices, comm)
@@ -47,28 +58,44 @@ def read_mesh(
     mesh = fd.Mesh(plex, comm=comm)
     if order > 1 or joined:
         space = fd.VectorFunctionSpace(mesh, "DG" if joined else "CG", order, variant="equispaced")
-        mesh = fd.Mesh(_coordinates(space, source, reference, serial_size))
+        mesh = fd.Mesh(_coordinates(space, source, lattice(dim, order), serial_size))
     internals.attach_names(mesh, names)
     Geometry(mesh)  # checks the cells
     return mesh
 
 
+def _read(
+    path: Path, facets: str | PathLike[str] | None, periodic: bool, patch_angle: float | None
+) -> CellList:
+    try:
+        source = cell_list(read_elements(path, None if facets is None else Path(facets), periodic))
+    except ValueError as error:
+        raise ValueError(f"cannot use {path}: {error}") from None
+    if patch_angle is not None:
+        before = len(source.facet_tags)
+        tag_patches(source, float(patch_angle))
+        if (count := len(source.facet_tags) - before) > _MOST_PATCHES:
+            raise ValueError(f"patch_angle={patch_angle} cuts {count} patches; give a larger one")
+    return source
+
+
 def _label(plex: fd.PETSc.DMPlex, source: CellList) -> None:
-    dim, first_vertex = plex.getDimension(), len(source.cells)
-    facets = range(*plex.getHeightStratum(1))
-    for tag, members in source.groups[dim - 1].items():
-        for vertices in members:
-            for point in plex.getFullJoin((first_vertex + vertices).tolist()):
+    first_vertex, facets = len(source.cells), range(*plex.getHeightStratum(1))
+    count = source.cells.shape[1]
+    for tag, sides in source.facet_tags.items():
+        cells, local = np.divmod(sides, count)
+        corners = source.cells[cells][np.arange(count) != local[:, None]].reshape(-1, count - 1)
+        for vertices in (first_vertex + corners).tolist():
+            for point in plex.getFullJoin(vertices):
                 if point in facets:
                     plex.setLabelValue(internals.FACET_LABEL, point, tag)
-    for tag, members in source.groups[dim].items():
-        cells = np.flatnonzero(is_among(source.cells, members)).astype(fd.PETSc.IntType)
-        stratum = fd.PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF)
+    for tag, cells in source.cell_tags.items():
+        stratum = fd.PETSc.IS().createGeneral(cells.astype(fd.PETSc.IntType), comm=MPI.COMM_SELF)
         plex.getLabel(internals.CELL_LABEL).setStratumIS(tag, stratum)
 
 
 def _coordinates(
-    space: fd.FunctionSpace, source: CellList | None, reference: np.ndarray, serial_size: int
+    space: fd.FunctionSpace, source: CellList | None, in_file: np.ndarray, serial_size: int
 ) -> fd.Function:
     """Rank 0 sends each rank the nodes of its cells, which then go into Firedrake's order."""
     mesh = space.mesh()
@@ -80,12 +107,11 @@ def _coordinates(
     ]
     nodes, corners = mesh.comm.scatter(parts)
 
-    lattice = barycentric(node_points(internals.fiat_element(space)))
-    in_file = barycentric(reference)
+    wanted_places = barycentric(node_points(internals.fiat_element(space)))
     values = np.empty(nodes.shape)
     for order in permutations(range(corners.shape[1])):
         alike = (original[vertex_points][:, order] == corners).all(1)
-        values[alike] = nodes[alike][:, cdist(lattice[:, order], in_file).argmin(1)]
+        values[alike] = nodes[alike][:, cdist(wanted_places[:, order], in_file).argmin(1)]
     coordinates = fd.Function(space)
     internals.set_cell_values(coordinates, values)
     return coordinates

@@ -1,35 +1,28 @@
 """The sections of a Gmsh file, checked for what Gmsh's reader would skip in silence."""
 
-import codecs
 import re
 from typing import Any
 
 import numpy as np
 
+from .elements import Unfit, damaged, decoded
+
 _HEADER = re.compile(
     rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
 )
 _COMMENT = re.compile(rb"^\$Comments\s.*?\$EndComments\s*", re.S | re.M)
+_NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.M)
 _MARK = re.compile(
     rb"\$((?:End)?(?:MeshFormat|PhysicalNames|(?:Partitioned)?Entities|(?:Parametric)?Nodes"
     rb"|Elements|Periodic))[ \t]*(?=\r?\n|\Z)"
 )
 
 
-def damaged(cause: str) -> ValueError:
-    return ValueError(f"it is damaged: {cause}. Export the mesh again")
-
-
 def normalised(content: bytes) -> tuple[bytes, float, bool]:
     """The file as Gmsh would have written it, its version, and whether it is binary."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
     # Gmsh would run anything else as a script.
     if not (header := _HEADER.match(content)):
-        raise ValueError(
-            "it is not a Gmsh mesh: it does not start with $MeshFormat. Export a .msh file"
-        )
+        raise Unfit("it is not a Gmsh mesh: it does not start with $MeshFormat. Export a .msh file")
     binary = header[2] == b"1"
     if not binary:
         lines = re.sub(rb"\r\n?", b"\n", content).rstrip(b"\x1a\0 \t\n").split(b"\n")
@@ -46,7 +39,7 @@ def _check_marks(content: bytes) -> None:
         rb"\$%s\s" % re.escape(last_line[4:]), content
     )
     if b"$EndElements" not in content or not closed:
-        raise ValueError(
+        raise Unfit(
             "it is truncated: a section is missing or does not end. Export or copy it again"
         )
     marks = [mark.decode() for mark in _MARK.findall(content)]
@@ -104,3 +97,17 @@ def periodic_pairs(content: bytes) -> list[tuple[int, int]]:
     if links != sum(len(line) == 3 for line in lines) or sum(counts) != len(pairs):
         raise damaged("$Periodic does not hold as many pairs as it says")
     return pairs
+
+
+def unpaired_maps(content: bytes, dim: int) -> list[np.ndarray]:
+    """The 16 numbers of each periodic map between sides for which the section pairs no nodes."""
+    found = re.findall(
+        rb"(?m)^%d \d+ \d+\n(?:16|Affine) (.+)\n0$" % dim, section(content, b"Periodic")
+    )
+    return [np.array(numbers.split(), dtype=float) for numbers in found]
+
+
+def physical_names(content: bytes) -> list[tuple[int, int, str]]:
+    """Read here, since Gmsh drops a name that two tags share and insists on UTF-8."""
+    found = _NAME.findall(section(content, b"PhysicalNames"))
+    return [(int(dim), int(tag), decoded(name)) for dim, tag, name in found]

@@ -1,0 +1,165 @@
+"""The elements of a file as a checked list of simplices, on one rank."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .readers.elements import Elements
+from .splitting import node_weights, order_of, pieces
+
+
+@dataclass
+class CellList:
+    order: int
+    nodes: np.ndarray  # [cell, node of the `lattice`, component]
+    cells: np.ndarray  # [cell, corner], as numbers of vertices; periodic images share one
+    vertices: np.ndarray  # [vertex, component]
+    periodic: bool
+    facets: np.ndarray  # [cell, side]: a number for each facet
+    cell_tags: dict[int, np.ndarray]  # the cells that have each
+    facet_tags: dict[int, np.ndarray]  # for each tag, a side of each facet that has it
+    names: dict[str, list[int]]
+    warnings: list[str]
+
+
+def set_numbers(rows: np.ndarray) -> np.ndarray:
+    """From 0 up, and the same for rows that hold the same integers in any order."""
+    rows = np.sort(rows, axis=1)
+    order, numbers = np.lexsort(rows.T), np.empty(len(rows), dtype=np.int64)
+    rows = rows[order]
+    numbers[order] = np.cumsum(np.append(False, (rows[1:] != rows[:-1]).any(1)))[: len(rows)]
+    return numbers
+
+
+def _places(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """For each row, the one of the table that holds the same vertices, or -1."""
+    present = np.zeros(max(rows.max(initial=0), table.max(initial=0)) + 1, dtype=bool)
+    present[rows] = True
+    near = np.flatnonzero(present[table].all(1))
+    numbers = set_numbers(np.vstack([table[near], rows]))
+    places = np.full(len(numbers), -1)
+    places[numbers[: len(near)]] = near
+    return places[numbers[len(near) :]]
+
+
+def sides_of(cells: np.ndarray) -> np.ndarray:
+    """From [cell, corner, ...] to [side, corner, ...]. Side i lies opposite corner i."""
+    sides = np.stack([np.delete(cells, side, 1) for side in range(cells.shape[1])], axis=1)
+    return sides.reshape(-1, *sides.shape[2:])
+
+
+def _is_whole(corners: np.ndarray) -> np.ndarray:
+    return np.diff(np.sort(corners, axis=1), axis=1).min(1, initial=1) > 0
+
+
+def _split_cells(
+    elements: Elements, image: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The order, the corners, the nodes' positions, and the cells that have each tag."""
+    dim, points = elements.dim, elements.points
+    blocks = [block for block in elements.blocks if block[1].shape[1] == dim]
+    if len(orders := {order_of(reference) for _, reference, _ in blocks}) > 1:
+        raise ValueError("its cells are of several orders; remesh it with one")
+    cells, positions, tagged, total = [], [], defaultdict(list), 0
+    for count, reference, nodes in blocks:
+        # Gmsh's version 2 repeats a cell for each group that it is in.
+        nodes = nodes[np.sort(np.unique(set_numbers(nodes[:, :count]), return_index=True)[1])]
+        if not np.isfinite(points[nodes]).all():
+            raise ValueError("some coordinates are not finite. Export the mesh again")
+        corners, parents = nodes[:, :count], []
+        for own, simplex in pieces(dim, image[corners], points[corners] if dim == 2 else None):
+            if count > dim + 1:  # some programs write a prism as a hexahedron with repeats
+                own = own[_is_whole(corners[own][:, simplex])]
+            weights = node_weights(count, reference, simplex)
+            cells.append(corners[own][:, simplex])
+            positions.append(weights @ points[nodes[own]])
+            parents.append(own)
+        parent = np.concatenate(parents)
+        for own_dim, tag, members in elements.groups:
+            if (own_dim, members.shape[1]) == (dim, count):
+                children = np.isin(parent, _places(members, corners))
+                tagged[tag].append(total + np.flatnonzero(children))
+        total += len(parent)
+    tags = {tag: np.unique(np.concatenate(parts)) for tag, parts in tagged.items()}
+    return orders.pop(), np.vstack(cells), np.vstack(positions), tags
+
+
+def _check_facets(mesh: CellList) -> None:
+    """Each facet has at most two cells, and they see it alike."""
+    dim, facets = mesh.vertices.shape[1], mesh.facets.ravel()
+    collapsed, count = np.flatnonzero(~_is_whole(mesh.cells)), np.bincount(facets)
+    if mesh.periodic:
+        order = np.argsort(mesh.cells, axis=1)
+        edges = np.diff(sides_of(np.take_along_axis(mesh.nodes, order[..., None], 1)), axis=1)
+        facets, seen = np.take_along_axis(mesh.facets, order, 1).ravel(), np.empty(edges.shape)
+        seen[facets] = edges
+        differ = np.abs(edges - seen[facets]).max((1, 2)) > 1e-6 * np.abs(edges).max((1, 2))
+        if len(collapsed) or count.max() > 2 or differ.any():
+            raise ValueError(
+                "its periodic sides must be translates of each other, with at least three cells "
+                "between them. Refine it, or pass periodic=False"
+            )
+    if len(collapsed):
+        where = tuple(mesh.nodes[collapsed[0], : dim + 1].mean(0).tolist())
+        raise ValueError(
+            f"{len(collapsed)} degenerate cells repeat a vertex, the first at {where}; remesh"
+        )
+    if count.max() > 2:
+        raise ValueError(f"{(count > 2).sum()} facets belong to more than two cells; remesh it")
+
+
+def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, image: np.ndarray) -> None:
+    dim, members, tags = elements.dim, [], []
+    for own_dim, tag, corners in elements.groups:
+        for own, simplex in pieces(own_dim, image[corners]) if own_dim == dim - 1 else ():
+            members.append(corners[own][:, simplex])
+            members[-1] = vertex[members[-1][_is_whole(members[-1])]]
+            tags.append(np.full(len(members[-1]), tag))
+    if not members:
+        return
+    sides, labels = _places(np.vstack(members), sides_of(mesh.cells)), np.concatenate(tags)
+    for tag in np.unique(labels).tolist():
+        own = sides[labels == tag]
+        mesh.facet_tags[tag] = np.unique(own[own >= 0])
+        if strays := (own < 0).sum():
+            called = "".join(f" ({name!r})" for name, own in mesh.names.items() if tag in own)
+            mesh.warnings.append(
+                f"{strays} elements with tag {tag}{called} are no side of any cell, and so take "
+                "no boundary condition. For a thin wall, cut a slit in the domain"
+            )
+
+
+def cell_list(elements: Elements) -> CellList:
+    dim, count, pairs = elements.dim, len(elements.points), elements.periodic
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+    image = connected_components(links, directed=False)[1]
+    order, corners, nodes, cell_tags = _split_cells(elements, image)
+    if dim == 2 and np.ptp(nodes[..., 2]) > 1e-10 * np.ptp(nodes, axis=(0, 1)).max():
+        raise ValueError(
+            "it is a surface in 3D; put it in a plane of constant z, or mesh the volume"
+        )
+    used, first, cells = np.unique(image[corners], return_index=True, return_inverse=True)
+    vertex = np.full(count, len(used))  # for the nodes of no cell
+    vertex[used] = np.arange(len(used))
+    names: dict[str, list[int]] = {}
+    for own_dim, tag, name in dict.fromkeys(elements.names):
+        if own_dim == dim - 1:
+            names.setdefault(name, []).append(tag)
+    mesh = CellList(
+        order,
+        nodes[..., :dim],
+        cells,
+        elements.points[corners.ravel()[first], :dim],
+        len(pairs) > 0,
+        set_numbers(sides_of(cells)).reshape(cells.shape),
+        cell_tags,
+        {},
+        names,
+        elements.warnings,
+    )
+    _check_facets(mesh)
+    _tag_facets(mesh, elements, vertex[image], image)
+    return mesh

@@ -1,0 +1,70 @@
+"""Splits the untagged boundary of a list of cells at its sharp edges."""
+
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .cell_list import CellList, set_numbers
+from .simplex import outward_normals
+from .splitting import lattice
+
+
+def _slopes(dim: int, order: int, place: np.ndarray) -> np.ndarray:
+    """Of the lattice's shape functions at a point, as [direction, node]."""
+    powers = np.array([p for p in product(range(order + 1), repeat=dim) if sum(p) <= order])
+    values = np.prod(lattice(dim, order)[:, None, 1:] ** powers, axis=2)
+    lowered = np.maximum(powers - np.eye(dim, dtype=int)[:, None], 0)
+    return powers.T * np.prod(place**lowered, axis=2) @ np.linalg.inv(values)
+
+
+def _rims(mesh: CellList, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each edge of each side: which side, its vertices, and the side's normal at its middle."""
+    dim, found = mesh.vertices.shape[1], []
+    cells, local = np.divmod(sides, dim + 1)
+    for side, other in product(range(dim + 1), repeat=2):
+        if side != other:
+            own, edge = np.flatnonzero(local == side), np.delete(np.arange(dim + 1), [side, other])
+            nodes = mesh.nodes[cells[own]]
+            slopes = _slopes(dim, mesh.order, np.eye(dim + 1)[edge, 1:].mean(0))
+            normals = np.linalg.pinv(slopes @ (nodes - nodes[:, :1])) @ outward_normals(dim)[side]
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+            found.append((own, mesh.cells[cells[own]][:, edge], normals))
+    own, edges, normals = map(np.concatenate, zip(*found))
+    return own, edges, normals
+
+
+def tag_patches(mesh: CellList, angle: float) -> None:
+    """The new tags follow the highest old one, from the largest patch down."""
+    facets, dim = mesh.facets.ravel(), mesh.vertices.shape[1]
+    is_free = np.bincount(facets) == 1
+    for tagged in mesh.facet_tags.values():
+        is_free[facets[tagged]] = False
+    if not len(sides := np.flatnonzero(is_free[facets])):
+        return
+    own, edges, normals = _rims(mesh, sides)
+    numbers = set_numbers(edges)
+    order = np.argsort(numbers)
+    first, second = order[:-1], order[1:]
+    cosines = (normals[first] * normals[second]).sum(1)
+    # An edge at just that angle counts as sharp, whatever the round-off.
+    smooth = (numbers[first] == numbers[second]) & (cosines > np.cos(np.radians(angle)) + 1e-9)
+    pairs = own[first[smooth]], own[second[smooth]]
+    links = sparse.coo_array((np.ones(len(pairs[0])), pairs), (len(sides), len(sides)))
+    count, patch = connected_components(links, directed=False)
+
+    cells, local = np.divmod(sides, dim + 1)
+    corners = mesh.nodes[cells, : dim + 1][np.arange(dim + 1) != local[:, None]].reshape(
+        -1, dim, dim
+    )
+    spans = corners[:, 1:] - corners[:, :1]
+    areas = np.sqrt(np.abs(np.linalg.det(spans @ spans.swapaxes(1, 2))))
+    sizes = np.bincount(patch, areas)
+    offsets = (corners.mean(1) - mesh.vertices.min(0)) / np.ptp(mesh.vertices, axis=0).max()
+    centres = [np.bincount(patch, areas * x) / sizes for x in offsets.T]
+    ranking = np.lexsort(np.round([*centres[::-1], -sizes / sizes.max()], 4))
+    highest = max([*mesh.facet_tags, *(tag for tags in mesh.names.values() for tag in tags), 0])
+    by_patch = np.split(sides[np.argsort(patch)], np.cumsum(np.bincount(patch))[:-1])
+    for tag, number in enumerate(ranking[:count], highest + 1):
+        mesh.facet_tags[tag] = by_patch[number]

@@ -1,0 +1,33 @@
+"""The geometry of some sides, at the same points of the reference facet on each."""
+
+import numpy as np
+
+from .geometry import Geometry
+from .simplex import outward_normals, side_points
+
+
+class SideFrames:
+    """Its arrays are [side, point, ...]."""
+
+    def __init__(self, geometry: Geometry, sides: np.ndarray, facet_points: np.ndarray) -> None:
+        dim, shape = geometry.dim, (len(sides), len(facet_points), geometry.dim)
+        cells, local = np.divmod(sides, dim + 1)
+        self.positions, self.normals = np.empty(shape), np.empty(shape)
+        self.tangents = np.empty((*shape, dim - 1))  # UFL's FacetJacobian
+        self.inverse_heights = np.empty(shape[:2])  # `forms.inverse_height`
+        for side, points in enumerate(np.split(side_points(dim, facet_points), dim + 1)):
+            own, corners = local == side, np.delete(np.eye(dim + 1)[:, 1:], side, 0)
+            jacobians = geometry.derivatives(points, cells[own])
+            slopes = outward_normals(dim)[side] @ np.linalg.inv(jacobians)
+            self.positions[own] = geometry.positions(points, cells[own])
+            self.tangents[own] = jacobians @ (corners[1:] - corners[0]).T
+            self.inverse_heights[own] = np.linalg.norm(slopes, axis=2)
+            self.normals[own] = slopes * np.abs(np.linalg.det(jacobians))[..., None]
+        self.scales = np.linalg.norm(self.normals, axis=2)  # `forms.facet_scale`
+        self.normals /= self.scales[..., None]  # outward
+
+
+def moment(arms: np.ndarray, forces: np.ndarray) -> np.ndarray:
+    """arm × force along the last axis, with one component in 2D."""
+    first, second = ([0], [1]) if arms.shape[-1] == 2 else ([1, 2, 0], [2, 0, 1])
+    return arms[..., first] * forces[..., second] - arms[..., second] * forces[..., first]

@@ -1,0 +1,106 @@
+"""Splits quadrilaterals, hexahedra, prisms and pyramids into simplices, with no new vertices.
+
+A solid becomes the cones from its lowest vertex over the faces that lie opposite, and each
+quadrilateral face is cut through its own lowest vertex. So two cells always cut a face alike.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations, product
+
+import numpy as np
+
+# By the number of corners.
+_FACES: dict[int, list[tuple[int, ...]]] = {
+    5: [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
+    6: [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
+    8: [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
+}
+_HALVES = ((0, 1, 2), (0, 2, 3)), ((1, 2, 3), (1, 3, 0))  # for either diagonal
+
+Pieces = Iterator[
+    tuple[np.ndarray, list[int]]
+]  # some elements, and the corners of a simplex in each
+
+
+def lattice(dim: int, order: int) -> np.ndarray:
+    """The barycentric coordinates of a simplex's nodes, with the corners first."""
+    steps = [i for i in product(range(order), repeat=dim + 1) if sum(i) == order]
+    return np.vstack([np.eye(dim + 1), np.reshape(steps, (-1, dim + 1)) / order])
+
+
+def order_of(reference: np.ndarray) -> int:
+    """From the nodes on an element's first edge."""
+    ends = np.linalg.norm(reference[:, None] - reference[:2], axis=2)
+    return int((ends.sum(1) < ends[0, 1] * (1 + 1e-9)).sum()) - 1
+
+
+def _halves(elements: np.ndarray, face: tuple[int, ...], diagonals: np.ndarray) -> Pieces:
+    for diagonal, halves in enumerate(_HALVES):
+        for half in halves:
+            yield elements[diagonals == diagonal], [face[corner] for corner in half]
+
+
+def _better_diagonal(corners: np.ndarray) -> np.ndarray:
+    """In the plane a quadrilateral has no neighbour to match, so its worse half decides."""
+    z = corners[..., 0] + 1j * corners[..., 1]
+    turn = np.sign(((z[:, 2] - z[:, 0]).conj() * (z[:, 3] - z[:, 1])).imag)
+
+    def quality(half: tuple[int, ...]) -> np.ndarray:
+        edges = z[:, half] - np.roll(z[:, half], 1, axis=1)
+        squares = (np.abs(edges) ** 2).sum(1)
+        return turn * (edges[:, 0].conj() * edges[:, 1]).imag / (squares + (squares == 0))
+
+    first, second = (np.minimum(*map(quality, halves)) for halves in _HALVES)
+    return (second > first + 1e-6 * np.abs(first)).astype(int)
+
+
+def pieces(dim: int, numbers: np.ndarray, corners: np.ndarray | None = None) -> Pieces:
+    """Of elements with these vertices [element, corner]. Periodic images must share a number.
+
+    `corners` are the positions, for the cells of a plane mesh.
+    """
+    count, everything = numbers.shape[1], np.arange(len(numbers))
+    if count == dim + 1:
+        yield everything, list(range(count))
+    elif dim == 2:
+        diagonals = numbers.argmin(1) % 2 if corners is None else _better_diagonal(corners)
+        yield from _halves(everything, (0, 1, 2, 3), diagonals)
+    else:
+        lowest = numbers.argmin(1)
+        for apex in np.unique(lowest).tolist():
+            own = everything[lowest == apex]
+            for face in (face for face in _FACES[count] if apex not in face):
+                diagonals = numbers[own][:, face].argmin(1) % 2
+                bases = _halves(own, face, diagonals) if len(face) == 4 else [(own, list(face))]
+                yield from ((elements, [apex, *base]) for elements, base in bases)
+
+
+def node_weights(corners: int, reference: np.ndarray, simplex: list[int]) -> np.ndarray:
+    """From an element's nodes to the `lattice` of one of its simplices."""
+    order = order_of(reference)
+    places = lattice(reference.shape[1], order) @ reference[simplex]
+    weights = _nodes_at(reference, places)
+    for row in np.flatnonzero(~weights.any(1)):
+        if order != 2:
+            raise ValueError(
+                "its cells are incomplete; remesh it with Mesh.SecondOrderIncomplete = 0"
+            )
+        weights[row] = _centre(corners, reference, places[row])
+    return weights
+
+
+def _nodes_at(reference: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return (np.abs(places[:, None] - reference).max(2) < 1e-6).astype(float)
+
+
+def _centre(corners: int, reference: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Of a face or a hexahedron that has nodes only on its edges, by their Coons patch."""
+    faces = [face for face in _FACES.get(corners, [(0, 1, 2, 3)]) if len(face) == 4]
+    around = next(
+        (list(face) for face in faces if np.allclose(reference[list(face)].mean(0), place)),
+        list(range(corners)),
+    )
+    middles = np.array([reference[list(pair)].mean(0) for pair in combinations(around, 2)])
+    weights = _nodes_at(reference, middles).max(0) * (1 / 2 if len(around) == 4 else 1 / 4)
+    weights[around] = -1 / 4
+    return weights
