@@ -21,12 +21,14 @@ if (_scalar := _fd.PETSc.ScalarType.__name__) != "float64":
         ". Use a Firedrake built with --with-scalar-type=real, which is the default."
     )
 
+from ._support.signal import Signal
 from ._version import __version__
 from .flow import Flow
-from .mesh.boundary_parts import boundary_names, describe_boundaries
+from .mesh.boundary_parts import boundary_names, describe_boundaries, name_boundary
 from .mesh.reading import read_mesh
 from .mesh.refinement import refine
-from .method.conditions import NoSlip, Outflow, Slip, Traction, Velocity
+from .method.conditions import Inflow, NoSlip, Outflow, Slip, Traction, Velocity, Windkessel
+from .output.averages import TimeAverages
 from .output.checkpoint import Checkpoint, save_checkpoint
 from .output.paraview import ParaViewWriter
 from .output.probes import Probes
@@ -40,19 +42,24 @@ __all__ = [
     "CSVWriter",
     "Checkpoint",
     "Flow",
+    "Inflow",
     "NoSlip",
     "Outflow",
     "ParaViewWriter",
     "Probes",
+    "Signal",
     "Slip",
     "SteadySolver",
     "StokesSolver",
+    "TimeAverages",
     "TimeStepper",
     "Traction",
     "Velocity",
+    "Windkessel",
     "__version__",
     "boundary_names",
     "describe_boundaries",
+    "name_boundary",
     "read_mesh",
     "refine",
     "run_with_progress",

@@ -6,10 +6,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ._support.checks import finite_number, one_of, positive_integer, positive_number
+from ._support.checks import finite_number, finite_point, one_of, positive_integer, positive_number
 from .linalg.options import SolverOptions, SolverParameters
 from .mesh.boundary_parts import Key
 from .mesh.geometry import check_cell_type
+from .mesh.side_frames import moment
 from .method.conditions import Condition
 from .method.convection import Variant
 from .method.modes import METHODS
@@ -28,7 +29,8 @@ class Flow:
     `method` is "relaxed", "conforming", or "auto", which relaxes the facets between regular cells
     alone. `pressure_robust` tests forcing and convection with the reconstruction, and
     `energy_stable` convects with it. The default `penalty` is stable on every cell, and the default
-    `quadrature_degree` for data follows from the data.
+    `quadrature_degree` for data follows from the data. The viscous `stress` is ν∇u, or if
+    "symmetric" ν(∇u + ∇uᵀ), which changes what slip walls and open boundaries mean.
 
     Everything here is collective, and gives the same result on every rank.
     """
@@ -47,6 +49,7 @@ class Flow:
         energy_stable: bool = True,
         penalty: float | fd.Constant | None = None,
         quadrature_degree: int | None = None,
+        stress: str = "gradient",
     ) -> None:
         check_cell_type(mesh)
         degree, dim = positive_integer("degree", degree), mesh.topological_dimension
@@ -67,7 +70,10 @@ class Flow:
             one_of("method", method, METHODS), bool(pressure_robust), bool(energy_stable)
         )
 
-        problem = DiscreteProblem(mesh, degree, boundaries, forcing, variant, quadrature_degree)
+        symmetric = one_of("stress", stress, ("gradient", "symmetric")) == "symmetric"
+        problem = DiscreteProblem(
+            mesh, degree, boundaries, forcing, variant, quadrature_degree, time, symmetric
+        )
         self.core = FlowCore(problem, time, viscosity, penalty)  # for solvers and writers alone
 
     @property
@@ -134,6 +140,17 @@ class Flow:
     def force(self, where: Key) -> np.ndarray:
         """The force of the fluid on that boundary, per density. Zero in a new Flow."""
         return self.core.problem.boundary.sum(where, self.core.state.recovered.side_forces)
+
+    def torque(self, where: Key, about: Any = None) -> Any:
+        """That of `force` about a point, or the origin: a number in 2D, and an array in 3D."""
+        problem, recovered = self.core.problem, self.core.state.recovered
+        dim, boundary = problem.geometry.dim, problem.boundary
+        centre = np.zeros(dim) if about is None else finite_point("about", about, dim)
+        if (torques := recovered.side_torques) is None:
+            raise ValueError("checkpoints before format 3 hold no torque; solve, or take a step")
+        arms = problem.geometry.side_corners(boundary.sides).mean(1) - centre
+        torque = boundary.sum(where, torques + moment(arms, recovered.side_forces))
+        return float(torque[0]) if dim == 2 else torque
 
     def flux(self, where: Key) -> float:
         """The volume that leaves through that boundary in unit time."""

@@ -25,11 +25,16 @@ from support import (
 from relaxed_hdg import (
     Checkpoint,
     Flow,
+    Inflow,
     NoSlip,
     Outflow,
+    Probes,
+    Signal,
     StokesSolver,
+    TimeAverages,
     TimeStepper,
     Velocity,
+    Windkessel,
     save_checkpoint,
 )
 from relaxed_hdg.output import checkpoint as checkpoint_module
@@ -135,6 +140,29 @@ def test_format_2_opens():
     assert_same(fingerprint(stepper.flow), stored, 1e-10)
     assert (stepper.steps, stepper.dt) == (30, last_step)
     assert stepper.advance() - checkpoint.time > last_step / 2  # it need not start again
+
+
+def pulsing(mesh):
+    inlet = Inflow(Signal(lambda t: 1 + np.sin(20 * t)))
+    boundaries = {1: inlet, 2: Windkessel(3, 0.02, 5), "on_boundary": NoSlip()}
+    return TimeStepper(Flow(mesh, degree=2, viscosity=0.05, boundaries=boundaries), dt=1e-3)
+
+
+def with_means(flow):
+    wall = Probes(flow, [(0.2, 0), (0.3, 0)])
+    means = wall.mean_wall_shear().ravel(), wall.mean_wall_shear_magnitude(), wall.mean_pressure()
+    stress = 1e3 * Probes(flow, [(0.3, 0.4)]).reynolds_stress().ravel()
+    return np.hstack([fingerprint(flow), flow.torque(3), *means, stress])
+
+
+@pytest.mark.parallel([1, 2])
+def test_format_3_opens():
+    """The file was saved after five steps of this run, and must never be written again."""
+    checkpoint = Checkpoint(DATA / "checkpoint_format_3.h5")
+    checkpoint.restore(stepper := pulsing(checkpoint.mesh))
+    assert_same(with_means(stepper.flow), np.loadtxt(DATA / "checkpoint_format_3.txt"), 1e-10)
+    TimeAverages((whole := pulsing(mesh_of("curved square", 2))).flow)
+    assert_same(with_means(steps(stepper, 5).flow), with_means(steps(whole, 10).flow), 1e-9)
 
 
 @pytest.mark.parallel([1, 2])

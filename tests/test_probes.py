@@ -48,7 +48,9 @@ def mapped_flow(kind, degree, place):
     before[:] = place(before)
     flow = Flow(Mesh(coordinates), degree=1, viscosity=1, boundaries={"on_boundary": NoSlip()})
     pressure = np.sin(centres.mean(1) @ (17, 29, 41)[: mesh.topological_dimension])[:, None]
-    flow.core.state = State(flow.core.state.level, StoredPressureAndForces(pressure, np.zeros(0)))
+    flow.core.state = State(
+        flow.core.state.level, StoredPressureAndForces(pressure, np.zeros(0), None)
+    )
     return flow
 
 

@@ -61,7 +61,9 @@ class WholeForm:
         """[cell, test, trial], each as u, p and then [side, facet unknown]."""
         problem, cell = self.problem, self.problem.reference
         constants = Constant(viscosity), Constant(penalty * cell.degree**2)
-        integrands = forms.stokes(self.fields(1), self.fields(0), *constants, self.mesh)
+        integrands = forms.stokes(
+            self.fields(1), self.fields(0), *constants, self.mesh, problem.symmetric
+        )
         whole = sum(
             tensors(f * measure, self.mesh) for f, measure in zip(integrands, self.measures)
         )
@@ -79,9 +81,17 @@ class WholeForm:
         return ours.swapaxes(1, 2) @ whole @ ours
 
 
-@pytest.mark.parametrize("kind", ["stretched curved square", "slanted cube", "curved cube"])
-def test_the_element_matrices_equal_the_whole_form(kind):
-    problem = flow_of(kind).core.problem
+@pytest.mark.parametrize(
+    "kind, stress",
+    [
+        ("stretched curved square", "gradient"),
+        ("stretched curved square", "symmetric"),
+        ("slanted cube", "symmetric"),
+        ("curved cube", "gradient"),
+    ],
+)
+def test_the_element_matrices_equal_the_whole_form(kind, stress):
+    problem = flow_of(kind, stress=stress).core.problem
     cell, operators = problem.reference, problem.operators
     whole, system = WholeForm(problem).matrices(0.7, 9.0), operators.stokes(0.7, 9.0, ALL)
     velocity, pressure = slice(cell.size), slice(cell.size, 2 * cell.size - cell.solenoidal)

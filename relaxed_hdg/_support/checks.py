@@ -6,15 +6,19 @@ from numbers import Integral, Real
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from .internals import stored_values
+from .signal import signals_in
 
 
 def finite_number(name: str, value: Any) -> float:
     if type(value) is float and math.isfinite(value):  # in every time step, so it must be quick
         return value
+    if isinstance(value, Expr) and type(value) is not fd.Constant and signals_in(value):
+        raise TypeError(f"{name} cannot follow a Signal, which is for forcing and boundary data")
     if isinstance(value, fd.Constant) and value.ufl_shape == ():
         value = stored_values(value)[0]
     elif isinstance(value, fd.Function) and value.ufl_element().family() == "Real":
@@ -35,11 +39,25 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
+def non_negative_number(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must be 0 or more, not {number:g}")
+    return number
+
+
 def positive_integer(name: str, value: Any) -> int:
     positive_number(name, value)
     if not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     return int(value)
+
+
+def finite_point(name: str, value: Any, dim: int) -> np.ndarray:
+    values = stored_values(value) if isinstance(value, fd.Constant) else value
+    if np.shape(values) != (dim,):
+        raise ValueError(f"{name} must be a point with {dim} coordinates, not {value!r}")
+    return np.array([finite_number(name, coordinate) for coordinate in values])
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from .._support.parallel import anywhere
 from ..kernels.cell_blocks import CellBlocks
-from ..method.cell_system import Systems
+from ..method.cell_system import CellSystem, Systems
 from ..method.modes import FacetUnknowns
 from ..method.problem import DiscreteProblem
 from .block_ldl import BlockLDL
@@ -60,6 +60,7 @@ class Condensation(ABC):
         """`used` is that of all `FacetUnknowns` to come."""
         self._facets, self._comm, self._cell = problem.facets, problem.comm, problem.reference
         self._encloses, self._chunks = problem.boundary.encloses, problem.operators.chunks
+        self._is_symmetric_stress = problem.symmetric
         self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
 
     @abstractmethod
@@ -107,10 +108,12 @@ class Condensation(ABC):
                 "for a viscosity, a time step or a mesh that is extremely large or small"
             )
 
-    def _unit_diagonal(self, chunks: Chunks, fixed: np.ndarray) -> np.ndarray:
+    def _unit_diagonal(
+        self, chunks: Chunks, fixed: np.ndarray, floor: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """The scale [owned facet, unknown] that makes pivots independent of the units and of ν."""
         diagonal = np.concatenate([np.einsum("cii->ci", matrices).copy() for _, matrices in chunks])
-        diagonal = self._facets.sum(diagonal.reshape(self._facets.sides, fixed.shape[1]))
+        diagonal = self._facets.sum(diagonal.reshape(self._facets.sides, fixed.shape[1]) + floor)
         return ~fixed / np.sqrt(np.abs(diagonal) + (diagonal == 0))
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
@@ -133,8 +136,19 @@ class MultiplierCondensation(Condensation):
         if self._encloses:  # the pressure level is free
             fixed[facets.number[facets.owners] == 0, 0] = True
         with CONDENSE:
-            chunks = list(self._condense(systems, fixed.shape[1], term_sizes.symmetric))
-            self._scale = self._unit_diagonal(chunks, fixed)
+            floor = np.zeros(unknowns.fixed.shape)
+
+            def observed(cells: slice) -> CellSystem:
+                """A rigid motion can take up û at no cost, and leave a zero on the diagonal."""
+                system = systems(cells)
+                rows = floor.reshape(facets.cells, facets.per_cell, fixed.shape[1])[cells]
+                diagonal = "csii->csi" if system.facet.ndim == 4 else "csisi->csi"
+                rows[..., unknowns.modes :] = 1e-3 * np.einsum(diagonal, system.facet)
+                return system
+
+            source = observed if self._is_symmetric_stress else systems
+            chunks = list(self._condense(source, fixed.shape[1], term_sizes.symmetric))
+            self._scale = self._unit_diagonal(chunks, fixed, floor)
             scale = self._by_cell(self._scale)
             for cells, matrices in chunks:
                 matrices *= scale[cells, :, None]

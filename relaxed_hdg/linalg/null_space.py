@@ -1,63 +1,103 @@
 """The motions that a steady problem leaves free."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import qr
 
-from .._support.parallel import reduce
+from .._support.parallel import reduce, total
 from ..method.modes import FacetUnknowns
 from ..method.problem import DiscreteProblem
+from ..method.rigid_motions import Motion
 from .condensation import Solution
+from .nearest import nearest
+from .options import SolverOptions
 
 
-class UniformFlows:
-    """The null space of a steady problem in a periodic or slippery domain, which is often empty."""
+@dataclass(frozen=True)
+class _Mode:
+    """Of unit mass, and orthogonal to the others."""
 
-    def __init__(self, problem: DiscreteProblem) -> None:
-        self._problem, self.directions = problem, problem.rigid_motions.free
-        free, everywhere = problem.reference.solenoidal, np.arange(problem.facets.sides)
-        self._modes = []
-        for direction in self.directions:
-            momentum = problem.integrator.load(fd.Constant(direction))()[:, :free]
-            velocity = np.empty(momentum.shape)
-            for cells in problem.operators.chunks():
-                mass = problem.operators.mass(cells)[:, :free, :free]
-                velocity[cells] = np.linalg.solve(mass, momentum[cells, :, None])[..., 0]
-            traces = problem.rigid_motions.traces(direction, everywhere)
-            traces[:, : problem.modes.count] = 0
-            self._modes.append((momentum, velocity, traces))
+    velocity: np.ndarray
+    traces: np.ndarray
+    momentum: np.ndarray
+
+
+class NullSpace:
+    """Of a steady problem in a periodic or slippery domain. It is often empty."""
+
+    def __init__(self, problem: DiscreteProblem, iterates: bool) -> None:
+        self._problem, self._iterates = problem, iterates
+        self._motions = [(motion, self._discrete(motion)) for motion in problem.free_motions]
+        self._modes: list[_Mode] = []
+        for _, solution in self._motions:
+            self._check_outlets(solution)
+            own = self.removed(solution)
+            momentum = problem.mass(own.velocity)
+            size = total(problem.comm, np.vdot(own.velocity, momentum)) ** 0.5
+            self._modes.append(_Mode(own.velocity / size, own.traces / size, momentum / size))
+
+    def _discrete(self, motion: Motion) -> Solution:
+        problem, free = self._problem, self._problem.reference.solenoidal
+        field = motion.field(problem.mesh)
+        momentum = problem.integrator.load(field)()[:, :free].copy()
+        traces = problem.traces_of(field, np.arange(problem.facets.sides))
+        traces[:, : problem.modes.count] = 0
+        if problem.geometry.has_curved:  # where the space does not hold it
+            preset, dim = "iterative" if self._iterates else "direct", problem.geometry.dim
+            options = SolverOptions(preset, "hdg_projection_", dim, "with mass", 1e-11)
+            closed = np.zeros((len(problem.boundary.sides), problem.reference.facet_modes))
+            used = np.ones((problem.facets.sides, problem.reference.facet_modes), dtype=bool)
+            return Solution(nearest(problem, used, momentum, closed, options).velocity, traces)
+        velocity = np.empty(momentum.shape)
+        for cells in problem.operators.chunks():
+            mass = problem.operators.mass(cells)[:, :free, :free]
+            velocity[cells] = np.linalg.solve(mass, momentum[cells, :, None])[..., 0]
+        return Solution(velocity, traces)
+
+    def _check_outlets(self, motion: Solution) -> None:
+        outlets = self._problem.outlets
+        if outlets.count and (np.abs(outlets.fluxes(motion.velocity)) > 1e-6 * outlets.areas).any():
+            raise ValueError(
+                "a steady flow through a Windkessel needs a wall or an inlet that holds the fluid. "
+                "Make a boundary NoSlip or Velocity, or use TimeStepper"
+            )
 
     def pinned(self, unknowns: FacetUnknowns) -> FacetUnknowns:
-        """With one facet velocity of the first cell fixed for each uniform flow."""
+        """With one facet velocity of the first cell fixed for each motion."""
         if not self._modes:
             return unknowns
         facets, comm = self._problem.facets, self._problem.comm
         pins = np.zeros(unknowns.fixed.shape)
         if comm.scan(facets.cells) == facets.cells > 0:
-            first_cell = np.array([traces[: facets.per_cell].ravel() for *_, traces in self._modes])
+            first_cell = np.array([mode.traces[: facets.per_cell].ravel() for mode in self._modes])
             pins.flat[qr(first_cell, pivoting=True)[2][: len(first_cell)]] = 1
         return replace(unknowns, fixed=unknowns.fixed | (pins + facets.opposite(pins) > 0))
 
     def check_balance(self, load: np.ndarray, side_load: np.ndarray) -> None:
-        for direction, (_, velocity, traces) in zip(self.directions, self._modes):
-            work = np.concatenate([(velocity * load).ravel(), (traces * side_load).ravel()])
-            sums = [work.sum(), np.abs(work).sum()]
-            net, whole = reduce(self._problem.comm, sums, MPI.SUM)
-            if abs(net) > 1e-6 * whole:
+        for motion, mode in self._motions:
+            parts = (mode.velocity * load).ravel(), (mode.traces * side_load).ravel()
+            work = np.concatenate(parts)
+            net, whole = reduce(self._problem.comm, [work.sum(), np.abs(work).sum()], MPI.SUM)
+            if abs(net) > (1e-6 + 10 * motion.misfit) * whole:
                 raise ValueError(
-                    f"there is no steady state: the net force along {direction.round(6) + 0} is "
-                    f"{net:.6g}, and no wall resists it. Remove the mean force, or add a wall"
+                    f"there is no steady state: the net {motion.describe(net)}, and no wall "
+                    "resists it. Remove its mean from the data, or add a wall"
                 )
 
+    def balanced(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
+        """The cells' load less any net force or torque, which would else act at the pins alone."""
+        for mode in self._modes:
+            work = np.vdot(mode.velocity, load) + np.vdot(mode.traces, side_load)
+            load = load - total(self._problem.comm, work) * mode.momentum
+        return load
+
     def removed(self, solution: Solution) -> Solution:
-        """The solution that has no momentum in the free directions."""
-        for momentum, velocity, traces in self._modes:
-            sums = [np.vdot(momentum, solution.velocity), np.vdot(momentum, velocity)]
-            own, unit = reduce(self._problem.comm, sums, MPI.SUM)
+        """The solution that has no momentum in the free motions."""
+        for mode in self._modes:
+            share = total(self._problem.comm, np.vdot(mode.momentum, solution.velocity))
             solution = Solution(
-                solution.velocity - own / unit * velocity, solution.traces - own / unit * traces
+                solution.velocity - share * mode.velocity, solution.traces - share * mode.traces
             )
         return solution

@@ -11,7 +11,7 @@ from .._support.parallel import anywhere, reduce
 from ..mesh.boundary_parts import REST, BoundaryParts, Key, key_members
 from ..mesh.facets import Facets
 from ..mesh.geometry import Geometry
-from .conditions import Condition
+from .conditions import Condition, Inflow
 
 
 class Boundary(BoundaryParts):
@@ -32,11 +32,12 @@ class Boundary(BoundaryParts):
         self._check_cover()
 
         self.closed, self.sticks = nothing.copy(), nothing.copy()
-        self.mirror = np.zeros(len(self.sides))
+        self.walls, self.mirror = nothing.copy(), np.zeros(len(self.sides))
         for _, mask, condition in self.parts:
             self.closed[mask] = condition.fixes_normal
             self.sticks[mask] = condition.fixes_tangential
             self.mirror[mask] = condition.mirror
+            self.walls[mask] = condition.fixes_normal and not isinstance(condition, Inflow)
         self.encloses = not anywhere(self.comm, not self.closed.all())
         self._check_pieces(facets)
         self._selected: dict[str, np.ndarray] = {}
@@ -93,6 +94,6 @@ def _check_types(conditions: Any) -> None:
     for key, condition in conditions.items():
         if not isinstance(condition, Condition):
             raise TypeError(
-                f"the condition on {key!r} must be NoSlip(), Velocity(g), Slip(), Outflow() or "
-                f"Traction(h), not {condition!r}"
+                f"the condition on {key!r} must be NoSlip(), Velocity(g), Inflow(rate), Slip(), "
+                f"Outflow(), Traction(h) or Windkessel(resistance), not {condition!r}"
             )

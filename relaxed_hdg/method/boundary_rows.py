@@ -43,3 +43,18 @@ class BoundaryRows:
         fixed = np.hstack([multiplier[:, :modes] * used, velocity])
         side_load = np.hstack([data.normal[:, :modes] * used * closed, moments * ~sticks])
         return BoundaryTerms(fixed, side_load, cell_load)
+
+    def facet_velocity(self, velocity: np.ndarray, data: DataMoments) -> np.ndarray:
+        """û, as the data and the velocity of each side's cell determine it."""
+        terms, modes = self.terms(data), self._modes.count
+        rows = terms.side_load[:, modes:] - self._from_cells(velocity)
+        free = np.linalg.solve(self.facet, rows[..., None])[..., 0]
+        return np.where(self._boundary.sticks[:, None], terms.fixed[:, modes:], free)
+
+    def tangential_flux(self, velocity: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """The f in the space of û for which <f/h, v̂> = ν<Du n - τ[u]/h, v̂>."""
+        rows = self._from_cells(velocity) + np.einsum("sij,sj->si", self.facet, along)
+        return np.einsum("sij,sj->si", self._inverse_mass, rows)
+
+    def _from_cells(self, velocity: np.ndarray) -> np.ndarray:
+        return np.einsum("smn,sn->sm", self.tangential[..., : velocity.shape[1]], velocity)

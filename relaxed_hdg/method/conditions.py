@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from .._support.checks import non_negative_number
+from .expressions import uniform_scalar
+
 
 class Condition:
     """What holds on a part of the boundary."""
@@ -38,11 +41,11 @@ class Velocity(Sticking):
 
 
 class Slip(Condition):
-    """A frictionless wall or a plane of symmetry: u·n = 0, and ∂ₙu has no tangential part."""
+    """A frictionless wall or a plane of symmetry: u·n = 0, and no tangential stress."""
 
 
 class Outflow(Open):
-    """An open boundary: (ν∇u - pI)n = 0.
+    """An open boundary, with no stress: (ν∇u - pI)n = 0, or likewise for the symmetric one.
 
     With `backflow` the right-hand side is ½ min(u·n, 0) u, the directional do-nothing condition,
     which lets no energy in where the flow turns back.
@@ -59,3 +62,37 @@ class Traction(Open):
         if h is None:
             raise TypeError("Traction needs a value, not None; Outflow() is a free boundary")
         self.value = h
+
+
+class Inflow(Sticking):
+    """A flat inlet, with the profile of developed flow in a duct of its shape.
+
+    `rate` is the volume that enters in unit time: a number, a Constant, a Signal, or UFL of them.
+    """
+
+    def __init__(self, rate: Any) -> None:
+        self.value = uniform_scalar("the rate of an Inflow", rate)
+
+
+class Windkessel(Open):
+    """An open boundary whose pressure p follows its own outward flux Q, with backflow control:
+
+    p = R Q + q,    C dq/dt = Q - q / R_distal
+    """
+
+    def __init__(self, resistance: Any, capacitance: Any = 0, distal_resistance: Any = 0) -> None:
+        self.mirror = 0.5
+        self.given = {
+            "resistance": resistance,
+            "capacitance": capacitance,
+            "distal_resistance": distal_resistance,
+        }
+        parameters_of(self)
+
+    def __repr__(self) -> str:
+        return "Windkessel({:g}, {:g}, {:g})".format(*parameters_of(self))
+
+
+def parameters_of(outlet: Windkessel) -> list[float]:
+    """The three, as they are now."""
+    return [non_negative_number(name, value) for name, value in outlet.given.items()]

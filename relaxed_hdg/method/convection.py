@@ -12,6 +12,7 @@ from .convection_kernel import ConvectionKernel
 from .data import DataMoments
 
 _CONVECTION = PETSc.Log.Event("HDGConvection")
+NONE = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,14 @@ class VelocityLevel:
     """
 
     def __init__(
-        self, raw: np.ndarray, reconstructed: np.ndarray, data: DataMoments, convect: Convection
+        self,
+        raw: np.ndarray,
+        reconstructed: np.ndarray,
+        data: DataMoments,
+        convect: Convection,
+        distal: np.ndarray = NONE,
     ) -> None:
+        self.distal = distal  # the pressure on each Windkessel's capacitor
         self.raw, self.reconstructed, self.data, self._convect = raw, reconstructed, data, convect
 
     @cached_property
@@ -74,11 +81,12 @@ class VelocityLevel:
 
     def without_jumps(self) -> "VelocityLevel":
         """Ru in place of u."""
-        return VelocityLevel(self.reconstructed, self.reconstructed, self.data, self._convect)
+        smooth = self.reconstructed
+        return VelocityLevel(smooth, smooth, self.data, self._convect, self.distal)
 
     def with_convection(self, load: np.ndarray, spectral_radius: float) -> "VelocityLevel":
         """As it was saved, against all functions. The data of that time are then not needed."""
-        level = VelocityLevel(self.raw, self.reconstructed, self.data, self._convect)
+        level = VelocityLevel(self.raw, self.reconstructed, self.data, self._convect, self.distal)
         own, expanding = (part.copy() for part in np.split(load, [self.raw.shape[1]], axis=1))
         vars(level).update(_convection=(own, spectral_radius), expanding_convection=expanding)
         return level

@@ -12,11 +12,15 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
+from .._support.checks import finite_number
 from .._support.internals import constants_in
-from .._support.parallel import check_finite, reduce, total
+from .._support.parallel import check_finite, reduce, shared_errors, total
+from .._support.signal import Signal, set_signals, signals_in, slope_at
+from ..mesh.boundary_parts import Key
 from .boundary import Boundary
-from .conditions import Condition
+from .conditions import Condition, Inflow
 from .expressions import Watch, polynomial_degree, vector_field
+from .inflow import unit_inflow
 from .integrator import Integrator
 
 # A net flux below this share of the whole flux is put down to the data's discretisation.
@@ -31,29 +35,33 @@ class DataMoments:
     normal: np.ndarray  # [boundary side, mode]: <μ, g·n> where closed, -λ where open
     tangential: np.ndarray  # [boundary side, tangent, mode]: <g/h, v̂> where it sticks, or <h, v̂>
     inflow: np.ndarray  # the modes of g, as [boundary side, mode, component]
-    turning: np.ndarray  # [boundary side, component]: ∫∇gᵀn, or NaN where g does not give it
+    turning: np.ndarray  # the moments of ∇gᵀn, likewise, or NaN where g does not give them
 
 
 class _BoundaryDatum:
     def __init__(
-        self, name: str, mask: np.ndarray, condition: Condition, integrator: Integrator
+        self, part: tuple[Key, np.ndarray, Condition], integrator: Integrator, boundary: Boundary
     ) -> None:
-        self.name, self.mask, self.is_velocity = name, mask, condition.fixes_normal
-        self.field = vector_field(name, condition.value, integrator.spaces.mesh)
-        self.watch = Watch(self.field)
+        key, self.mask, condition = part
+        self.name, mesh = f"the {type(condition).__name__} on {key!r}", integrator.spaces.mesh
+        self.is_velocity, value = condition.fixes_normal, condition.value
+        if isinstance(condition, Inflow):
+            degree = integrator.reference.degree
+            value = value * unit_inflow(
+                self.name, mesh, integrator.geometry, boundary, self.mask, degree
+            )
+        self.field = vector_field(self.name, value, mesh)
+        self.watch = Watch(condition.value if isinstance(condition, Inflow) else self.field)
         self.varies = self.is_velocity and bool(extract_domains(self.field))
 
 
 class DataSource:
-    def __init__(self, integrator: Integrator, boundary: Boundary, forcing: Any) -> None:
+    def __init__(
+        self, integrator: Integrator, boundary: Boundary, forcing: Any, time: fd.Constant
+    ) -> None:
         self._integrator, self._boundary, self._comm = integrator, boundary, boundary.comm
-        self._data = [
-            _BoundaryDatum(
-                f"the {type(condition).__name__} on {key!r}", mask, condition, integrator
-            )
-            for key, mask, condition in boundary.parts
-            if condition.value is not None
-        ]
+        self._time, parts = time, [part for part in boundary.parts if part[2].value is not None]
+        self._data = [_BoundaryDatum(part, integrator, boundary) for part in parts]
         self._watches = [datum.watch for datum in self._data]
         self.fields = [datum.field for datum in self._data]  # all data, as UFL
         self._forcing = None
@@ -66,14 +74,22 @@ class DataSource:
             integrator.side_moments(d.field, d.is_velocity, name=d.name) for d in self._data
         ]
         self._turning = [
-            integrator.turning_kernel(d.field) if d.varies else None for d in self._data
+            integrator.turning_moments(d.field) if d.varies else None for d in self._data
         ]
+        self._signals = signals_in(*self.fields)
+        self.follow_time(self._signals)
         self._latest = DataMoments(self._integrate_forcing(), *self._integrate_boundary())
         for watch in self._watches:
             watch.accept()
 
+    def follow_time(self, signals: list[Signal]) -> None:
+        if signals:
+            with shared_errors(self._comm):
+                set_signals(signals, finite_number("time", self._time))
+
     def current(self) -> DataMoments:
         """The same object for as long as nothing has changed. Collective."""
+        self.follow_time(self._signals)
         changed = [watch.changed() for watch in self._watches]
         on_boundary = len(self._data)
         local = [float(any(changed[:on_boundary])), float(any(changed[on_boundary:]))]
@@ -97,13 +113,21 @@ class DataSource:
         check_finite(self._comm, "the forcing", load)
         return load
 
-    def normal_rate(self, time: fd.Constant) -> np.ndarray:
-        """The derivative of `DataMoments.normal` in time, on the sides with a given velocity."""
-        sides, variable = self._boundary.sides, ufl.variable(time)
+    def normal_rate(self, instant: float) -> np.ndarray:
+        """The derivative of `DataMoments.normal` in time, on the sides with a given velocity.
+
+        That of a Signal is a difference over so short a time.
+        """
+        sides, variable = self._boundary.sides, ufl.variable(self._time)
+        moving = {self._time: variable}
+        with shared_errors(self._comm):
+            for signal in signals_in(*(d.field for d in self._data if d.is_velocity)):
+                slope = fd.Constant(slope_at(signal, finite_number("time", self._time), instant))
+                moving[signal] = signal + slope * (variable - self._time)
         rate = np.zeros((len(sides), self._integrator.reference.facet_modes))
         for datum in self._data:
-            if datum.is_velocity and any(c is time for c in constants_in(datum.field)):
-                field = ufl.replace(expand_derivatives(datum.field), {time: variable})
+            if datum.is_velocity and any(c in moving for c in constants_in(datum.field)):
+                field = ufl.replace(expand_derivatives(datum.field), moving)
                 kernel = self._integrator.side_moments(ufl.diff(field, variable))
                 rate[datum.mask] = kernel(sides[datum.mask])[0]
         if self._boundary.encloses:
@@ -116,14 +140,14 @@ class DataSource:
         normal = np.zeros((len(sides), cell.facet_modes))
         tangential = np.zeros((len(sides), cell.dim - 1, cell.facet_modes))
         inflow = np.zeros((len(sides), cell.facet_modes, cell.dim))
-        turning = np.zeros((len(sides), cell.dim))
+        turning = np.zeros(inflow.shape)
         turning[~self._boundary.sticks] = np.nan
         for datum, kernel, turns in zip(self._data, self._kernels, self._turning):
             mask = datum.mask
             if datum.varies and turns is None:
                 turning[mask] = np.nan
-            elif turns is not None and turns.shape:  # a form that vanishes has no shape
-                turning[mask] = turns(*np.divmod(sides[mask], cell.sides))
+            elif turns is not None:
+                turning[mask] = turns(sides[mask])
             normal[mask], tangential[mask], inflow[mask] = kernel(sides[mask])
             check_finite(self._comm, datum.name, normal[mask].sum() + tangential[mask].sum())
         # The modes are orthogonal with mean square 1, so this turns moments into coefficients.

@@ -8,10 +8,19 @@ import numpy as np
 import ufl
 from finat.element_factory import create_element
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_coefficients
-from ufl.classes import BaseFormOperator, Conditional, Division, Expr, MathFunction, Power
+from ufl.classes import (
+    BaseFormOperator,
+    Conditional,
+    Division,
+    Expr,
+    GeometricQuantity,
+    MathFunction,
+    Power,
+)
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from .._support.checks import finite_number
 from .._support.internals import constants_in, stored_values
 
 _ROUGH = (
@@ -51,6 +60,21 @@ def vector_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
     if any(isinstance(node, BaseFormOperator) for node in nodes) or extract_arguments(field):
         raise TypeError(f"{name} holds an unevaluated operator or argument; put it in a Function")
     return fd.Constant((0,) * dim) if isinstance(field, ufl.classes.Zero) else field
+
+
+def uniform_scalar(name: str, value: Any) -> Expr:
+    """Checks a datum that is the same everywhere."""
+    if not isinstance(value, Expr):
+        if callable(value):
+            raise TypeError(f"{name} cannot be a Python function; wrap it as Signal(function)")
+        return fd.Constant(finite_number(name, value))
+    if value.ufl_shape or any(
+        f.ufl_element().family() != "Real" for f in extract_coefficients(value)
+    ):
+        raise ValueError(f"{name} must be one number, the same everywhere, not {value}")
+    if any(isinstance(node, GeometricQuantity) for node in unique_pre_traversal(value)):
+        raise ValueError(f"{name} cannot vary in space; give such a profile as Velocity(g)")
+    return value
 
 
 def polynomial_degree(field: Expr) -> int | None:

@@ -69,14 +69,19 @@ def mass(u: Expr, v: Expr) -> Expr:
     return inner(u, v)
 
 
-def viscous(u: Expr, v: Expr) -> Expr:
-    """(∇u, ∇v)"""
-    return inner(grad(u), grad(v))
+def stress(u: Expr, symmetric: bool) -> Expr:
+    """Du, the viscous stress over ν: the paper's ∇u, or ∇u + ∇uᵀ"""
+    return grad(u) + grad(u).T if symmetric else grad(u)
 
 
-def consistency(u: Expr, jump: Expr, mesh: ufl.Mesh) -> Expr:
-    """<∂ₙu, [v]>"""
-    return dot(dot(grad(u), ufl.FacetNormal(mesh)), jump)
+def viscous(u: Expr, v: Expr, symmetric: bool = False) -> Expr:
+    """(Du, ∇v)"""
+    return inner(stress(u, symmetric), grad(v))
+
+
+def consistency(u: Expr, jump: Expr, mesh: ufl.Mesh, symmetric: bool = False) -> Expr:
+    """<Du n, [v]>"""
+    return dot(dot(stress(u, symmetric), ufl.FacetNormal(mesh)), jump)
 
 
 def stabilisation(jump: Expr, test_jump: Expr, mesh: ufl.Mesh) -> Expr:
@@ -94,23 +99,28 @@ def normal_moments(u: Expr, mu: Expr, mesh: ufl.Mesh) -> Expr:
     return mu * dot(u, ufl.FacetNormal(mesh))
 
 
-def viscous_form(trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh) -> Integrands:
-    """The paper's A(u, v) = ν(∇u, ∇v) - ν<∂ₙu, [v]> - ν<∂ₙv, [u]> + ντ<[u]/h, [v]>"""
+def viscous_form(
+    trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh, symmetric: bool = False
+) -> Integrands:
+    """The paper's A(u, v) = ν(Du, ∇v) - ν<Du n, [v]> - ν<Dv n, [u]> + ντ<[u]/h, [v]>"""
     u, v = trial.velocity, test.velocity
     return Integrands(
-        nu * viscous(u, v),
-        -nu * consistency(u, test.jump, mesh)
-        - nu * consistency(v, trial.jump, mesh)
+        nu * viscous(u, v, symmetric),
+        -nu * consistency(u, test.jump, mesh, symmetric)
+        - nu * consistency(v, trial.jump, mesh, symmetric)
         + nu * tau * stabilisation(trial.jump, test.jump, mesh),
     )
 
 
-def stokes(trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh) -> Integrands:
+def stokes(
+    trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh, symmetric: bool = False
+) -> Integrands:
     """A(u, v) + B(v, p) + B(u, q) + N(v, λ) + N(u, μ)
 
     `Operators` compiles these terms one by one, which takes seconds where the whole takes minutes.
     """
-    u, v, viscosity = trial.velocity, test.velocity, viscous_form(trial, test, nu, tau, mesh)
+    u, v = trial.velocity, test.velocity
+    viscosity = viscous_form(trial, test, nu, tau, mesh, symmetric)
     return Integrands(
         viscosity.cell + divergence(v, trial.pressure) + divergence(u, test.pressure),
         viscosity.side
@@ -138,6 +148,13 @@ def transposed_stress(u: Expr, e: Expr, mesh: ufl.Mesh) -> Expr:
     """<∇uᵀn, e> where div u = 0, in a form that needs u on the facet alone"""
     n = ufl.FacetNormal(mesh)
     return dot(dot(n, grad(u)) - div(u) * n, e)
+
+
+def duct_flow(phi: Expr, psi: Expr, mesh: ufl.Mesh) -> Expr:
+    """<∇φ, ∇ψ> along the boundary. The developed profile of an inlet has this equal to <1, ψ>."""
+    n = ufl.FacetNormal(mesh)
+    along = ufl.Identity(mesh.geometric_dimension) - outer(n, n)
+    return dot(dot(along, grad(phi)), dot(along, grad(psi)))
 
 
 # Convection by the wind w

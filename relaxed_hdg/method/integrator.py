@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from math import factorial
 
-import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -58,13 +57,9 @@ class Integrator:
         self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
     ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Computes the normal, tangential and plain moments on given sides, as in `DataMoments`."""
-        mesh, cell, dim = self.spaces.mesh, self.reference, self.reference.dim
+        mesh, dim = self.spaces.mesh, self.reference.dim
         degree, points = self.degree(field) + extra, own_rule(name, field, on_boundary=True)
-        if points or is_piecewise(field):
-            test, table = self.spaces.trace_argument(0, vectors=2), np.eye(cell.facet_modes)
-        else:
-            test = self.spaces.pointwise_trace_argument(degree, vectors=2)
-            table = facet_modes(cell.degree, rule(dim - 1, degree)[0]).T
+        test, table = self._side_tests(field, degree, 2, bool(points))
         trace, plain = (ufl.as_vector([test[first + i] for i in range(dim)]) for first in (0, dim))
         if is_velocity:
             modes = forms.mass(field, plain) / forms.facet_scale(mesh)
@@ -73,10 +68,10 @@ class Integrator:
             integrand = forms.traction(field, trace, mesh)
         kernel = ElementTensors(integrand * ufl.ds(mesh, **(points or {"degree": degree})), mesh)
 
+        integrate = self._on_sides(kernel, table, 2)
+
         def moments(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            cells, local = np.divmod(sides, cell.sides)
-            tensors = kernel(cells, local).reshape(len(sides), cell.sides, table.shape[1], 2 * dim)
-            own = table @ tensors[np.arange(len(sides)), local]
+            own = integrate(sides)
             return (
                 own[:, :, 0],
                 own[:, :, 1:dim].swapaxes(1, 2),
@@ -85,14 +80,39 @@ class Integrator:
 
         return moments
 
-    def turning_kernel(self, field: Expr) -> ElementTensors | None:
-        """For `DataMoments.turning`, if UFL can differentiate the field."""
-        mesh = self.spaces.mesh
-        test = ufl.Argument(ufl.FunctionSpace(mesh, fd.VectorElement("DG", mesh.ufl_cell(), 0)), 0)
+    def turning_moments(self, field: Expr) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Computes `DataMoments.turning` on given sides, if UFL can differentiate the field."""
+        mesh, degree = self.spaces.mesh, self.degree(field)
         if own_rule("the field", field, on_boundary=True):
             return None
+        test, table = self._side_tests(field, degree, 1, False)
         try:
-            integrand = forms.transposed_stress(field, test, mesh)
-            return ElementTensors(integrand * ufl.ds(mesh, degree=self.degree(field)), mesh)
+            form = forms.transposed_stress(field, test, mesh) * ufl.ds(mesh, degree=degree)
+            return self._on_sides(ElementTensors(form, mesh), table, 1)
         except (NotImplementedError, ValueError):
             return None
+
+    def _side_tests(
+        self, field: Expr, degree: int, vectors: int, has_own_rule: bool
+    ) -> tuple[Expr, np.ndarray]:
+        """A test function, and the table [mode, function] that takes it to the facet modes."""
+        cell = self.reference
+        if has_own_rule or is_piecewise(field):
+            return self.spaces.trace_argument(0, vectors), np.eye(cell.facet_modes)
+        table = facet_modes(cell.degree, rule(cell.dim - 1, degree)[0]).T
+        return self.spaces.pointwise_trace_argument(degree, vectors), table
+
+    def _on_sides(
+        self, kernel: ElementTensors, table: np.ndarray, vectors: int
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Computes [side, mode, component]."""
+        count, width = self.reference.sides, vectors * self.reference.dim
+
+        def moments(sides: np.ndarray) -> np.ndarray:
+            if not kernel.shape:  # the form vanishes
+                return np.zeros((len(sides), len(table), width))
+            cells, local = np.divmod(sides, count)
+            tensors = kernel(cells, local).reshape(len(sides), count, table.shape[1], width)
+            return table @ tensors[np.arange(len(sides)), local]
+
+        return moments

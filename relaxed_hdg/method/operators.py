@@ -27,7 +27,13 @@ def side_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 class Operators:
-    def __init__(self, geometry: Geometry, reference: ReferenceCell, used: np.ndarray) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        reference: ReferenceCell,
+        used: np.ndarray,
+        symmetric: bool = False,
+    ) -> None:
         """`used` is [side, mode]. The other facet modes are coupled to nothing. Collective."""
         self._reference, self._geometry, self.modes = reference, geometry, used.shape[1]
         self._used = used.reshape(geometry.cells, reference.sides, self.modes, 1)
@@ -42,12 +48,14 @@ class Operators:
             degrees=(exact, exact + (8 if reference.dim == 2 else 4)),
         )
         form = partial(form, degrees=(exact, exact + 2))
-        self._gradients = form(lambda v, u, _: forms.viscous(u, v), (Kind.GRADIENT, Kind.GRADIENT))
+        self._gradients = form(
+            lambda v, u, _: forms.viscous(u, v, symmetric), (Kind.GRADIENT, Kind.GRADIENT)
+        )
         self._form = form
         form = partial(form, on_sides=True)
         along = forms.facet_velocity
         self._shear = form(
-            lambda test, u, mesh: forms.consistency(u, along(test, mesh), mesh),
+            lambda test, u, mesh: forms.consistency(u, along(test, mesh), mesh, symmetric),
             (Kind.TRACE, Kind.GRADIENT),
         )
         self._moments = form(
@@ -135,7 +143,7 @@ class Operators:
     def facet_terms(
         self, penalty: float, cells: Cells
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For ν = 1: `tangential` and `facet` of the Stokes system, <∂ₙu, v̂>, and Π uᵗ."""
+        """For ν = 1: `tangential` and `facet` of the Stokes system, <Du n, v̂>, and Π uᵗ."""
         mass, shear = self.facet_mass(cells), self.shear(cells)
         facet, projection = penalty * self._reference.degree**2 * mass, self.projection(cells, mass)
         return shear - facet @ projection, facet, shear, projection
@@ -152,5 +160,5 @@ class Operators:
         return CellSystem(viscosity * velocity, normal, viscosity * tangential, viscosity * facet)
 
     def shear(self, cells: Cells) -> np.ndarray:
-        """<∂ₙu, v̂>"""
+        """<Du n, v̂>"""
         return self.tangential_rows(self._shear(cells), cells)

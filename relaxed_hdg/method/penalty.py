@@ -22,6 +22,7 @@ class Penalty:
         """Collective."""
         dim, degree = self._reference.dim, self._reference.degree
         enough = (dim + 1) * (degree + dim - 1) / degree  # by the inverse trace inequality
+        # With the symmetric stress too, whose shear is as small against its own energy.
         if self._geometry.has_curved:
             enough = max(enough, self._least(np.flatnonzero(self._geometry.curved)))
         return _MARGIN * enough
@@ -47,7 +48,7 @@ class Penalty:
         operators, free = self._operators, slice(self._reference.solenoidal)
         shear = operators.shear(cells)[..., free]
         boundary = side_product(shear, np.linalg.solve(operators.facet_mass(cells), shear))
-        # Both energies vanish for a uniform flow; a trace of mass makes the quotient zero there.
+        # Both energies vanish for a rigid motion; a trace of mass makes the quotient zero there.
         diameter = self._geometry.diameter[cells, None, None]
         interior = operators.gradients(cells)[:, free, free]
         interior = interior + 1e-6 / diameter**2 * operators.mass(cells)[:, free, free]

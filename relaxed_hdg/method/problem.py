@@ -13,17 +13,30 @@ from ..mesh.facets import Facets
 from ..mesh.geometry import Geometry
 from .boundary import Boundary
 from .conditions import Condition
-from .convection import Convection, Variant, VelocityLevel
+from .convection import NONE, Convection, Variant, VelocityLevel
 from .convection_kernel import ConvectionKernel
 from .data import DataMoments, DataSource
 from .integrator import Integrator
 from .modes import FacetModes, facet_unknowns
 from .operators import Operators
+from .outlets import Outlets
 from .penalty import Penalty
 from .reconstruction import Reconstruction
 from .reference_cell import reference_cell
-from .rigid_motions import RigidMotions
+from .rigid_motions import Motion, free_motions, traces_of
 from .spaces import Spaces
+
+
+def _method(asked: str, degree: int, symmetric: bool) -> str:
+    """Korn's inequality needs the facets to tie the linear moments, which hold the rotations."""
+    if degree > 1 or not symmetric:
+        return asked
+    if asked == "relaxed":
+        raise ValueError(
+            "method='relaxed' at degree 1 ties only the facets' means, so each cell could spin "
+            "against no symmetric stress. Use degree 2 or more, or the default method"
+        )
+    return "conforming"
 
 
 class DiscreteProblem:
@@ -37,18 +50,21 @@ class DiscreteProblem:
         forcing: Any,
         variant: Variant,
         quadrature_degree: int | None,
+        time: fd.Constant,
+        symmetric: bool,
     ) -> None:
-        self.mesh, self.comm, self.variant = mesh, mesh.comm, variant
+        self.mesh, self.comm, self.variant, self.symmetric = mesh, mesh.comm, variant, symmetric
         self.geometry = geometry = Geometry(mesh)
         self.facets = facets = Facets(mesh)
         geometry.check_overlap(facets)
         self.boundary = boundary = Boundary(mesh, geometry, facets, conditions)
         self.reference = cell = reference_cell(geometry.dim, degree)
-        self.modes = FacetModes(variant.method, geometry, facets, cell)
+        self.modes = FacetModes(_method(variant.method, degree, symmetric), geometry, facets, cell)
         self.unknowns = facet_unknowns(boundary, self.modes.used, cell.dim)
         self.spaces = Spaces(mesh, cell)
         self.integrator = Integrator(self.spaces, geometry, cell, quadrature_degree)
-        self.data = DataSource(self.integrator, boundary, forcing)
+        self.data = DataSource(self.integrator, boundary, forcing, time)
+        self.outlets = Outlets(boundary, geometry, cell)
         self.reconstruct = Reconstruction(cell, geometry, facets, boundary, self.modes)
         relaxed = ~self.modes.conforming.reshape(-1, cell.sides).all(1)
         parts = cell, geometry, facets, boundary, relaxed & variant.pressure_robust
@@ -56,15 +72,15 @@ class DiscreteProblem:
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self.geometry, self.reference, self.modes.used)
+        return Operators(self.geometry, self.reference, self.modes.used, self.symmetric)
 
     @cached_property
     def penalty(self) -> Penalty:
         return Penalty(self.operators, self.geometry, self.reference)
 
     @cached_property
-    def rigid_motions(self) -> RigidMotions:
-        return RigidMotions(self.integrator, self.operators, self.boundary, self.modes)
+    def free_motions(self) -> list[Motion]:
+        return free_motions(self.geometry, self.facets, self.boundary, self.symmetric)
 
     @cached_property
     def mass(self) -> CellBlocks:
@@ -75,8 +91,11 @@ class DiscreteProblem:
             blocks[cells] = self.operators.mass(cells)[:, :free, :free]
         return blocks
 
-    def level(self, raw: np.ndarray, data: DataMoments) -> VelocityLevel:
-        return VelocityLevel(raw, self.reconstruct(raw, data.normal), data, self.convection)
+    def level(self, raw: np.ndarray, data: DataMoments, distal: np.ndarray = NONE) -> VelocityLevel:
+        return VelocityLevel(raw, self.reconstruct(raw, data.normal), data, self.convection, distal)
+
+    def traces_of(self, field: Any, sides: np.ndarray) -> np.ndarray:
+        return traces_of(field, sides, self.integrator, self.operators, self.modes)
 
     def tested(self, load: np.ndarray) -> np.ndarray:
         """A load against the divergence-free functions, tested with Rv if pressure robust."""

@@ -1,49 +1,92 @@
-"""Uniform flows: the test functions that give forces, and the null space of steady problems."""
+"""Rigid motions: the test functions that give forces, and the null space of steady problems."""
 
-from collections.abc import Callable
-from functools import cached_property
+from dataclasses import dataclass
+from itertools import combinations
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from .._support.arrays import merge
-from .._support.parallel import anywhere, reduce
+from .._support.parallel import anywhere, largest, reduce
+from ..mesh.facets import Facets
+from ..mesh.geometry import Geometry
+from ..mesh.quadrature import rule
+from ..mesh.side_frames import SideFrames
 from .boundary import Boundary
 from .integrator import Integrator
 from .modes import FacetModes
 from .operators import Operators
 
+# Curved cells only approximate a circle. A motion is free if so little of it crosses the walls.
+_MISFIT_OF_CURVED_WALLS = 5e-3
+_ROUND_OFF = 1e-7
 
-class RigidMotions:
-    def __init__(
-        self, integrator: Integrator, operators: Operators, boundary: Boundary, modes: FacetModes
-    ) -> None:
-        self._operators, self._boundary, self._modes = operators, boundary, modes
-        self._dim = integrator.reference.dim
-        self._direction = fd.Constant((0,) * self._dim)
-        self._integrator = integrator
 
-    @cached_property
-    def _moments(self) -> Callable[[np.ndarray], tuple[np.ndarray, ...]]:
-        return self._integrator.side_moments(self._direction)
+@dataclass(frozen=True)
+class Motion:
+    """velocity + spin (x - centre)"""
 
-    def traces(self, direction: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """<μ, e·n> and Π eᵗ of the uniform flow e, as [side, facet unknown]. Collective."""
-        self._direction.assign(direction)
-        normal, tangential, _ = self._moments(sides)
-        modes, used, operators = self._modes.count, self._modes.used[sides], self._operators
-        moments = merge(tangential[:, :, :modes] * used[:, None], 1)[..., None]
-        along = np.linalg.solve(operators.on_sides(operators.facet_mass, sides), moments)
-        return np.hstack([normal[:, :modes] * used, along[..., 0]])
+    velocity: np.ndarray
+    spin: np.ndarray  # a skew matrix
+    centre: np.ndarray
+    misfit: float = 0.0  # the share of it that crosses the walls
 
-    @cached_property
-    def free(self) -> np.ndarray:
-        """Rows: the uniform flows that no wall resists, which a steady problem leaves open."""
-        boundary = self._boundary
-        if anywhere(boundary.comm, boundary.sticks.any()):
-            return np.zeros((0, self._dim))
-        walls = boundary.sides[boundary.closed]
-        fluxes = np.array([self.traces(e, walls)[:, 0] for e in np.eye(self._dim)])
-        resistance, directions = np.linalg.eigh(reduce(boundary.comm, fluxes @ fluxes.T, MPI.SUM))
-        return directions.T[resistance <= 1e-14 * resistance.max()]
+    def field(self, mesh: fd.MeshGeometry) -> Expr:
+        if not self.spin.any():
+            return fd.Constant(self.velocity)
+        arm = fd.SpatialCoordinate(mesh) - fd.Constant(self.centre)
+        return fd.Constant(self.velocity) + fd.dot(fd.Constant(self.spin), arm)
+
+    def describe(self, work: float) -> str:
+        """The load that does this work on it."""
+        if not self.spin.any():
+            return f"force along {self.velocity.round(6) + 0} is {work:.6g}"
+        return f"torque is {abs(work) / (np.linalg.norm(self.spin) / 2**0.5):.6g}"
+
+
+def traces_of(
+    field: Expr, sides: np.ndarray, integrator: Integrator, operators: Operators, modes: FacetModes
+) -> np.ndarray:
+    """<μ, e·n> and Π eᵗ of the field e, as [side, facet unknown]. Collective."""
+    normal, tangential, _ = integrator.side_moments(field)(sides)
+    count, used = modes.count, modes.used[sides]
+    moments = merge(tangential[:, :, :count] * used[:, None], 1)[..., None]
+    along = np.linalg.solve(operators.on_sides(operators.facet_mass, sides), moments)
+    return np.hstack([normal[:, :count] * used, along[..., 0]])
+
+
+def free_motions(
+    geometry: Geometry, facets: Facets, boundary: Boundary, may_rotate: bool
+) -> list[Motion]:
+    """Those that no wall resists, which a steady problem leaves open. Collective."""
+    comm, dim = boundary.comm, geometry.dim
+    if anywhere(comm, boundary.sticks.any()):
+        return []
+    weighted = geometry.volumes @ np.column_stack([geometry.vertices.mean(1), [1] * geometry.cells])
+    *sums, volume = reduce(comm, weighted, MPI.SUM)
+    centre = np.array(sums) / volume
+    radius = largest(comm, np.abs(geometry.vertices - centre).max(initial=0))
+    axes, planes = np.eye(dim), list(combinations(range(dim), 2)) * may_rotate
+    velocities = np.vstack([axes, np.zeros((len(planes), dim))])
+    spins = np.zeros((len(velocities), dim, dim))
+    for spin, (i, j) in zip(spins[dim:], planes):
+        spin[i, j], spin[j, i] = -1 / radius, 1 / radius
+
+    points, weights = rule(dim - 1, 2 * geometry.element.degree())
+    walls = SideFrames(geometry, boundary.sides[boundary.closed], points)
+    values = velocities + np.einsum("aij,sqj->sqai", spins, walls.positions - centre)
+    crossing, areas = np.einsum("sqai,sqi->sqa", values, walls.normals), weights * walls.scales
+    area = float(reduce(comm, areas.sum(), MPI.SUM)) or 1.0
+    resistance = np.einsum("sq,sqa,sqb->ab", areas / area, crossing, crossing)
+    tears = np.einsum("aij,sj->sia", spins, geometry.seam_shifts(facets))  # of a periodic seam
+    resistance += np.einsum("sia,sib->ab", tears, tears)
+    squares, mixtures = np.linalg.eigh(reduce(comm, resistance, MPI.SUM))
+    limit = _MISFIT_OF_CURVED_WALLS if may_rotate and geometry.has_curved else _ROUND_OFF
+    mixtures[np.abs(mixtures) < 1e-12] = 0
+    return [
+        Motion(mixture @ velocities, np.tensordot(mixture, spins, 1), centre, abs(square) ** 0.5)
+        for square, mixture in zip(squares, mixtures.T)
+        if square <= limit**2
+    ]

@@ -10,9 +10,10 @@ from ..kernels.cell_blocks import CellBlocks
 from .boundary_rows import BoundaryRows
 from .cell_system import CellSystem, Systems
 from .data import DataMoments
-from .force_rows import ForceRows
+from .force_rows import ForceRows, Turning
 from .pressure_rows import PressureRows
 from .problem import DiscreteProblem
+from .wall_stress import WallStress
 
 
 class Loads(NamedTuple):
@@ -50,7 +51,15 @@ class StokesTerms:
 
     @cached_property
     def force_rows(self) -> ForceRows:
-        return ForceRows(self.problem, self.viscosity, self._boundary)
+        return ForceRows(self.problem, self._boundary, self._turning)
+
+    @cached_property
+    def wall_stress(self) -> WallStress:
+        return WallStress(self.problem, self._boundary, self._turning)
+
+    @cached_property
+    def _turning(self) -> Turning:
+        return Turning(self.problem, self.viscosity)
 
 
 class StoredStokes:

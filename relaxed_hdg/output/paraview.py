@@ -9,10 +9,13 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._support.arrays import merge
 from .._support.files import is_before, replace_together
 from .._support.parallel import on_root, shared_errors
 from ..flow import Flow
-from ..mesh.simplex import tabulate
+from ..mesh.simplex import barycentric, tabulate
+from ..method.wall_stress import from_wall_nodes
+from ..state.averages import oscillatory_shear_index
 from ..state.measures import velocity_at, vorticity_at
 
 
@@ -76,7 +79,7 @@ def _index(pieces: list[str], fields: dict[str, np.ndarray]) -> bytes:
     points, data = (ElementTree.SubElement(grid, tag) for tag in ("PPoints", "PPointData"))
     ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
     for field, values in fields.items():
-        count = "1" if values.shape[2] == 1 else "3"
+        count = str(3 if values.shape[2] == 2 else values.shape[2])
         ElementTree.SubElement(
             data, "PDataArray", type="Float64", Name=field, NumberOfComponents=count
         )
@@ -110,7 +113,7 @@ def _collection(frames: list[tuple[float, str]]) -> bytes:
 
 
 class ParaViewWriter:
-    """Writes velocity, pressure and vorticity to a .pvd file and a folder of the same name.
+    """Writes the flow's fields and any means to a .pvd file and a folder of the same name.
 
     With `append` it keeps the frames from before the time of its first `write`. Collective.
     """
@@ -164,11 +167,36 @@ class ParaViewWriter:
     def _fields(self) -> dict[str, np.ndarray]:
         problem, state = self._flow.core.problem, self._flow.core.state
         modes = tabulate(problem.reference.pressure, self._points)
-        return {
+        fields = {
             "velocity": velocity_at(problem, state.level.reconstructed, self._points),
             "pressure": (state.recovered.pressure @ modes.T)[..., None],
             "vorticity": vorticity_at(problem, state.level.reconstructed, self._points),
+            "wall_shear": self._on_walls(self._flow.core.wall_shear(state)),
         }
+        if (averages := self._flow.core.averages) is None:
+            return fields
+        walls, spare = self._on_walls(averages.mean.walls), (0, 3 - problem.geometry.dim)
+        nodal = merge(np.pad(averages.covariance, ((0, 0), (0, 0), spare, spare)), 2)
+        return fields | {
+            "mean_velocity": velocity_at(problem, averages.mean.velocity, self._points),
+            "mean_pressure": (averages.mean.pressure @ modes.T)[..., None],
+            "reynolds_stress": tabulate(averages.element, self._points) @ nodal,
+            "mean_wall_shear": walls[..., :-1],
+            "mean_wall_shear_magnitude": walls[..., -1:],
+            "oscillatory_shear_index": oscillatory_shear_index(walls)[..., None],
+        }
+
+    def _on_walls(self, values: np.ndarray) -> np.ndarray:
+        """From [boundary side, wall node, component] to the cells' points, with 0 off the walls."""
+        problem, shares = self._flow.core.problem, barycentric(self._points)
+        boundary, shape = problem.boundary, (problem.geometry.cells, len(self._points))
+        sums, counts = np.zeros((*shape, values.shape[2])), np.zeros((*shape, 1))
+        for side, column in enumerate(shares.T):
+            points, own = np.flatnonzero(column < 1e-9), boundary.walls & (boundary.local == side)
+            table = from_wall_nodes(problem.reference, np.delete(shares[points], side, 1)[:, 1:])
+            sums[boundary.cells[own, None], points] += table @ values[own]
+            counts[boundary.cells[own, None], points] += 1
+        return sums / np.maximum(counts, 1)
 
     def _upright(self, values: np.ndarray) -> np.ndarray:
         """Firedrake's cells have either orientation, and VTK gives the volume that sign."""

@@ -1,5 +1,6 @@
 """Values of a flow at fixed points."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,13 @@ from .._support.parallel import reduce
 from ..flow import Flow
 from ..mesh.geometry import piola_map
 from ..mesh.point_search import locate_points
-from ..mesh.simplex import tabulate
+from ..mesh.simplex import barycentric, tabulate
+from ..method.problem import DiscreteProblem
+from ..method.wall_stress import from_wall_nodes
+from ..state.averages import oscillatory_shear_index
+from .averages import averages_of
+
+_NEAR_THE_WALL = 0.02  # as a share of the cell, whose side only approximates a curved wall
 
 
 class Probes:
@@ -28,6 +35,7 @@ class Probes:
             )
         hits = locate_points(geometry, problem.facets, self.points)
         self._cells, self._index, places = hits.cells, hits.point, hits.places
+        self._places = places
         counts = np.bincount(self._index, minlength=len(self.points))
         self._counts = reduce(geometry.comm, counts, MPI.SUM)[:, None]
         self._velocity = np.zeros((0, cell.dim, cell.solenoidal))
@@ -48,3 +56,76 @@ class Probes:
         sums = np.zeros((len(self.points), table.shape[1]))
         np.add.at(sums, self._index, np.einsum("pin,pn->pi", table, coefficients[self._cells]))
         return reduce(self._core.problem.comm, sums, MPI.SUM) / self._counts
+
+    def wall_shear(self) -> np.ndarray:
+        """The tangential force of the fluid, per area and density, as [point, component]."""
+        return self._walls(self._core.wall_shear(self._core.state))
+
+    def mean_velocity(self) -> np.ndarray:
+        """Over time, like those below. They need the flow's `TimeAverages`."""
+        return self._evaluate(self._velocity, averages_of(self._core).mean.velocity)
+
+    def mean_pressure(self) -> np.ndarray:
+        return self._evaluate(self._pressure, averages_of(self._core).mean.pressure)[:, 0]
+
+    def reynolds_stress(self) -> np.ndarray:
+        """[point, component, component]"""
+        averages = averages_of(self._core)
+        sums = np.zeros((len(self.points), *averages.covariance.shape[2:]))
+        if len(self._places):
+            table, nodal = tabulate(averages.element, self._places), averages.covariance
+            np.add.at(sums, self._index, np.einsum("pn,pnij->pij", table, nodal[self._cells]))
+        return reduce(self._core.problem.comm, sums, MPI.SUM) / self._counts[..., None]
+
+    def mean_wall_shear(self) -> np.ndarray:
+        return self._walls(averages_of(self._core).mean.walls)[:, :-1]
+
+    def mean_wall_shear_magnitude(self) -> np.ndarray:
+        return self._walls(averages_of(self._core).mean.walls)[:, -1]
+
+    def oscillatory_shear_index(self) -> np.ndarray:
+        """½(1 - |mean τ| / mean |τ|)"""
+        return oscillatory_shear_index(self._walls(averages_of(self._core).mean.walls))
+
+    @cached_property
+    def _walls(self) -> "_WallPoints":
+        return _WallPoints(self._core.problem, self.points, self._cells, self._index, self._places)
+
+
+class _WallPoints:
+    """Evaluates a field on the walls, as the mean over the sides that meet at each point."""
+
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        points: np.ndarray,
+        cells: np.ndarray,
+        index: np.ndarray,
+        places: np.ndarray,
+    ) -> None:
+        boundary, cell, self._comm = problem.boundary, problem.reference, problem.comm
+        wall = np.full(problem.facets.sides, -1)
+        wall[boundary.sides[boundary.walls]] = np.flatnonzero(boundary.walls)
+        wall, shares = wall.reshape(-1, cell.sides)[cells], barycentric(places)
+        hit, side = np.nonzero((wall >= 0) & (shares < _NEAR_THE_WALL))
+        nearest = np.full(len(points), np.inf)
+        np.minimum.at(nearest, index[hit], shares[hit, side])
+        nearest = reduce(self._comm, nearest, MPI.MIN)
+        if len(lost := points[np.isinf(nearest)]):
+            raise ValueError(
+                f"{len(lost)} of the points are on no wall, the first at {tuple(lost[0].tolist())}"
+                ". The wall shear needs Probes whose points all are"
+            )
+        kept = shares[hit, side] <= np.maximum(nearest[index[hit]], 0) + 1e-6
+        hit, side = hit[kept], side[kept]
+        self._sides, self._index = wall[hit, side], index[hit]
+        counts = reduce(self._comm, np.bincount(self._index, minlength=len(points)), MPI.SUM)
+        self._counts, self._table = counts[:, None], np.zeros((0, cell.facet_modes))
+        if len(hit):
+            on_side = shares[hit][np.arange(cell.sides) != side[:, None]].reshape(-1, cell.dim)
+            self._table = from_wall_nodes(cell, (on_side / on_side.sum(1, keepdims=True))[:, 1:])
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(self._counts), values.shape[2]))
+        np.add.at(sums, self._index, np.einsum("pn,pni->pi", self._table, values[self._sides]))
+        return reduce(self._comm, sums, MPI.SUM) / self._counts

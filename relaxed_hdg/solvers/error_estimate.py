@@ -112,11 +112,21 @@ class ErrorEstimator:
             convective = 0.0 if trail.is_kinked else self._convective(trail) / dt ** (order + 1)
             trail = replace(trail, convective=convective, sampled_ago=0)
         overall = max(overall, trail.convective * dt ** (order + 1))
+        if len(level.distal):
+            overall = max(overall, self._of_capacitors(trail, weights))
         # From rest, the first velocities may be no more than the round-off of data yet to rise.
         noise = min(
             1e-13 * self._extent / elapsed, 1e-10 * self._core.present_viscosity() / self._extent
         )
         return trail, Estimate(overall, local, trail.size, trail.peak, noise, trail.is_kinked)
+
+    def _of_capacitors(self, trail: Trail, weights: np.ndarray) -> float:
+        """The error of the Windkessels' pressures, as that of a velocity that would cause it."""
+        outlets, distal = self._problem.outlets, np.array([level.distal for level in trail.levels])
+        flows = trail.peak * outlets.areas
+        sizes = np.maximum(np.abs(distal).max(0), outlets.laws().shares * flows)
+        errors = self._scheme.error_constants[0] * np.abs(weights @ distal)
+        return trail.size * (errors / (sizes + (sizes == 0))).max()
 
     def _convective(self, trail: Trail) -> float:
         """What extrapolating the convection costs. A solve is needed to drop its gradient part."""

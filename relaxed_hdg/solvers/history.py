@@ -32,13 +32,16 @@ class History:
     ) -> dict[str, Any]:
         """Adds the velocities, or the `trail` if it goes further back, and returns the rest."""
         nodal = NodalValues(problem)
-        for age, level in enumerate(reversed(max(self.levels, trail, key=len))):
+        levels = max(self.levels, trail, key=len)[::-1]
+        for age, level in enumerate(levels):
             load = np.hstack([level.convection, level.expanding_convection])
             snapshot.functions[f"convection_{age}"] = nodal.from_load(load)
             if age:
                 snapshot.functions[f"raw_velocity_{age}"] = nodal.from_velocity(level.raw)
         radius = largest(problem.comm, self.state.level.spectral_radius)
-        return {"levels": len(self.levels), "dt": self.dt, "spectral_radius": radius}
+        outlets = [problem.outlets.save(level.distal) for level in levels]
+        saved = {"levels": len(self.levels), "dt": self.dt, "spectral_radius": radius}
+        return saved | {"outlets": outlets}
 
     @classmethod
     def restored(
@@ -50,7 +53,9 @@ class History:
         for age in range(max(saved["levels"], saved.get("trail", saved)["levels"])):
             if age:  # with its convection known, it needs neither its reconstruction nor its data
                 raw = nodal.to_velocity(functions[f"raw_velocity_{age}"])
-                level = VelocityLevel(raw, raw, level.data, core.problem.convection)
+                outlets = saved["outlets"][age] if "outlets" in saved else []
+                distal = core.problem.outlets.restored(outlets, raw)
+                level = VelocityLevel(raw, raw, level.data, core.problem.convection, distal)
             load = nodal.to_load(functions[f"convection_{age}"])
             levels.append(level.with_convection(load, saved["spectral_radius"]))
         core.set_state(replace(core.state, level=levels[0]))

@@ -10,13 +10,15 @@ from firedrake.petsc import PETSc
 from .._support.arrays import combination
 from ..flow import Flow
 from ..linalg.condensation import TermSizes
-from ..linalg.null_space import UniformFlows
+from ..linalg.null_space import NullSpace
 from ..linalg.options import SolverOptions
+from ..linalg.outlet_coupling import OutletCoupling
 from ..linalg.saddle_point import SaddlePointSolver
 from ..method.cell_system import CellSystem, Systems
-from ..method.convection import VelocityLevel
+from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
 from ..method.modes import FacetUnknowns
+from ..method.outlets import OutletLaws
 from ..method.problem import DiscreteProblem
 from ..method.stokes_terms import StokesTerms
 from ..state.balance import MomentumBalance
@@ -36,13 +38,13 @@ class LinearSolver:
     """Solves σ M (u - past) + Stokes(u, p) = data - Σ weight · convection(level)."""
 
     def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
-        self._problem = problem
+        self._problem, self._iterates = problem, options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
         self._prepared: tuple[StokesTerms, float] | None = None
 
     @cached_property
-    def uniform_flows(self) -> UniformFlows:
-        return UniformFlows(self._problem)
+    def null_space(self) -> NullSpace:
+        return NullSpace(self._problem, self._iterates)
 
     def prepare(self, terms: StokesTerms, inertia: float, stored: Systems | None = None) -> None:
         """Factors if the viscosity, the penalty or σ is new. `stored` may spare `terms.system`."""
@@ -56,9 +58,11 @@ class LinearSolver:
                 stokes.velocity += inertia * operators.mass(cells)
             return stokes
 
-        unknowns = unknowns if inertia else self.uniform_flows.pinned(unknowns)
+        unknowns = unknowns if inertia else self.null_space.pinned(unknowns)
         self.set_system(system, unknowns, TermSizes(terms.viscosity, inertia))
         self._prepared = terms, inertia
+        sides, condensed = np.zeros(unknowns.used.shape), self.condensed
+        self._coupling = OutletCoupling(self._problem, lambda load: condensed.solve(load, sides))
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         self._prepared = None
@@ -78,7 +82,11 @@ class LinearSolver:
     def response(self, load: np.ndarray) -> np.ndarray:
         """The velocity that this load alone drives, to two digits or better."""
         with self.relative_tolerance(1e-3):
-            return self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape)).velocity
+            solution = self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape))
+        if (outlets := self._problem.outlets).count:
+            assert self._prepared is not None
+            self._coupling(solution, outlets.laws(self._prepared[1]).impedances, 0.0)
+        return solution.velocity
 
     def solve(
         self,
@@ -86,6 +94,7 @@ class LinearSolver:
         past: np.ndarray | None = None,
         convected: Sequence[tuple[float, VelocityLevel]] = (),
         sequence: Hashable = None,
+        laws: OutletLaws | None = None,
     ) -> MomentumBalance:
         assert self._prepared is not None
         (terms, inertia), problem = self._prepared, self._problem
@@ -100,7 +109,15 @@ class LinearSolver:
         if inertia:
             solution = self.condensed.solve(load, side_load, sequence)
         else:
-            self.uniform_flows.check_balance(load, side_load)
-            solution = self.uniform_flows.removed(self.condensed.solve(load, side_load))
+            self.null_space.check_balance(load, side_load)
+            solution = self.condensed.solve(self.null_space.balanced(load, side_load), side_load)
+        outlets = NONE, NONE
+        if problem.outlets.count:
+            laws = laws or problem.outlets.laws()
+            solution, pressures, fluxes = self._coupling(solution, laws.impedances, laws.memories)
+            outlets = pressures, laws.distal(fluxes)
+            fixed = problem.outlets.with_pressures(fixed, pressures)
+        if not inertia:
+            solution = self.null_space.removed(solution)
         rest = 0.0 if past is None else past
-        return MomentumBalance(terms, solution, data, fixed, convected, inertia, rest)
+        return MomentumBalance(terms, solution, data, fixed, convected, inertia, rest, outlets)

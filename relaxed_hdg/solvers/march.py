@@ -114,6 +114,7 @@ class March:
                     history = self._cfl_step(controller := copy(controller), start, end)
                 else:
                     history, trail = self._accurate_step(controller := copy(controller), start, end)
+            core.average_over(history.state, start, history.time)
             core.set_state(history.state)
         except BaseException:
             core.move_time(start)

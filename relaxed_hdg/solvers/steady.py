@@ -7,12 +7,10 @@ from firedrake.petsc import PETSc
 from .._support.interrupts import uninterrupted
 from .._support.parallel import anywhere
 from ..flow import Flow
-from ..linalg.condensation import Solution
 from ..linalg.matrices import callbacks
 from ..linalg.options import SolverOptions, SolverParameters
 from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
 from ..state.balance import MomentumBalance
-from ..state.recovered import State
 from .linear import LinearSolver, core_of
 from .newton_system import NewtonSystem
 
@@ -89,31 +87,27 @@ class SteadySolver:
         self.newton_steps = 0
         unknowns = None
         if anywhere(core.problem.comm, state.level.raw.any()):
-            traces = (
-                state.recovered.solution.traces
-                if isinstance(state.recovered, MomentumBalance)
-                else None
-            )
-            start = system.pack(state.level.raw, traces)
+            balance = state.recovered if isinstance(state.recovered, MomentumBalance) else None
+            start = system.pack(state.level.raw, balance)
             if system.start_from(start) > _HIDDEN * system.velocity_size(start):
                 # Stokes flow has the large pressure that the start lacks, and that would make
                 # Newton's inexact steps throw the velocity away.
-                start = system.pack(state.level.raw, self._stokes().traces)
+                start = system.pack(state.level.raw, self._stokes())
             unknowns = self._newton(start, 1.0)
         if unknowns is None:
             unknowns = self._continuation()
-        core.set_state(State(*system.unpack(unknowns)))
+        core.set_state(system.state(unknowns))
 
-    def _stokes(self) -> Solution:
+    def _stokes(self) -> MomentumBalance:
         stored = self._system.stokes
         self._linear.prepare(stored.terms, 0.0, stored.system)
         self._system.forget_preconditioner()
         with self._linear.relative_tolerance(1e-5):
-            return self._linear.solve(self._core.problem.data.current()).solution
+            return self._linear.solve(self._core.problem.data.current())
 
     def _continuation(self) -> np.ndarray:
         stokes = self._stokes()
-        unknowns = self._system.pack(stokes.velocity, stokes.traces)
+        unknowns = self._system.pack(stokes.solution.velocity, stokes)
         reached, increment = 0.0, 1.0
         while reached < 1:
             weight = min(1.0, reached + increment)

@@ -3,6 +3,7 @@
 from .._support.arrays import combination
 from ..method.convection import VelocityLevel
 from ..method.data import DataMoments
+from ..method.outlets import OutletLaws
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 from ..state.recovered import DeferredPressureAndForces, PressureAndForces, State
@@ -37,15 +38,19 @@ class Step:
         if scheme.starter is not None and len(past.levels) < scheme.history:
             scheme = scheme.starter
         levels = list(past.levels[-scheme.history :])
-        self._linear.prepare(core.terms(), 1 / (scheme.gamma * dt))
+        self._linear.prepare(core.terms(), inertia := 1 / (scheme.gamma * dt))
         for stage in scheme.stages:
             core.move_time(finish + (stage.time - 1) * dt)
-            balance = _solve_stage(self._linear, stage, levels, problem.data.current())
-            levels.append(problem.level(balance.solution.velocity, balance.data))
+            laws = None
+            if problem.outlets.count:
+                distal = combination([(w, level.distal) for w, level in zip(stage.mass, levels)])
+                laws = problem.outlets.laws(inertia, distal)
+            balance = _solve_stage(self._linear, stage, levels, problem.data.current(), laws)
+            levels.append(balance.level())
         core.move_time(finish)
 
         level = levels[-1].without_jumps() if self.reconstructs else levels[-1]
-        state = State(level, self._recovered(scheme, levels, balance))
+        state = State(level, self._recovered(scheme, levels, balance), balance.terms)
         return History(state, (*past.levels, level)[-self.scheme.history :], dt, origin, steps)
 
     def _recovered(
@@ -58,14 +63,20 @@ class Step:
 
         def solve() -> PressureAndForces:
             linear.prepare(last.terms, last.inertia)
-            return _solve_stage(linear, stage, levels, last.data)
+            pressures = last.outlets[0]  # they stay those of the step's own fluxes
+            held = OutletLaws(0 * pressures, 0 * pressures, pressures)
+            return _solve_stage(linear, stage, levels, last.data, held)
 
         return DeferredPressureAndForces(solve)
 
 
 def _solve_stage(
-    linear: LinearSolver, stage: Stage, levels: list[VelocityLevel], data: DataMoments
+    linear: LinearSolver,
+    stage: Stage,
+    levels: list[VelocityLevel],
+    data: DataMoments,
+    laws: OutletLaws | None,
 ) -> MomentumBalance:
     past = combination([(w, level.raw) for w, level in zip(stage.mass, levels) if w])
     convected = [(w, level) for w, level in zip(stage.convection, levels) if w]
-    return linear.solve(data, past, convected, stage)
+    return linear.solve(data, past, convected, stage, laws)

@@ -39,4 +39,4 @@ class StokesSolver:
         core.fields.check_unchanged()
         self._linear.prepare(core.terms(), 0.0)
         balance = self._linear.solve(problem.data.current())
-        core.set_state(State(problem.level(balance.solution.velocity, balance.data), balance))
+        core.set_state(State(balance.level(), balance, balance.terms))

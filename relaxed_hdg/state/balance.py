@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from .._support.parallel import reduce
 from ..linalg.condensation import Solution
-from ..method.convection import VelocityLevel
+from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
 from ..method.stokes_terms import StokesTerms
 
@@ -32,6 +32,10 @@ class MomentumBalance:
     convected: Sequence[tuple[float, VelocityLevel]] = ()
     inertia: float = 0.0
     past: np.ndarray | float = 0.0
+    outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
+
+    def level(self) -> VelocityLevel:
+        return self.terms.problem.level(self.solution.velocity, self.data, self.outlets[1])
 
     @cached_property
     def _pressure_and_level(self) -> tuple[np.ndarray, float]:
@@ -57,12 +61,19 @@ class MomentumBalance:
     def pressure(self) -> np.ndarray:
         return self._pressure_and_level[0]
 
+    def _on_boundary(self) -> tuple[np.ndarray, np.ndarray, DataMoments]:
+        boundary = self.terms.problem.boundary
+        traces = self.solution.traces.take(boundary.sides, 0) + self.fixed
+        if boundary.encloses:
+            traces[:, 0] -= self._pressure_and_level[1]
+        return self.solution.velocity.take(boundary.cells, 0), traces, self.data
+
     @cached_property
     def side_forces(self) -> np.ndarray:
-        boundary, rows = self.terms.problem.boundary, self.terms.force_rows
-        level = self._pressure_and_level[1] if boundary.encloses else 0.0
+        rows, arguments = self.terms.force_rows, self._on_boundary()
         with _FORCE:
-            traces = self.solution.traces.take(boundary.sides, 0) + self.fixed
-            if level:
-                traces[:, 0] -= level
-            return rows(self.solution.velocity.take(boundary.cells, 0), traces, self.data)
+            return rows(*arguments)
+
+    @cached_property
+    def side_torques(self) -> np.ndarray:
+        return self.terms.wall_stress.torques(*self._on_boundary())

@@ -1,5 +1,6 @@
 """The inside of a `Flow`, as solvers and writers use it."""
 
+import weakref
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,13 @@ import numpy as np
 from .._support.checks import finite_number, positive_number
 from .._support.internals import assign_number
 from .._support.interrupts import uninterrupted
+from .._support.parallel import largest
 from ..linalg.options import SolverOptions
+from ..mesh.side_frames import moment
 from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
 from ..method.stokes_terms import StokesTerms
+from .averages import RunningAverages
 from .fields import OutputFields
 from .projection import initial_balance, project
 from .recovered import DeferredPressureAndForces, State, StoredPressureAndForces
@@ -31,10 +35,13 @@ class FlowCore:
         cell, count = problem.reference, problem.geometry.cells
         rest = np.zeros((count, cell.solenoidal))
         forces = np.zeros((len(problem.boundary.sides), cell.dim))
+        pressure, distal = np.zeros((count, cell.size - cell.solenoidal)), problem.outlets.areas * 0
         self.state = State(
-            VelocityLevel(rest, rest, problem.data.current(), problem.convection),
-            StoredPressureAndForces(np.zeros((count, cell.size - cell.solenoidal)), forces),
+            VelocityLevel(rest, rest, problem.data.current(), problem.convection, distal),
+            StoredPressureAndForces(pressure, forces, moment(forces, forces)),
         )
+        self._unsolved = weakref.ref(self.state)
+        self.averages: RunningAverages | None = None
         if penalty is not None:
             problem.penalty.check(self.present_penalty())
 
@@ -59,6 +66,17 @@ class FlowCore:
             self._terms = StokesTerms(self.problem, *now)
         return self._terms
 
+    def wall_shear(self, state: State) -> np.ndarray:
+        """[boundary side, wall node, component]. Collective."""
+        velocity = state.level.raw[self.problem.boundary.cells]
+        shear = (state.terms or self.terms()).wall_stress.shear(velocity, state.level.data)
+        return np.zeros(shear.shape) if state is self._unsolved() else shear
+
+    def average_over(self, new: State, start: float, end: float) -> None:
+        """Of the step from the present state to that one."""
+        if self.averages is not None:
+            self.averages.add_step(self.state, new, start, end, self.wall_shear)
+
     @uninterrupted
     def set_state(self, state: State, *inputs: Any) -> None:
         """`inputs` are the UFL that it came from, beside the data."""
@@ -71,10 +89,16 @@ class FlowCore:
 
     def set_velocity(self, velocity: Any, options: SolverOptions) -> None:
         self.fields.check_unchanged("mesh")
-        terms, level = self.terms(), project(self.problem, velocity, options)
-        rate = self.problem.data.normal_rate(self.time)
-        recovered = DeferredPressureAndForces(partial(initial_balance, terms, level, rate, options))
-        self.set_state(State(level, recovered), velocity)
+        problem, terms = self.problem, self.terms()
+        level = project(problem, velocity, self.state.level.distal, options)
+        speed = largest(problem.comm, np.abs(problem.side_fluxes(level.raw)).sum(1).max(initial=0))
+        size = largest(problem.comm, problem.geometry.diameter.max(initial=0))
+        # Far shorter than the flow or its viscosity takes to cross a cell.
+        instant = 1e-6 * size**2 / (terms.viscosity + speed * size ** (2 - problem.geometry.dim))
+        rate, outlets = problem.data.normal_rate(instant), problem.outlets
+        pressures = outlets.settled(level.raw, level.distal)[0]
+        solve = partial(initial_balance, terms, level, rate, pressures, options)
+        self.set_state(State(level, DeferredPressureAndForces(solve), terms), velocity)
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.problem.reference.degree, "method": self.problem.variant.method}
@@ -86,9 +110,15 @@ class FlowCore:
             "velocity": nodal.from_velocity(level.reconstructed),
             "raw_velocity": nodal.from_velocity(level.raw),
             "pressure": self.fields.copy("pressure", self.state),
-            "side_forces": nodal.from_forces(self.state.recovered.side_forces),
+            "side_forces": nodal.from_sides(self.state.recovered.side_forces),
         }
-        return Snapshot(values, functions)
+        if (torques := self.state.recovered.side_torques) is not None:
+            functions["side_torques"] = nodal.from_sides(torques)
+        values["outlets"] = self.problem.outlets.save(level.distal)
+        snapshot = Snapshot(values, functions)
+        if self.averages is not None:
+            self.averages.save(snapshot)
+        return snapshot
 
     def check_fit(self, snapshot: Snapshot) -> None:
         if self.problem.mesh is not snapshot.functions["velocity"].function_space().mesh():
@@ -110,7 +140,13 @@ class FlowCore:
             raise
         nodal = NodalValues(problem)
         raw, reconstructed = (nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity"))
-        level = VelocityLevel(raw, reconstructed, data, problem.convection)
+        distal = problem.outlets.restored(snapshot.values.get("outlets", []), raw)
+        level = VelocityLevel(raw, reconstructed, data, problem.convection, distal)
         pressure = nodal.to_pressure(functions["pressure"])
-        recovered = StoredPressureAndForces(pressure, nodal.to_forces(functions["side_forces"]))
-        self.set_state(State(level, recovered))
+        forces, torques = (
+            nodal.to_sides(functions[name]) if name in functions else None
+            for name in ("side_forces", "side_torques")
+        )
+        assert forces is not None
+        self.set_state(State(level, StoredPressureAndForces(pressure, forces, torques)))
+        self.averages = RunningAverages.restored(problem, snapshot, self.averages)

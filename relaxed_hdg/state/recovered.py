@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ..method.convection import VelocityLevel
+from ..method.stokes_terms import StokesTerms
 
 
 class PressureAndForces(Protocol):
@@ -21,11 +22,16 @@ class PressureAndForces(Protocol):
     def side_forces(self) -> np.ndarray:
         """[boundary side, component]"""
 
+    @property
+    def side_torques(self) -> np.ndarray | None:
+        """Likewise, about each side's centre. Old checkpoints have none."""
+
 
 @dataclass(frozen=True)
 class StoredPressureAndForces:
     pressure: np.ndarray
     side_forces: np.ndarray
+    side_torques: np.ndarray | None
 
 
 class DeferredPressureAndForces:
@@ -46,6 +52,10 @@ class DeferredPressureAndForces:
     def side_forces(self) -> np.ndarray:
         return self._solved.side_forces
 
+    @property
+    def side_torques(self) -> np.ndarray | None:
+        return self._solved.side_torques
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -53,3 +63,4 @@ class State:
 
     level: VelocityLevel
     recovered: PressureAndForces
+    terms: StokesTerms | None = None  # those that it was solved with, if any

@@ -14,7 +14,10 @@ from .._support.arrays import merge
 from .._support.internals import cell_values, fiat_element, set_cell_values
 from ..mesh.simplex import barycentric, node_points
 from ..method.problem import DiscreteProblem
+from ..method.wall_stress import wall_nodes
 from .measures import velocity_at
+
+_OBLIQUE = np.array([1, np.e / 2, np.pi / 4])
 
 
 @dataclass
@@ -30,9 +33,6 @@ class NodalValues:
         self._points = node_points(fiat_element(self._space))
         self._table = merge(cell.velocities(self._points), 0)
         self._piola = problem.geometry.piola(self._points)
-        # The value at a vertex stands for the side opposite.
-        self._corners = fd.VectorFunctionSpace(problem.mesh, "DG", 1, variant="equispaced")
-        self._opposite = barycentric(node_points(fiat_element(self._corners))).argmax(1)
 
     def _function(self, space: fd.FunctionSpace, values: np.ndarray) -> fd.Function:
         function = fd.Function(space)
@@ -62,13 +62,39 @@ class NodalValues:
             merge(np.einsum("cqia,cqi->cqa", self._piola, cell_values(function)), 1) @ self._table
         )
 
-    def from_forces(self, forces: np.ndarray) -> fd.Function:
-        boundary, values = self._problem.boundary, np.zeros(self._problem.geometry.vertices.shape)
-        values[boundary.cells, boundary.local] = forces
-        return self._function(self._corners, values[:, self._opposite])
+    def _corners(self, width: int) -> tuple[fd.FunctionSpace, np.ndarray]:
+        """The value at a vertex stands for the side opposite."""
+        space = fd.VectorFunctionSpace(self._problem.mesh, "DG", 1, dim=width, variant="equispaced")
+        return space, barycentric(node_points(fiat_element(space))).argmax(1)
 
-    def to_forces(self, function: fd.Function) -> np.ndarray:
-        return self._problem.boundary.of(cell_values(function)[:, np.argsort(self._opposite)])
+    def from_sides(self, rows: np.ndarray) -> fd.Function:
+        """Of [boundary side, entry]"""
+        boundary, (space, opposite) = self._problem.boundary, self._corners(rows.shape[1])
+        values = np.zeros((self._problem.geometry.cells, len(opposite), rows.shape[1]))
+        values[boundary.cells, boundary.local] = rows
+        return self._function(space, values[:, opposite])
+
+    def to_sides(self, function: fd.Function) -> np.ndarray:
+        (width,), values = function.ufl_shape, cell_values(function)
+        values = values.reshape(*values.shape[:2], width)[:, np.argsort(self._corners(width)[1])]
+        return self._problem.boundary.of(values)
+
+    def _wall_order(self) -> np.ndarray:
+        """Of each side's nodes along an oblique line, whatever the order of its vertices."""
+        problem = self._problem
+        corners = problem.geometry.side_corners(problem.boundary.sides)
+        places = barycentric(wall_nodes(problem.reference)) @ (corners - corners[:, :1])
+        return np.argsort(places @ _OBLIQUE[: problem.geometry.dim], axis=1)[..., None]
+
+    def from_walls(self, values: np.ndarray) -> fd.Function:
+        """Of [boundary side, wall node, component]"""
+        return self.from_sides(merge(np.take_along_axis(values, self._wall_order(), 1), 1))
+
+    def to_walls(self, function: fd.Function) -> np.ndarray:
+        order = self._wall_order()
+        values = self.to_sides(function)
+        values = values.reshape(*order.shape[:2], values.shape[1] // order.shape[1])
+        return np.take_along_axis(values, np.argsort(order, axis=1), 1)
 
 
 def require_settings(settings: dict[str, Any], saved: dict[str, Any], remedy: str) -> None:

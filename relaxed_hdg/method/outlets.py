@@ -1,0 +1,111 @@
+"""The Windkessel outlets of a flow: their fluxes, their laws, and the loads of their pressures."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from .._support.parallel import anywhere, reduce, warn
+from ..mesh.geometry import Geometry
+from .boundary import Boundary
+from .conditions import Windkessel, parameters_of
+from .reference_cell import ReferenceCell
+
+
+class OutletLaws(NamedTuple):
+    """At the end of an implicit stage, p = R Q + q and q = share · Q + memory."""
+
+    resistances: np.ndarray
+    shares: np.ndarray
+    memories: np.ndarray
+
+    @property
+    def impedances(self) -> np.ndarray:
+        return self.resistances + self.shares
+
+    def distal(self, fluxes: np.ndarray) -> np.ndarray:
+        return self.shares * fluxes + self.memories
+
+
+class Outlets:
+    """Arrays here have an entry for each outlet, and are the same on all ranks."""
+
+    def __init__(self, boundary: Boundary, geometry: Geometry, reference: ReferenceCell) -> None:
+        self._comm, self._shape = boundary.comm, (geometry.cells, reference.solenoidal)
+        parts = [part for part in boundary.parts if isinstance(part[2], Windkessel)]
+        self._conditions: list[Any] = [condition for *_, condition in parts]
+        self.count = len(parts)
+        masks = np.reshape([mask for _, mask, _ in parts], (self.count, len(boundary.sides))) > 0
+        self.sides = np.flatnonzero(masks.any(0))  # among those of the boundary
+        self._members, self._cells = masks[:, self.sides].astype(float), boundary.cells[self.sides]
+        means = reference.normal_moments[boundary.local[self.sides], 0, : reference.solenoidal]
+        self._rows = geometry.sign[self._cells, None] * means
+        # Then a pressure on all of them alike moves nothing.
+        self.are_all_openings = not anywhere(self._comm, (~boundary.closed & ~masks.any(0)).any())
+        areas = boundary.of(geometry.side_areas)[self.sides]
+        self.areas = self.sum(areas)
+        for (key, *_), area, (_, capacitance, distal) in zip(
+            parts, self.areas, self._parameters().T
+        ):
+            if not area:
+                raise ValueError(f"the Windkessel on {key!r} has no facets")
+            if capacitance and not distal:
+                warn(
+                    self._comm,
+                    f"the capacitance on {key!r} has no effect without a distal_resistance. The "
+                    "two-element model is Windkessel(0, capacitance, resistance)",
+                )
+        centres = geometry.side_corners(boundary.sides[self.sides]).mean(1)
+        self.centres = self.sum(areas[:, None] * centres) / self.areas[:, None]
+
+    def _parameters(self) -> np.ndarray:
+        return np.reshape(list(map(parameters_of, self._conditions)), (-1, 3)).T
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Over each outlet's part of `sides`. Collective."""
+        return reduce(self._comm, self._members @ values, MPI.SUM)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """To `sides`"""
+        return values @ self._members
+
+    def fluxes(self, velocity: np.ndarray) -> np.ndarray:
+        """Outward. Collective."""
+        return self.sum(np.einsum("sn,sn->s", self._rows, velocity[self._cells]))
+
+    def load(self, pressures: np.ndarray) -> np.ndarray:
+        """-<p, v·n> as [cell, divergence-free function]"""
+        load = np.zeros(self._shape)
+        np.add.at(load, self._cells, -self.spread(pressures)[:, None] * self._rows)
+        return load
+
+    def with_pressures(self, fixed: np.ndarray, pressures: np.ndarray) -> np.ndarray:
+        """The values of the fixed unknowns on the boundary, with these as λ."""
+        fixed = fixed.copy()
+        fixed[self.sides, 0] += self.spread(pressures)
+        return fixed
+
+    def laws(self, inertia: float = 0.0, past: np.ndarray | float = 0.0) -> OutletLaws:
+        """For C σ (q - past) = Q - q / R_distal"""
+        resistances, capacitances, distal = self._parameters()
+        lag = inertia * capacitances * distal
+        return OutletLaws(resistances, distal / (1 + lag), lag / (1 + lag) * past)
+
+    def settled(self, velocity: np.ndarray, distal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """p and q at that velocity. A capacitor keeps its q, unless that is NaN. Collective."""
+        (resistances, capacitances, beyond), fluxes = self._parameters(), self.fluxes(velocity)
+        distal = np.where((capacitances * beyond > 0) & ~np.isnan(distal), distal, beyond * fluxes)
+        return resistances * fluxes + distal, distal
+
+    def save(self, distal: np.ndarray) -> list[list[float]]:
+        """With each outlet's centre, which does not depend on how a script names it."""
+        return np.column_stack([distal, self.centres]).tolist()
+
+    def restored(self, saved: list[list[float]], velocity: np.ndarray) -> np.ndarray:
+        """An outlet that is new gets the q of a steady flow. Collective."""
+        distal = np.full(self.count, np.nan)
+        room = 1e-6 * self.areas ** (1 / (self.centres.shape[1] - 1))
+        for pressure, *centre in saved:
+            miss = np.abs(self.centres - centre).max(1, initial=0)
+            distal[miss <= room + 1e-12 * np.abs(centre).max()] = pressure
+        return self.settled(velocity, distal)[1] if np.isnan(distal).any() else distal

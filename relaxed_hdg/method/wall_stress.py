@@ -1,0 +1,77 @@
+"""The fluxes of `ForceRows` point by point, for the wall shear and the torque."""
+
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+from FIAT.reference_element import make_lattice
+
+from ..mesh.quadrature import rule
+from ..mesh.side_frames import SideFrames, moment
+from .boundary_rows import BoundaryRows
+from .data import DataMoments
+from .force_rows import Turning
+from .problem import DiscreteProblem
+from .reference_cell import ReferenceCell, facet_modes
+
+
+def wall_nodes(cell: ReferenceCell) -> np.ndarray:
+    """The points of the reference facet at which a field on the walls is kept."""
+    return np.array(make_lattice(np.eye(cell.dim)[:, 1:], cell.degree, variant="gll"))
+
+
+def from_wall_nodes(cell: ReferenceCell, facet_points: np.ndarray) -> np.ndarray:
+    """The interpolation [point, node]."""
+    modes = facet_modes(cell.degree, wall_nodes(cell))
+    return facet_modes(cell.degree, facet_points) @ np.linalg.inv(modes)
+
+
+class _Points:
+    def __init__(self, problem: DiscreteProblem, points: np.ndarray) -> None:
+        self.frames = SideFrames(problem.geometry, problem.boundary.sides, points)
+        self.modes = facet_modes(problem.reference.degree, points)
+
+
+class WallStress:
+    """Its arguments and results have a row for each boundary side."""
+
+    def __init__(self, problem: DiscreteProblem, rows: BoundaryRows, turning: Turning) -> None:
+        self._problem, self._rows, self._turning = problem, rows, turning
+        self._dim, self._modes = problem.reference.dim, problem.modes.count
+
+    @cached_property
+    def _nodes(self) -> _Points:
+        return _Points(self._problem, wall_nodes(self._problem.reference))
+
+    @cached_property
+    def _quadrature(self) -> tuple[_Points, np.ndarray]:
+        """The points, and their weights times their arms from each side's centre."""
+        geometry, sides = self._problem.geometry, self._problem.boundary.sides
+        degree = self._problem.reference.degree + self._dim * geometry.element.degree()
+        points, weights = rule(self._dim - 1, degree + 2 * geometry.has_curved)
+        at = _Points(self._problem, points)
+        arms = at.frames.positions - geometry.side_corners(sides).mean(1, keepdims=True)
+        return at, (weights * at.frames.scales)[..., None] * arms
+
+    def _viscous(
+        self, at: _Points, velocity: np.ndarray, along: np.ndarray, data: DataMoments
+    ) -> np.ndarray:
+        """The fluid's viscous force per area, as [side, point, component]."""
+        flux = self._rows.tangential_flux(velocity, along)
+        flux = flux.reshape(len(flux), self._dim - 1, self._modes) @ at.modes[:, : self._modes].T
+        shear = np.einsum("sq,sqia,saq->sqi", at.frames.inverse_heights, at.frames.tangents, flux)
+        turning = factorial(self._dim - 1) * at.modes @ self._turning.moments(velocity, data)
+        return -shear - turning / at.frames.scales[..., None]
+
+    def shear(self, velocity: np.ndarray, data: DataMoments) -> np.ndarray:
+        """Its tangential part at the `wall_nodes`, from the velocity of the sides' cells alone."""
+        along, normals = self._rows.facet_velocity(velocity, data), self._nodes.frames.normals
+        force = self._viscous(self._nodes, velocity, along, data)
+        return force - normals * (force * normals).sum(2, keepdims=True)
+
+    def torques(self, velocity: np.ndarray, traces: np.ndarray, data: DataMoments) -> np.ndarray:
+        """About the mean of each side's corners, with one component in 2D."""
+        (at, arms), modes = self._quadrature, self._modes
+        multiplier = traces[:, :modes] @ at.modes[:, :modes].T
+        force = self._viscous(at, velocity, traces[:, modes:], data)
+        return moment(arms, force + multiplier[..., None] * at.frames.normals).sum(1)
