@@ -79,16 +79,21 @@ def _read(
     return source
 
 
+def _facet_opposite(plex: fd.PETSc.DMPlex, cell: int, vertex: int) -> int:
+    """DMPlex's own join takes as long as the mesh is large."""
+
+    def touches(point: int) -> bool:
+        return point == vertex or any(map(touches, plex.getCone(point).tolist()))
+
+    return next(facet for facet in plex.getCone(cell).tolist() if not touches(facet))
+
+
 def _label(plex: fd.PETSc.DMPlex, source: CellList) -> None:
-    first_vertex, facets = len(source.cells), range(*plex.getHeightStratum(1))
-    count = source.cells.shape[1]
     for tag, sides in source.facet_tags.items():
-        cells, local = np.divmod(sides, count)
-        corners = source.cells[cells][np.arange(count) != local[:, None]].reshape(-1, count - 1)
-        for vertices in (first_vertex + corners).tolist():
-            for point in plex.getFullJoin(vertices):
-                if point in facets:
-                    plex.setLabelValue(internals.FACET_LABEL, point, tag)
+        cells, local = np.divmod(sides, source.cells.shape[1])
+        opposite = len(source.cells) + source.cells[cells, local]
+        for cell, vertex in zip(cells.tolist(), opposite.tolist()):
+            plex.setLabelValue(internals.FACET_LABEL, _facet_opposite(plex, cell, vertex), tag)
     for tag, cells in source.cell_tags.items():
         stratum = fd.PETSc.IS().createGeneral(cells.astype(fd.PETSc.IntType), comm=MPI.COMM_SELF)
         plex.getLabel(internals.CELL_LABEL).setStratumIS(tag, stratum)
