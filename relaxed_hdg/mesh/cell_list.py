@@ -4,9 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from .facets import components
 from .readers.elements import Elements
 from .splitting import node_weights, order_of, pieces
 
@@ -134,8 +133,7 @@ def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, image: n
 
 def cell_list(elements: Elements) -> CellList:
     dim, count, pairs = elements.dim, len(elements.points), elements.periodic
-    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
-    image = connected_components(links, directed=False)[1]
+    image = components(count, *pairs.T)[1]
     order, corners, nodes, cell_tags = _split_cells(elements, image)
     if dim == 2 and np.ptp(nodes[..., 2]) > 1e-10 * np.ptp(nodes, axis=(0, 1)).max():
         raise ValueError(

@@ -160,7 +160,7 @@ class Facets:
     def pieces(self) -> tuple[int, np.ndarray]:
         """The number of connected pieces of the mesh, and the piece of each cell. Collective."""
         sides = np.flatnonzero(self.across < self.sides)
-        count, local = _components(
+        count, local = components(
             self.cells, sides // self.per_cell, self.across[sides] // self.per_cell
         )
         # Only the few pieces of each rank, and which of them touch, go to everyone.
@@ -168,12 +168,12 @@ class Facets:
         own = np.repeat(local, self.per_cell)
         facing = self.opposite(own[:, None])[:, 0].astype(int)
         links = np.unique(np.column_stack([own, facing])[~self.on_boundary], axis=0)
-        count, merged = _components(
+        count, merged = components(
             self.comm.allreduce(count), *np.vstack(self.comm.allgather(links)).T
         )
         return count, merged[local]
 
 
-def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), (size, size))
     return connected_components(graph, directed=False)

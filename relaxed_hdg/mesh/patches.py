@@ -3,10 +3,9 @@
 from itertools import product
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .cell_list import CellList, set_numbers
+from .facets import components
 from .simplex import outward_normals
 from .splitting import lattice
 
@@ -50,9 +49,7 @@ def tag_patches(mesh: CellList, angle: float) -> None:
     cosines = (normals[first] * normals[second]).sum(1)
     # An edge at just that angle counts as sharp, whatever the round-off.
     smooth = (numbers[first] == numbers[second]) & (cosines > np.cos(np.radians(angle)) + 1e-9)
-    pairs = own[first[smooth]], own[second[smooth]]
-    links = sparse.coo_array((np.ones(len(pairs[0])), pairs), (len(sides), len(sides)))
-    count, patch = connected_components(links, directed=False)
+    _, patch = components(len(sides), own[first[smooth]], own[second[smooth]])
 
     cells, local = np.divmod(sides, dim + 1)
     corners = mesh.nodes[cells, : dim + 1][np.arange(dim + 1) != local[:, None]].reshape(
@@ -66,5 +63,5 @@ def tag_patches(mesh: CellList, angle: float) -> None:
     ranking = np.lexsort(np.round([*centres[::-1], -sizes / sizes.max()], 4))
     highest = max([*mesh.facet_tags, *(tag for tags in mesh.names.values() for tag in tags), 0])
     by_patch = np.split(sides[np.argsort(patch)], np.cumsum(np.bincount(patch))[:-1])
-    for tag, number in enumerate(ranking[:count], highest + 1):
+    for tag, number in enumerate(ranking, highest + 1):
         mesh.facet_tags[tag] = by_patch[number]

@@ -23,8 +23,8 @@ _VTK_TYPES = {
 _MARKER = re.compile(rb"^ *MARKER_TAG *= *(.*)$", re.M)
 
 
-def elements_of(mesh: Any, has_facets: bool = False, points: Any = None) -> Elements:
-    elements = Elements(np.asarray(mesh.points if points is None else points, dtype=float))
+def elements_of(mesh: Any, has_facets: bool = False) -> Elements:
+    elements = Elements(np.asarray(mesh.points, dtype=float))
     arrays = {name: np.concatenate(values) for name, values in mesh.cell_data.items()}
     has_facets |= len({block.dim for block in mesh.cells}) > 1
     name = tag_array(arrays, has_facets, elements.warnings)
