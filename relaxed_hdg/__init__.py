@@ -27,13 +27,25 @@ from .flow import Flow
 from .mesh.boundary_parts import boundary_names, describe_boundaries, name_boundary
 from .mesh.reading import read_mesh
 from .mesh.refinement import refine
-from .method.conditions import Inflow, NoSlip, Outflow, Slip, Traction, Velocity, Windkessel
+from .method.conditions import (
+    Flux,
+    Inflow,
+    NoSlip,
+    Outflow,
+    Slip,
+    Traction,
+    Transfer,
+    Value,
+    Velocity,
+    Windkessel,
+)
 from .output.averages import TimeAverages
 from .output.checkpoint import Checkpoint, save_checkpoint
 from .output.paraview import ParaViewWriter
 from .output.probes import Probes
 from .output.progress import run_with_progress
 from .output.series import CSVWriter
+from .scalar import Scalar
 from .solvers.steady import SteadySolver
 from .solvers.stokes import StokesSolver
 from .solvers.time_stepper import TimeStepper
@@ -42,11 +54,13 @@ __all__ = [
     "CSVWriter",
     "Checkpoint",
     "Flow",
+    "Flux",
     "Inflow",
     "NoSlip",
     "Outflow",
     "ParaViewWriter",
     "Probes",
+    "Scalar",
     "Signal",
     "Slip",
     "SteadySolver",
@@ -54,6 +68,8 @@ __all__ = [
     "TimeAverages",
     "TimeStepper",
     "Traction",
+    "Transfer",
+    "Value",
     "Velocity",
     "Windkessel",
     "__version__",

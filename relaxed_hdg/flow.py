@@ -15,6 +15,7 @@ from .method.conditions import Condition
 from .method.convection import Variant
 from .method.modes import METHODS
 from .method.problem import DiscreteProblem
+from .method.viscosity.law import varies
 from .state.core import FlowCore
 from .state.measures import divergence_norm, kinetic_energy
 
@@ -32,6 +33,9 @@ class Flow:
     `quadrature_degree` for data follows from the data. The viscous `stress` is ν∇u, or if
     "symmetric" ν(∇u + ∇uᵀ), which changes what slip walls and open boundaries mean.
 
+    `viscosity` may vary, if `stress` is named: as a Function, UFL that may hold a scalar's value,
+    or a Python function that takes the shear rate √(2ε:ε) as UFL.
+
     Everything here is collective, and gives the same result on every rank.
     """
 
@@ -40,7 +44,7 @@ class Flow:
         mesh: fd.MeshGeometry,
         *,
         degree: int,
-        viscosity: float | fd.Constant,
+        viscosity: Any,
         boundaries: Mapping[Key, Condition],
         forcing: Any = None,
         time: fd.Constant | None = None,
@@ -49,7 +53,7 @@ class Flow:
         energy_stable: bool = True,
         penalty: float | fd.Constant | None = None,
         quadrature_degree: int | None = None,
-        stress: str = "gradient",
+        stress: str | None = None,
     ) -> None:
         check_cell_type(mesh)
         degree, dim = positive_integer("degree", degree), mesh.topological_dimension
@@ -57,7 +61,8 @@ class Flow:
             raise ValueError(
                 f"degree {degree} is over the limit of {MAX_DEGREE[dim]} in {dim}D; refine instead"
             )
-        positive_number("viscosity", viscosity)
+        if not varies(viscosity):
+            positive_number("viscosity", viscosity)
         if penalty is not None:
             positive_number("penalty", penalty)
         if time is not None and not isinstance(time, fd.Constant):
@@ -70,11 +75,14 @@ class Flow:
             one_of("method", method, METHODS), bool(pressure_robust), bool(energy_stable)
         )
 
-        symmetric = one_of("stress", stress, ("gradient", "symmetric")) == "symmetric"
+        if stress is not None:
+            one_of("stress", stress, ("gradient", "symmetric"))
+        symmetric = stress == "symmetric"
         problem = DiscreteProblem(
             mesh, degree, boundaries, forcing, variant, quadrature_degree, time, symmetric
         )
-        self.core = FlowCore(problem, time, viscosity, penalty)  # for solvers and writers alone
+        self.core = FlowCore(problem, time, penalty, stress is not None)  # for solvers and writers
+        self.core.set_viscosity(viscosity)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -89,14 +97,13 @@ class Flow:
         return self.core.time
 
     @property
-    def viscosity(self) -> float:
-        """May be set, or given as a Constant and changed; the next solve or step uses it."""
-        return self.core.present_viscosity()
+    def viscosity(self) -> Any:
+        """A number, or if it varies, what was given. The next solve or step uses any change."""
+        return self.core.uniform_viscosity() or self.core.viscosity
 
     @viscosity.setter
-    def viscosity(self, value: float | fd.Constant) -> None:
-        positive_number("viscosity", value)
-        self.core.viscosity = value
+    def viscosity(self, value: Any) -> None:
+        self.core.set_viscosity(value)
 
     @property
     def penalty(self) -> float:

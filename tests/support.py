@@ -24,6 +24,7 @@ from firedrake import (
     dot,
     dS,
     dx,
+    exp,
     grad,
     inner,
     jump,
@@ -32,7 +33,19 @@ from firedrake import (
 )
 from mpi4py import MPI
 
-from relaxed_hdg import Flow, NoSlip, Outflow, Probes, Slip, Traction, Velocity
+from relaxed_hdg import (
+    Flow,
+    Flux,
+    NoSlip,
+    Outflow,
+    Probes,
+    Scalar,
+    Slip,
+    Traction,
+    Transfer,
+    Value,
+    Velocity,
+)
 
 DATA = Path(__file__).with_name("data")
 CHECKOUT = Path(__file__).parents[1]
@@ -110,6 +123,36 @@ def busy_flow(mesh, periodic=False, **settings):
 
 def flow_of(kind, comm=COMM_WORLD, **settings):
     return busy_flow(mesh_of(kind, comm=comm), "periodic" in kind, **settings)
+
+
+def busy_scalars(flow, periodic=False):
+    """A buoyant one with every kind of condition, and one that does not diffuse."""
+    size, dim = size_of(flow.mesh), flow.mesh.topological_dimension
+    wave = cos(3 * flow.time) * swirl(flow.mesh)[0] / Constant(size)
+    walls = {1: Value(wave), 3: Transfer(Constant(size) * (2 + wave), wave), 4: Flux(size * 0.1)}
+    walls = {} if periodic else walls | {"on_boundary": Flux(0)}
+    up = size * np.array([0.3, 1, 0.2][:dim])
+    heat = Scalar(
+        flow, "heat", diffusivity=0.1 * size**2, boundaries=walls, source=wave, buoyancy=up
+    )
+    walls = {} if periodic else {"on_boundary": Value(wave)}
+    return heat, Scalar(flow, "dye", diffusivity=0, boundaries=walls)
+
+
+def warm_flow(mesh, periodic=False, **settings):
+    """`busy_flow` with those scalars, and a viscosity that follows one and the shear rate."""
+    flow = busy_flow(mesh, periodic, **{"stress": "symmetric"} | settings)
+    scalars, level = busy_scalars(flow, periodic), Constant(flow.viscosity)
+    flow.viscosity = lambda rate: level * exp(-scalars[0].value) * (1 + rate**2) ** -0.2
+    return flow, scalars
+
+
+def scalar_fingerprint(*scalars):
+    flow = scalars[0].flow
+    dim, size = flow.mesh.topological_dimension, size_of(flow.mesh)
+    probes = Probes(flow, size * np.random.default_rng(0).uniform(0.05, 0.95, (12, dim)))
+    sums = [(scalar.total(), scalar.flux("on_boundary")) for scalar in scalars]
+    return np.hstack([fingerprint(flow), *map(probes.scalar, scalars), np.ravel(sums) / size**dim])
 
 
 def fingerprint(flow):

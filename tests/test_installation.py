@@ -74,6 +74,15 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert Path("output/flow.pvd").read_text().count("<DataSet") == 4
 
 
+def test_the_tutorial_on_heat(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code_in("docs/heat.md"), names := {})
+    # Ra = 7e4 at a large Prandtl number, for which Nu is a little over air's 4.04.
+    assert 4.04 < names["nusselt"] < 4.4
+    assert names["dye"].total() == pytest.approx(names["amount"], rel=1e-12, abs=0)
+    assert Path("output/heat.pvd").read_text().count("<DataSet") == 3
+
+
 def test_the_reference_names_the_whole_interface():
     text = "".join((CHECKOUT / "docs" / page).read_text() for page in ("reference.md", "files.md"))
     for name in relaxed_hdg.__all__:

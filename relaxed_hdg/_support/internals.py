@@ -5,6 +5,7 @@ import hashlib
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+import FIAT
 import firedrake as fd
 import loopy
 import numpy as np
@@ -115,9 +116,13 @@ class CustomRule(QuadratureRule):
     """A quadrature rule that a UFL measure takes as its `scheme`."""
 
     def __init__(self, name: str, points: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(PointSet(points), weights)
+        super().__init__(PointSet(points), weights, FIAT.ufc_simplex(points.shape[1]))
         digest = hashlib.sha256(points.tobytes() + weights.tobytes()).hexdigest()
         self.ufl_signature = f"{name} {digest}"
+
+    def __repr__(self) -> str:
+        """It is the signature of a quadrature element."""
+        return self.ufl_signature
 
 
 def closure_of(mesh: fd.MeshGeometry) -> np.ndarray:

@@ -1,16 +1,6 @@
 /* Products with one small matrix for each cell, stored as [batch][row][column][lane]. */
 #define FOR(i, n) for (int64_t i = 0; i < (n); i++)
 
-/* These products wait on memory, and the hardware does not prefetch across pages. */
-static inline lanes stream(const lanes *entry) {
-  __builtin_prefetch((const char *)entry + 4096);
-  return *entry;
-}
-
-static inline void batch_cells(int64_t first, int64_t cells, int32_t *rows) {
-  FOR(l, LANES) rows[l] = first + l < cells ? first + l : cells - 1;
-}
-
 /* Copies in the row-major matrices of the cells from `first` to before `end`. */
 void store(int64_t first, int64_t end, int64_t m, int64_t n, lanes *blocks, int64_t symmetric,
            const double *matrices) {
@@ -74,15 +64,34 @@ void apply_symmetric(int64_t cells, int64_t m, int64_t n, const lanes *blocks, c
   for (int64_t first = 0; first < cells; first += LANES) {
     batch_cells(first, cells, rows);
     gather(n, in, rows, x);
-    FOR(i, n) {
-      lanes sum = {0};
-      FOR(j, i) {
-        const lanes entry = stream(blocks++);
-        sum += entry * x[j];
-        y[j] += entry * x[i];
-      }
-      y[i] = sum + stream(blocks++) * x[i];
-    }
+    multiply_symmetric(n, blocks + first / LANES * (n * (n + 1) / 2), x, y);
     scatter(n, y, rows, out);
+  }
+}
+
+/* The matrices of a `shared` batch are sums of a few that all cells have, times `factors`
+   [batch][term]. Those stand side by side in `table`, and the batch's own are not read. */
+typedef struct {
+  int64_t terms;
+  const int64_t *shared;
+  const lanes *factors;
+  const double *table;
+} sharing;
+
+void apply_shared(const sharing *s, int64_t cells, int64_t m, int64_t n, const lanes *blocks,
+                  const double *in, double *out) {
+  lanes x[n], scaled[s->terms * n], y[m + PANEL];
+  int32_t rows[LANES];
+  for (int64_t first = 0, batch = 0; first < cells; first += LANES, batch++) {
+    if (!s->shared[batch]) {
+      const int64_t count = cells - first < LANES ? cells - first : LANES;
+      apply(count, m, n, blocks + batch * m * n, in + first * n, out + first * m);
+      continue;
+    }
+    batch_cells(first, cells, rows);
+    gather(n, in, rows, x);
+    FOR(a, s->terms) FOR(j, n) scaled[a * n + j] = s->factors[batch * s->terms + a] * x[j];
+    multiply(m, s->terms * n, s->terms * n, s->table, scaled, y);
+    scatter(m, y, rows, out);
   }
 }

@@ -1,6 +1,7 @@
 """One stored matrix for each cell, applied to all cells at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -21,8 +22,9 @@ class CellBlocks:
         if symmetric:
             entries = rows * (rows + 1) // 2
         self._blocks = loader.aligned_zeros(-(-cells // lanes), entries, lanes)
-        self._arguments = *shape, address(self._blocks)
-        dll = loader.library("cell_blocks.c", comm)
+        self.address, self._comm = address(self._blocks), comm
+        self._arguments = *shape, self.address
+        self._dll = dll = loader.library("cell_blocks.c", comm)
         self._store, self._fetch = (loader.function(dll, name) for name in ("store", "fetch"))
         self._apply = loader.function(dll, "apply_symmetric" if symmetric else "apply")
         self._transposed = self._apply if symmetric else loader.function(dll, "apply_transposed")
@@ -31,6 +33,21 @@ class CellBlocks:
         (first, end, _), (_, *block) = cells.indices(self._shape[0]), self._shape
         matrices = np.ascontiguousarray(matrices.reshape(end - first, *block), dtype=float)
         self._store(first, end, *self._arguments[1:], self._symmetric, address(matrices))
+
+    def share(self, tables: np.ndarray, factors: np.ndarray, holds: np.ndarray) -> None:
+        """Says that where it `holds`, a cell's matrix is Σ factors[cell, term] tables[term].
+
+        Products then read less memory. Not for symmetric ones. Collective.
+        """
+        target = instruction_set(self._comm)
+        cells = loader.in_batches(np.arange(self._shape[0]), target.lanes)
+        self._sharing = (
+            holds[cells].all(1).astype(np.int64),
+            loader.lanes_last(factors[cells]),
+            loader.in_panels(np.hstack(list(tables)), target.panel),
+        )
+        self._record = loader.record(len(tables), *self._sharing)
+        self._apply = partial(loader.function(self._dll, "apply_shared"), address(self._record))
 
     def __getitem__(self, cells: slice) -> np.ndarray:
         first, end, _ = cells.indices(self._shape[0])

@@ -68,6 +68,32 @@ static inline void scatter(int n, const lanes *restrict in, const int32_t *rows,
   }
 }
 
+/* The rows of the batch that starts with that cell. */
+static inline void batch_cells(int64_t first, int64_t cells, int32_t *rows) {
+  for (int l = 0; l < LANES; l++) rows[l] = first + l < cells ? first + l : cells - 1;
+}
+
+/* Products with a matrix for each cell wait on memory, and the hardware does not prefetch across
+   pages. */
+static inline lanes stream(const lanes *entry) {
+  __builtin_prefetch((const char *)entry + 4096);
+  return *entry;
+}
+
+/* Of such a matrix, of which the lower triangle is stored. */
+static inline void multiply_symmetric(int64_t n, const lanes *entries, const lanes *restrict x,
+                                      lanes *restrict y) {
+  for (int64_t i = 0; i < n; i++) {
+    lanes sum = {0};
+    for (int64_t j = 0; j < i; j++) {
+      const lanes entry = stream(entries++);
+      sum += entry * x[j];
+      y[j] += entry * x[i];
+    }
+    y[i] = sum + stream(entries++) * x[i];
+  }
+}
+
 /* Out of the compiler's sight, which may assume that no arithmetic gives such numbers. */
 static inline lane_bits not_finite(lanes x) {
   const int64_t exponent = (int64_t)0x7ff << 52;

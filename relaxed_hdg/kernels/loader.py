@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._support.internals import load_library
-from .instructions import instruction_set
+from .instructions import InstructionSet, instruction_set
 
 _FOLDER = Path(__file__).parent
 
@@ -77,6 +77,22 @@ def in_batches(cells: np.ndarray, lanes: int) -> np.ndarray:
     """[batch, lane]. The last batch is filled up with repeats."""
     filled = np.concatenate([cells, cells[-1:].repeat(-len(cells) % lanes)])
     return filled.astype(np.int32).reshape(-1, lanes)
+
+
+def best_panel(products: list[np.ndarray], target: InstructionSet) -> int:
+    """The height of a panel that pads those tables least."""
+
+    def work(panel: int) -> int:
+        return sum(-(-len(table) // panel) * (panel + 1) * table.shape[1] for table in products)
+
+    # AVX-512 has twice the registers.
+    return min(range(8, (18 if target.lanes == 8 else target.panel) + 1), key=work)
+
+
+def in_panels(table: np.ndarray, panel: int) -> np.ndarray:
+    """The layout that `multiply` in lanes.h reads."""
+    padded = np.pad(table, ((0, -len(table) % panel), (0, 0)))
+    return lanes_last(padded.reshape(-1, panel, table.shape[1]))
 
 
 def lanes_last(batched: np.ndarray) -> np.ndarray:

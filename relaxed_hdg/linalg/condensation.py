@@ -13,6 +13,7 @@ from ..kernels.cell_blocks import CellBlocks
 from ..method.cell_system import CellSystem, Systems
 from ..method.modes import FacetUnknowns
 from ..method.problem import DiscreteProblem
+from ..method.stokes_terms import StokesTerms
 from .block_ldl import BlockLDL
 from .matrices import set_preconditioner
 from .numbering import Numbering
@@ -38,6 +39,12 @@ class TermSizes:
     viscosity: float
     inertia: float
     convects: bool = False
+    variation: np.ndarray | float = 1.0  # each cell's viscosity over that one
+
+    @classmethod
+    def of(cls, terms: StokesTerms, inertia: float, convects: bool = False) -> "TermSizes":
+        most = terms.viscosity_range[1]
+        return cls(most, inertia, convects, terms.cell_viscosity / most)
 
     @property
     def symmetric(self) -> bool:
@@ -60,7 +67,7 @@ class Condensation(ABC):
         """`used` is that of all `FacetUnknowns` to come."""
         self._facets, self._comm, self._cell = problem.facets, problem.comm, problem.reference
         self._encloses, self._chunks = problem.boundary.encloses, problem.operators.chunks
-        self._is_symmetric_stress = problem.symmetric
+        self._is_symmetric_stress, self._functions = problem.symmetric, problem.reference.solenoidal
         self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
 
     @abstractmethod
@@ -155,12 +162,18 @@ class MultiplierCondensation(Condensation):
                 matrices *= scale[cells, None, :]
             matrix = self.numbering.assemble(_drain(chunks), fixed)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, term_sizes.symmetric)
+        self._set_matrix(matrix)
+
+    def _set_matrix(self, matrix: PETSc.Mat) -> None:
         self._trace.set_matrix(matrix, self._configure)
+
+    def _solve_traces(self, rhs: np.ndarray, sequence: Hashable) -> np.ndarray:
+        return self._trace.solve(rhs, sequence)
 
     def _condense(self, systems: Systems, width: int, symmetric: bool) -> Chunks:
         """The cells' matrices in (λ, û)."""
-        free = slice(self._cell.solenoidal)
-        self._allocate(self._cell.solenoidal, self._cell.sides * width, symmetric)
+        free = slice(self._functions)
+        self._allocate(self._functions, self._cell.sides * width, symmetric)
         for cells in self._chunks():
             system = systems(cells)
             rows = system.coupling(free)
@@ -174,7 +187,7 @@ class MultiplierCondensation(Condensation):
         with ELIMINATE:
             rhs = self._facet_load(load, side_load)
             rhs *= self._scale
-        unknowns = self._trace.solve(self.numbering.pack(rhs), sequence)
+        unknowns = self._solve_traces(self.numbering.pack(rhs), sequence)
         with SUBSTITUTE:
             return self._solution(
                 self._inverse(load), self._scale * self.numbering.unpack(unknowns)

@@ -39,6 +39,8 @@ class DegreeSplitCondensation(FluxCondensation):
             modes, used, dim = self._unknowns.modes, self._unknowns.used, self._cell.dim
             unknown = np.arange(used.shape[1])
             is_low = (unknown % modes < _LOW_MODES[dim]) & (unknown < dim * modes)
+            for first in self._unknowns.scalars:
+                is_low[first : first + _LOW_MODES[dim]] = True
             is_low = is_low | self._in_layer[:, None]
             self._high = Numbering(self._facets, used & ~is_low)
             self._low = Numbering(self._facets, used & is_low, has_pressures=True)

@@ -7,8 +7,9 @@ for each cell.
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
-from .._support.parallel import warn
+from .._support.parallel import largest, reduce, warn
 from ..method.problem import DiscreteProblem
 from .condensation import TermSizes
 from .facet_basis import FacetBasis, side_blocks, transformed
@@ -49,6 +50,7 @@ class SplitCondensation(FluxCondensation):
             further = (0, 0), (0, fixed.shape[1] - traces.shape[1]), (0, 0)
             self._levels.update(self._basis.coefficients(np.pad(traces, further)))
         self._pressure_scale = self._pressure_pc.update(term_sizes)
+        self._softness = self._softness_of_rows(term_sizes)
         matrices = transformed(self._with_pressures(), self._basis.by_side())
         matrix = self.numbering.assemble(matrices, fixed)
         if self._encloses:
@@ -68,9 +70,26 @@ class SplitCondensation(FluxCondensation):
         self._trace.keep(self._levels).configure(velocity, self._trace.options.symmetric)
         set_preconditioner(pressure, self._trace.keep(self._pressure_pc))
 
+    def _softness_of_rows(self, term_sizes: TermSizes) -> np.ndarray | None:
+        """A stiff part has large coefficients, and would hide the errors of a soft one."""
+        if not np.ndim(term_sizes.variation):
+            return None
+        facets, heights = self._facets, self._geometry.diameter / self._cell.degree**2
+        mass = term_sizes.inertia * heights**2 / term_sizes.viscosity
+        least = -largest(self._comm, -np.min(term_sizes.variation, initial=1))
+        ratios = (term_sizes.variation + mass) / (least + mass)
+        sums = facets.sum(np.repeat(ratios, facets.per_cell)[:, None])[:, 0]
+        return np.repeat(np.minimum(2 / sums, 1) ** 0.5, self.numbering.block_sizes)
+
     def _with_size(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
-        if not self._has_layers:
-            return super()._with_size(unknowns)
+        size = self._energy(unknowns) if self._has_layers else super()._with_size(unknowns)[1]
+        if self._softness is not None:
+            squares = unknowns[: self.numbering.facet_rows] ** 2
+            soft, whole = reduce(self._comm, [squares @ self._softness**2, squares.sum()], MPI.SUM)
+            size *= (soft / (whole or 1)) ** 0.5
+        return unknowns, size
+
+    def _energy(self, unknowns: np.ndarray) -> float:
         # A flow across thin cells has far larger coefficients than energy.
         matrix, rows = self._trace.ksp.getOperators()[0], self.numbering.facet_rows
         velocity, force = matrix.createVecs()
@@ -79,7 +98,7 @@ class SplitCondensation(FluxCondensation):
         energy = abs(velocity.dot(force))
         for vector in (velocity, force):
             vector.destroy()
-        return unknowns, energy**0.5 / self._care
+        return energy**0.5 / self._care
 
     def _scaled(self, momentum: np.ndarray, continuity: np.ndarray) -> np.ndarray:
         return np.concatenate([self._basis.rows(momentum), self._pressure_scale * continuity])

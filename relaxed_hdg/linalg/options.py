@@ -1,5 +1,6 @@
 """The presets, and how they combine with a user's dictionary and the command line."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal
@@ -11,7 +12,9 @@ from .._support.checks import one_of
 from .matrices import require_mumps
 
 SolverParameters = str | Mapping[str, Any] | None
+Kind = Literal["with mass", "stokes", "oseen"]
 
+INNER_TOLERANCE = 0.1  # of an iterative trace solve that only preconditions
 _PIVOTING = ("mumps", "umfpack", "klu", "superlu", "mkl_pardiso")
 _FIELD_SPLIT = {
     "ksp_type": "fgmres",
@@ -61,7 +64,7 @@ class SolverOptions:
         solver_parameters: SolverParameters,
         prefix: str,
         dim: int,
-        kind: Literal["with mass", "stokes", "oseen"],
+        kind: Kind,
         rtol: float = 1e-8,
     ) -> None:
         if not isinstance(prefix, str):
@@ -70,6 +73,7 @@ class SolverOptions:
             given = dict(solver_parameters)
         elif one_of("solver_parameters", solver_parameters or "direct", ("direct", "iterative")):
             given = {"pc_type": "fieldsplit"} if solver_parameters == "iterative" else {}
+        self._given, self._dim, self._rtol = petsctools.flatten_parameters(given), dim, rtol
         self._manager = manager = petsctools.OptionsManager(given, prefix)
         self.options_prefix: str = manager.options_prefix
         self.parameters = dict(manager.parameters)  # from all three sources, as they are now
@@ -89,8 +93,7 @@ class SolverOptions:
             "stokes": "cholesky",
             "oseen": "lu",
         }
-        self.add_defaults({"pc_type": direct[kind]})
-        pc = self.parameters["pc_type"]
+        pc = self._choose_pc(direct[kind])
         self.splits, self.factors = pc == "fieldsplit", pc in ("lu", "cholesky")
         if self.splits:
             self._split_defaults()
@@ -104,6 +107,21 @@ class SolverOptions:
             self.add_defaults({"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100})
         is_ours = pc == "python" and "pc_python_type" not in self.parameters
         self.pivots = is_ours or (self.factors and package in _PIVOTING)
+
+    def _choose_pc(self, direct: str) -> str:
+        self.add_defaults({"pc_type": direct})
+        return self.parameters["pc_type"]
+
+    def of_scalar(self, name: str, steady: bool) -> "ScalarOptions":
+        """Those whose prefix goes on with its name."""
+        key = re.sub(r"\W", "_", name, flags=re.ASCII) + "_"
+        own = {k.removeprefix(key): v for k, v in self._given.items() if k.startswith(key)}
+        for option in own:
+            self._own.pop(key + option, None)
+            self._manager.to_delete.discard(key + option)
+        kind: Kind = "oseen" if steady else "with mass"
+        rtol = INNER_TOLERANCE if steady else self._rtol
+        return ScalarOptions(own, self.options_prefix + key, self._dim, kind, rtol, self.splits)
 
     def add_defaults(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
         for key, value in petsctools.flatten_parameters(parameters).items():
@@ -134,9 +152,35 @@ class SolverOptions:
         self.add_defaults(_FIELD_SPLIT)
         for block in ("velocity", "pressure_poisson", "multiplier"):
             prefix = f"fieldsplit_{block}_"
-            if self.parameters[prefix + "pc_type"] == "mg":
-                self.add_defaults(_TWO_LEVELS, prefix)
-                prefix += "mg_coarse_"
-                self.add_defaults(_AMG, prefix)
-            if self.parameters[prefix + "pc_type"] == "gamg":
-                self.add_defaults(_AMG_LEVELS, prefix)
+            self._multigrid_defaults(prefix, self.parameters[prefix + "pc_type"])
+
+    def _multigrid_defaults(self, prefix: str, pc: str) -> None:
+        if pc == "mg":
+            self.add_defaults(_TWO_LEVELS, prefix)
+            prefix += "mg_coarse_"
+            self.add_defaults(_AMG, prefix)
+            pc = self.parameters[prefix + "pc_type"]
+        if pc == "gamg":
+            self.add_defaults(_AMG_LEVELS, prefix)
+
+
+class ScalarOptions(SolverOptions):
+    """If the flow's solver iterates, so does a scalar's, with a PC that each matrix chooses."""
+
+    def __init__(
+        self, given: dict[str, Any], prefix: str, dim: int, kind: Kind, rtol: float, iterates: bool
+    ) -> None:
+        self.leaves_pc_open = iterates
+        super().__init__(given, prefix, dim, kind, rtol)
+
+    def _choose_pc(self, direct: str) -> str:
+        self.leaves_pc_open &= "pc_type" not in self.parameters
+        pc = "mg" if self.leaves_pc_open else super()._choose_pc(direct)
+        if pc == "fieldsplit":
+            raise ValueError(
+                f"a scalar has no fields to split; use -{self.options_prefix}pc_type mg"
+            )
+        if pc not in ("lu", "cholesky", "python"):
+            self.add_defaults({key: v for key, v in _FIELD_SPLIT.items() if key.startswith("ksp_")})
+        self._multigrid_defaults("", pc)
+        return pc

@@ -15,7 +15,8 @@ class PressureSchur:
 
     That is -∇·(σ + ν/φ)⁻¹∇, and with σ alone this is Cahouet and Chabard's. φ solves -Δφ = 1 with
     φ = 0 on the walls, so that φ/ν is the speed at which a unit pressure gradient drives the fluid
-    along a duct. Without it the iterations grow with the length of the domain.
+    along a duct. Without it the iterations grow with the length of the domain. A ν that varies
+    goes into the equation of φ.
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
@@ -28,10 +29,14 @@ class PressureSchur:
         self._has_walls = anywhere(self._comm, problem.boundary.sticks.any())
         self._wall_drag: np.ndarray | None = None
         self._darcy: Darcy | None = None
+        self._variation: np.ndarray | float = 1.0
 
     def update(self, term_sizes: TermSizes) -> np.ndarray:
         """Returns the scale of each cell's pressure that gives the complement a unit diagonal."""
-        self._term_sizes, self._viscous = term_sizes, term_sizes.viscosity / self._volume
+        if np.ndim(term_sizes.variation) or np.ndim(self._variation):
+            self._wall_drag = None
+        self._term_sizes, self._variation = term_sizes, term_sizes.variation
+        self._viscous = term_sizes.viscosity * self._variation / self._volume
         self._scale = np.sqrt(self._viscous + term_sizes.inertia / self._conductance)
         return self._scale
 
@@ -40,8 +45,9 @@ class PressureSchur:
         torsion = Darcy(self._problem, self._problem.boundary.sticks, pc)
         torsion.ksp.setType("fgmres")
         torsion.ksp.setTolerances(rtol=1e-3, atol=0, max_it=30)
-        torsion.set_conductivity(np.ones(len(self._volume)))
-        return 1 / np.maximum(torsion(self._volume), 0.1 * self._volume / self._conductance)
+        torsion.set_conductivity(self._variation * np.ones(len(self._volume)))
+        least = 0.1 * self._volume / (self._variation * self._conductance)
+        return 1 / np.maximum(torsion(self._volume), least)
 
     def setUp(self, pc: PETSc.PC) -> None:
         term_sizes, is_open = self._term_sizes, ~self._problem.boundary.closed

@@ -53,9 +53,8 @@ class SaddlePointSolver:
         if geometry.dim == 2 or problem.modes.worst_aspect_ratio > _THINNEST_FOR_MASS_SPLIT:
             return False
         heights = geometry.dim * geometry.volumes / geometry.side_areas.max(1)
-        ratios = (
-            term_sizes.viscosity / term_sizes.inertia * problem.reference.degree**4 / heights**2
-        )
+        viscosity = term_sizes.viscosity * term_sizes.variation
+        ratios = viscosity / term_sizes.inertia * problem.reference.degree**4 / heights**2
         return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
 
     @uninterrupted

@@ -1,7 +1,6 @@
 """The KSP of a trace system."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import numpy as np
@@ -92,14 +91,17 @@ class TraceKSP:
         for_preconditioner: PETSc.Mat | None = None,
     ) -> None:
         """It is the same object until `release`. `configure` completes the PC, once."""
-        with _FACTOR, self._translated_errors(), self.options.inserted_options():
-            if self._matrix is None:
-                self._create_vectors(matrix)
-                self.ksp.setOperators(matrix, for_preconditioner)
-                self._matrix = matrix
-                configure(self.ksp.getPC())
-            self.ksp.setUp()
-            self.ksp.setUpOnBlocks()
+        try:
+            with _FACTOR, self.options.inserted_options():
+                if self._matrix is None:
+                    self._create_vectors(matrix)
+                    self.ksp.setOperators(matrix, for_preconditioner)
+                    self._matrix = matrix
+                    configure(self.ksp.getPC())
+                self.ksp.setUp()
+                self.ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            raise self._translated(error) from error
         self.is_direct = self.ksp.getType() == "preonly"
         self._guesses: dict[Hashable, Guess] = {}
         self._unproven = True
@@ -192,21 +194,21 @@ class TraceKSP:
             self.ksp.setTolerances(rtol=rtol)
 
     def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        # Some inner solvers read their options only when first applied.
-        options = self.options.inserted_options() if self._unproven else nullcontext()
-        with self._translated_errors(), options:
-            self.ksp.solve(rhs, solution)
+        try:
+            if self._unproven:  # some inner solvers read their options only when first applied
+                with self.options.inserted_options():
+                    self.ksp.solve(rhs, solution)
+            else:
+                self.ksp.solve(rhs, solution)
+        except PETSc.Error as error:
+            raise self._translated(error) from error
         if self.ksp.getConvergedReason() < 0:
             raise self._failure(ksp_outcome(self.ksp))
 
-    @contextmanager
-    def _translated_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except PETSc.Error as error:
-            if self._matrix is not None:  # PETSc may have left them locked
-                self._create_vectors(self._matrix)
-            raise self._failure(f"PETSc reports: {petsc_message(error)}") from error
+    def _translated(self, error: PETSc.Error) -> ConvergenceError:
+        if self._matrix is not None:  # PETSc may have left them locked
+            self._create_vectors(self._matrix)
+        return self._failure(f"PETSc reports: {petsc_message(error)}")
 
     def _create_vectors(self, matrix: PETSc.Mat) -> None:
         self._rhs, self._solution = matrix.createVecs()

@@ -5,15 +5,17 @@ polynomial, only a symmetric rule gives the same answer on all of them.
 """
 
 from functools import cache
-from itertools import product
+from itertools import permutations, product
 from math import factorial
 
 import FIAT
 import numpy as np
 import ufl
 from FIAT.quadrature_schemes import create_quadrature
+from scipy.optimize import nnls
 
 from .._support.internals import CustomRule
+from .simplex import tabulate
 
 
 @cache
@@ -39,6 +41,30 @@ def _grundmann_moeller(dim: int, level: int) -> tuple[np.ndarray, np.ndarray]:
                 points.append((2 * np.array(index) + 1) / spacing)
                 weights.append(weight)
     return np.array(points), np.array(weights)
+
+
+@cache
+def positive_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """A symmetric one with positive weights, which keeps a weighted energy positive.
+
+    On tetrahedra it is chosen from the orbits of a lattice, from the small ones if they suffice.
+    """
+    if dim == 2:
+        return rule(dim, degree)
+    basis, steps = FIAT.Legendre(FIAT.ufc_simplex(dim), degree, variant="integral"), 2 * degree + 4
+    places = [(*i, steps - sum(i)) for i in product(range(steps + 1), repeat=dim)]
+    places = [place for place in places if place == tuple(sorted(place))]
+    orbits = [(np.array(sorted(set(permutations(p))))[:, 1:] + 0.4) / (steps + 1.6) for p in places]
+    for largest in (12, 24):
+        chosen = [orbit for orbit in orbits if len(orbit) <= largest]
+        starts = np.cumsum([0, *map(len, chosen)])[:-1]
+        sums = np.add.reduceat(tabulate(basis, np.vstack(chosen)), starts)
+        weights, misfit = nnls(sums.T, np.eye(sums.shape[1])[0] / factorial(dim), maxiter=10**5)
+        if misfit < 1e-14:
+            kept = [(orbit, weight) for orbit, weight in zip(chosen, weights) if weight > 1e-14]
+            points = np.vstack([orbit for orbit, _ in kept])
+            return points, np.concatenate([[weight] * len(orbit) for orbit, weight in kept])
+    raise ValueError(f"no symmetric rule of degree {degree} was found")
 
 
 def cell_measure(mesh: ufl.Mesh, degree: int, symmetric: bool = False) -> ufl.Measure:

@@ -14,7 +14,7 @@ from ..mesh.geometry import Geometry
 from .conditions import Condition, Inflow
 
 
-class Boundary(BoundaryParts):
+class Cover(BoundaryParts):
     """The parts, with exactly one condition on each side."""
 
     def __init__(
@@ -22,24 +22,13 @@ class Boundary(BoundaryParts):
         mesh: fd.MeshGeometry,
         geometry: Geometry,
         facets: Facets,
-        conditions: Mapping[Key, Condition],
+        conditions: Mapping[Key, Any],
     ) -> None:
         super().__init__(mesh, geometry, facets)
-        _check_types(conditions)
         nothing = np.zeros(len(self.sides), dtype=bool)
         self.rest = ~np.any([nothing, *(self.mask(key, nothing) for key in conditions)], axis=0)
         self.parts = [(key, self.mask(key, self.rest), conditions[key]) for key in conditions]
         self._check_cover()
-
-        self.closed, self.sticks = nothing.copy(), nothing.copy()
-        self.walls, self.mirror = nothing.copy(), np.zeros(len(self.sides))
-        for _, mask, condition in self.parts:
-            self.closed[mask] = condition.fixes_normal
-            self.sticks[mask] = condition.fixes_tangential
-            self.mirror[mask] = condition.mirror
-            self.walls[mask] = condition.fixes_normal and not isinstance(condition, Inflow)
-        self.encloses = not anywhere(self.comm, not self.closed.all())
-        self._check_pieces(facets)
         self._selected: dict[str, np.ndarray] = {}
 
     def select(self, key: Key) -> np.ndarray:
@@ -52,19 +41,6 @@ class Boundary(BoundaryParts):
         if (weights := self._selected.get(name := repr(key))) is None:
             weights = self._selected[name] = self.select(key).astype(float)
         return reduce(self.comm, weights @ values, MPI.SUM)
-
-    def _check_pieces(self, facets: Facets) -> None:
-        """The solvers fix one pressure level and one mean flow, not one for each piece."""
-        count, pieces = facets.pieces()
-        if count > 1:
-            touches = [
-                np.bincount(pieces[self.cells], mask, count) for mask in (~self.closed, self.sticks)
-            ]
-            if not reduce(self.comm, np.array(touches), MPI.SUM).all():
-                raise ValueError(
-                    f"the mesh has {count} separate pieces, and not all have both an open boundary "
-                    "and a wall or inlet. Join them (in Gmsh, with Coherence), or solve each alone"
-                )
 
     def _check_cover(self) -> None:
         covered = np.zeros(len(self.sides), dtype=bool)
@@ -88,12 +64,52 @@ class Boundary(BoundaryParts):
             )
 
 
-def _check_types(conditions: Any) -> None:
+class Boundary(Cover):
+    """That of a flow."""
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        geometry: Geometry,
+        facets: Facets,
+        conditions: Mapping[Key, Condition],
+    ) -> None:
+        choices = (
+            "NoSlip(), Velocity(g), Inflow(rate), Slip(), Outflow(), Traction(h) or "
+            "Windkessel(resistance)"
+        )
+        check_types(conditions, Condition, choices)
+        super().__init__(mesh, geometry, facets, conditions)
+        self.closed, self.sticks, self.walls = np.zeros((3, len(self.sides)), dtype=bool)
+        self.mirror = np.zeros(len(self.sides))
+        self.is_tight = self.closed.copy()  # nothing ever crosses
+        for _, mask, condition in self.parts:
+            self.closed[mask] = condition.fixes_normal
+            self.sticks[mask] = condition.fixes_tangential
+            self.is_tight[mask] = condition.fixes_normal and condition.value is None
+            self.mirror[mask] = condition.mirror
+            self.walls[mask] = condition.fixes_normal and not isinstance(condition, Inflow)
+        self.encloses = not anywhere(self.comm, not self.closed.all())
+        self._check_pieces(facets)
+
+    def _check_pieces(self, facets: Facets) -> None:
+        """The solvers fix one pressure level and one mean flow, not one for each piece."""
+        count, pieces = facets.pieces()
+        if count > 1:
+            touches = [
+                np.bincount(pieces[self.cells], mask, count) for mask in (~self.closed, self.sticks)
+            ]
+            if not reduce(self.comm, np.array(touches), MPI.SUM).all():
+                raise ValueError(
+                    f"the mesh has {count} separate pieces, and not all have both an open boundary "
+                    "and a wall or inlet. Join them (in Gmsh, with Coherence), or solve each alone"
+                )
+
+
+def check_types(conditions: Any, kind: type, choices: str) -> None:
     if not isinstance(conditions, Mapping):
-        raise TypeError("boundaries must be a dictionary, such as {'on_boundary': NoSlip()}")
+        example = choices.partition(",")[0]
+        raise TypeError(f"boundaries must be a dictionary, such as {{'on_boundary': {example}}}")
     for key, condition in conditions.items():
-        if not isinstance(condition, Condition):
-            raise TypeError(
-                f"the condition on {key!r} must be NoSlip(), Velocity(g), Inflow(rate), Slip(), "
-                f"Outflow(), Traction(h) or Windkessel(resistance), not {condition!r}"
-            )
+        if not isinstance(condition, kind):
+            raise TypeError(f"the condition on {key!r} must be {choices}, not {condition!r}")

@@ -1,11 +1,15 @@
 """The facet rows of the Stokes system on the boundary, and what the data add to them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import firedrake as fd
 import numpy as np
 
 from .._support.arrays import merge
+from . import forms
 from .data import DataMoments
+from .pointwise import Kind, PointwiseForm
 from .problem import DiscreteProblem
 
 
@@ -18,18 +22,57 @@ class BoundaryTerms:
     cell_load: np.ndarray  # [boundary side, function], to be summed over a cell's sides
 
 
+class BoundaryTables:
+    """What does not depend on the viscosity, for each boundary side."""
+
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self.problem, operators, sides = problem, problem.operators, problem.boundary.sides
+        self.normal = operators.on_sides(operators.normal, sides)
+        self.inverse_mass = np.linalg.inv(operators.on_sides(operators.facet_mass, sides))
+
+    def uniform_rows(self, viscosity: float, penalty: float) -> list[np.ndarray]:
+        """`tangential` and `facet`"""
+        problem, operators = self.problem, self.problem.operators
+
+        def rows(cells: np.ndarray) -> np.ndarray:
+            terms = operators.facet_terms(penalty, cells)
+            return viscosity * np.concatenate([terms.tangential, terms.facet], 3)
+
+        joined = operators.on_sides(rows, problem.boundary.sides)
+        return np.split(joined, [problem.reference.size], axis=2)
+
+    @cached_property
+    def uniform_flows(self) -> np.ndarray:
+        """As [boundary side, direction, facet unknown]."""
+        problem, axes = self.problem, np.eye(self.problem.reference.dim)
+        sides = problem.boundary.sides
+        return np.stack([problem.traces_of(fd.Constant(axis), sides) for axis in axes], 1)
+
+    @cached_property
+    def turning(self) -> np.ndarray:
+        """The moments of ∇uᵀn, as [boundary side, component, mode, function]."""
+        problem, cell = self.problem, self.problem.reference
+        exact = 2 * cell.degree
+        form = PointwiseForm(
+            lambda e, u, mesh: forms.transposed_stress(u, e, mesh),
+            (Kind.TRACE, Kind.GRADIENT),
+            problem.geometry,
+            cell,
+            (exact, exact + 2),
+            on_sides=True,
+        )
+        sides, free = problem.boundary.sides, cell.solenoidal
+        rows = problem.operators.on_sides(lambda cells: form(cells)[..., :free], sides)
+        return rows.reshape(len(sides), cell.dim, cell.facet_modes, free)
+
+
 class BoundaryRows:
     """`normal`, `tangential` and `facet` are those of `CellSystem`, for each boundary side."""
 
-    def __init__(self, problem: DiscreteProblem, viscosity: float, penalty: float) -> None:
-        self._boundary, self._modes = problem.boundary, problem.modes
-        operators, sides, size = problem.operators, problem.boundary.sides, problem.reference.size
-        rows = viscosity * operators.on_sides(
-            lambda cells: np.concatenate(operators.facet_terms(penalty, cells)[:2], 3), sides
-        )
-        self.normal = operators.on_sides(operators.normal, sides)
-        self.tangential, self.facet = rows[..., :size], rows[..., size:]
-        self._inverse_mass = np.linalg.inv(operators.on_sides(operators.facet_mass, sides))
+    def __init__(self, tables: BoundaryTables, tangential: np.ndarray, facet: np.ndarray) -> None:
+        self._boundary, self._modes = tables.problem.boundary, tables.problem.modes
+        self.tables, self._inverse_mass = tables, tables.inverse_mass
+        self.normal, self.tangential, self.facet = tables.normal, tangential, facet
 
     def terms(self, data: DataMoments) -> BoundaryTerms:
         closed, sticks = self._boundary.closed[:, None], self._boundary.sticks[:, None]

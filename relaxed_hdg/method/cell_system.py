@@ -33,6 +33,17 @@ class CellSystem:
     def tangential_columns(self) -> np.ndarray:
         return self.tangential if self.transposed_tangential is None else self.transposed_tangential
 
+    def scaled(self, factor: float) -> "CellSystem":
+        """A symmetric one, but for its constraints."""
+        velocity, tangential = factor * self.velocity, factor * self.tangential
+        return CellSystem(velocity, self.normal, tangential, factor * self.facet)
+
+    def restricted(self) -> "CellSystem":
+        """A symmetric one, to the functions that are its columns."""
+        own = slice(self.velocity.shape[2])
+        normal, tangential = self.normal[..., own], self.tangential[..., own]
+        return CellSystem(self.velocity[:, own], normal, tangential, self.facet)
+
     def coupling(self, functions: slice, transposed: bool = False) -> np.ndarray:
         """The rows of λ and û together, as [cell, facet unknown, function]."""
         tangential = self.tangential_columns if transposed else self.tangential

@@ -93,6 +93,36 @@ class Windkessel(Open):
         return "Windkessel({:g}, {:g}, {:g})".format(*parameters_of(self))
 
 
+class ScalarCondition:
+    """What holds for a scalar on a part of the boundary."""
+
+    data: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(str, self.data))})"
+
+
+class Value(ScalarCondition):
+    """c = g. Without diffusion it holds only where the fluid enters."""
+
+    def __init__(self, g: Any) -> None:
+        self.data = (g,)
+
+
+class Flux(ScalarCondition):
+    """The outward diffusive flux: -κ ∂ₙc = q. `Flux(0)` is an insulated wall, or an outlet."""
+
+    def __init__(self, q: Any) -> None:
+        self.data = (q,)
+
+
+class Transfer(ScalarCondition):
+    """An exchange with the surroundings: -κ ∂ₙc = h (c - ambient)."""
+
+    def __init__(self, h: Any, ambient: Any) -> None:
+        self.data = h, ambient
+
+
 def parameters_of(outlet: Windkessel) -> list[float]:
     """The three, as they are now."""
     return [non_negative_number(name, value) for name, value in outlet.given.items()]

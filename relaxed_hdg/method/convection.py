@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from .convection_kernel import ConvectionKernel
 from .data import DataMoments
+
+if TYPE_CHECKING:
+    from .scalars.equation import ScalarLevel
+    from .scalars.transport import Transport
 
 _CONVECTION = PETSc.Log.Event("HDGConvection")
 NONE = np.zeros(0)
@@ -46,7 +50,8 @@ class Convection:
 class VelocityLevel:
     """The velocity at one time or stage, as [cell, divergence-free function]. It never changes.
 
-    Its convection is computed once, by the first read, which is collective.
+    It has the scalars of that time with it. Its convection and their transport are computed once,
+    by the first read, which is collective.
     """
 
     def __init__(
@@ -56,7 +61,9 @@ class VelocityLevel:
         data: DataMoments,
         convect: Convection,
         distal: np.ndarray = NONE,
+        scalars: tuple["ScalarLevel", ...] = (),
     ) -> None:
+        self.scalars = scalars
         self.distal = distal  # the pressure on each Windkessel's capacitor
         self.raw, self.reconstructed, self.data, self._convect = raw, reconstructed, data, convect
 
@@ -79,14 +86,25 @@ class VelocityLevel:
         """Against the functions that determine the pressure, which R leaves alone."""
         return self._convect(self, expanding=True)[0]
 
+    @cached_property
+    def transports(self) -> tuple["Transport", ...]:
+        return tuple(scalar.transport(self.reconstructed) for scalar in self.scalars)
+
     def without_jumps(self) -> "VelocityLevel":
         """Ru in place of u."""
         smooth = self.reconstructed
-        return VelocityLevel(smooth, smooth, self.data, self._convect, self.distal)
+        return VelocityLevel(smooth, smooth, self.data, self._convect, self.distal, self.scalars)
 
-    def with_convection(self, load: np.ndarray, spectral_radius: float) -> "VelocityLevel":
-        """As it was saved, against all functions. The data of that time are then not needed."""
-        level = VelocityLevel(self.raw, self.reconstructed, self.data, self._convect, self.distal)
+    def with_scalars(self, scalars: tuple["ScalarLevel", ...]) -> "VelocityLevel":
+        fields = self.raw, self.reconstructed
+        return VelocityLevel(*fields, self.data, self._convect, self.distal, scalars)
+
+    def as_saved(
+        self, load: np.ndarray, spectral_radius: float, transports: tuple["Transport", ...]
+    ) -> "VelocityLevel":
+        """With that convection, against all functions. The data of its time are then not needed."""
+        level = self.with_scalars(self.scalars)
         own, expanding = (part.copy() for part in np.split(load, [self.raw.shape[1]], axis=1))
         vars(level).update(_convection=(own, spectral_radius), expanding_convection=expanding)
+        vars(level).update(transports=transports)
         return level

@@ -1,7 +1,7 @@
 """`forms.convection`, fast: the tables and the geometry for the kernel in convection.c."""
 
 import ctypes
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class ConvectionKernel:
         self._reference, self._geometry, self._facets = reference, geometry, facets
         rate_factors = _spectral_factors(geometry, reference.degree, reconstructs)
         dim, free, target = reference.dim, reference.solenoidal, instruction_set(facets.comm)
-        self._panel, lanes = target.panel, target.lanes
+        self._panels, lanes = partial(loader.in_panels, panel=target.panel), target.lanes
         cell_degree, facet_degree = forms.convection_degrees(reference.degree)
         self._points, weights = rule(dim, cell_degree, geometry.has_curved)
         facet_points, facet_weights = rule(dim - 1, facet_degree)
@@ -98,11 +98,6 @@ class ConvectionKernel:
         dll = loader.library("convection.c", facets.comm, **sizes)
         self._evaluate_traces = loader.function(dll, "evaluate_traces")
         self._integrate = loader.function(dll, "integrate", ctypes.c_double)
-
-    def _panels(self, table: np.ndarray) -> np.ndarray:
-        """The layout that `multiply` in lanes.h reads."""
-        padded = np.pad(table, ((0, -len(table) % self._panel), (0, 0)))
-        return lanes_last(padded.reshape(-1, self._panel, table.shape[1]))
 
     def _straight_geometry(self, batches: np.ndarray) -> np.ndarray:
         cells = batches.ravel()

@@ -23,6 +23,7 @@ from .expressions import Watch, polynomial_degree, vector_field
 from .inflow import unit_inflow
 from .integrator import Integrator
 
+DATA = PETSc.Log.Event("HDGData")
 # A net flux below this share of the whole flux is put down to the data's discretisation.
 _NEGLIGIBLE_FLUX = 1e-4
 
@@ -96,7 +97,7 @@ class DataSource:
         new_boundary, new_forcing = reduce(self._comm, local, MPI.MAX) if changed else local
         if new_boundary or new_forcing:
             old = self._latest
-            with PETSc.Log.Event("HDGData"):
+            with DATA:
                 forcing = self._integrate_forcing() if new_forcing else old.forcing
                 kept = old.normal, old.tangential, old.inflow, old.turning
                 self._latest = DataMoments(

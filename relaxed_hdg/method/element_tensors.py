@@ -1,6 +1,6 @@
 """Element tensors of UFL forms on a mesh, as arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +10,9 @@ from .._support.internals import cell_values, constants_in, stored_values
 from ..kernels.compiled_form import CompiledForm
 
 _CHUNK = 2**21  # numbers in one batch of tensors
+
+Given = Mapping[ufl.Coefficient, np.ndarray]  # [cell, function] of those that are no Functions
+_NOTHING: Given = {}
 
 
 class ElementTensors:
@@ -27,10 +30,10 @@ class ElementTensors:
         self._compiled.add(result, self._inputs(cells), local_sides)
         return result
 
-    def chunks(self) -> Iterator[np.ndarray]:
+    def chunks(self, given: Given = _NOTHING) -> Iterator[np.ndarray]:
         """The tensors of all cells, with `ds` over all their sides, a few at a time. Collective."""
         count = self._mesh.cell_set.size
-        inputs = self._inputs(np.arange(count))
+        inputs = self._inputs(np.arange(count), given)
         on_sides = self._form.integrals()[0].integral_type() != "cell"
         size = max(1, _CHUNK // int(np.prod(self.shape)))
         for first in range(0, max(count, 1), size):
@@ -40,12 +43,17 @@ class ElementTensors:
                 self._compiled.add(result, own, np.full(len(result), side))
             yield result
 
-    def _inputs(self, cells: np.ndarray) -> list[np.ndarray]:
+    def _inputs(self, cells: np.ndarray, given: Given = _NOTHING) -> list[np.ndarray]:
         """The kernel's arguments between result and side, with a row a cell or one for all."""
         if self._source is None:
             return []
         functions = self._form.coefficients()
-        coefficients = (functions[n].subfunctions[field] for n, field in self._source.coefficients)
+        coefficients = (
+            given[functions[n]][cells]
+            if functions[n] in given
+            else cell_values(functions[n].subfunctions[field], cells)
+            for n, field in self._source.coefficients
+        )
         constants = iter(self._constants)
         inputs = []
         for kind in self._source.arguments:
@@ -54,7 +62,7 @@ class ElementTensors:
             elif kind == "CellSizes":
                 inputs.append(cell_values(self._mesh.cell_sizes, cells))
             elif kind == "Coefficient":
-                inputs.append(cell_values(next(coefficients), cells))
+                inputs.append(next(coefficients))
             elif kind == "Constant":
                 inputs.append(stored_values(next(constants))[None])
             elif kind not in ("Output", "ExteriorFacet"):

@@ -54,12 +54,46 @@ def vector_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
     if getattr(field, "ufl_shape", None) != (dim,):
         shape = getattr(field, "ufl_shape", type(field).__name__)
         raise ValueError(f"{name} must be a vector with {dim} components, but has shape {shape}")
+    _check_evaluable(name, field, mesh)
+    return fd.Constant((0,) * dim) if isinstance(field, ufl.classes.Zero) else field
+
+
+def scalar_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
+    """Checks a datum, likewise."""
+    if isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape:
+        value = float(value)
+    if isinstance(value, Real):
+        return fd.Constant(finite_number(name, value))
+    if not isinstance(value, Expr):
+        remedy = "; wrap a function of time as Signal(function)" * callable(value)
+        raise TypeError(
+            f"{name} must be a number, a Constant, a Function or UFL, not {value!r}{remedy}"
+        )
+    if value.ufl_shape:
+        raise ValueError(f"{name} must be a scalar, but has shape {value.ufl_shape}")
+    _check_evaluable(name, value, mesh)
+    return value
+
+
+def _check_evaluable(name: str, field: Expr, mesh: fd.MeshGeometry) -> None:
     if any(domain is not mesh for domain in extract_domains(field)):
         raise ValueError(f"{name} is defined on another mesh; interpolate it onto the flow's mesh")
     nodes = unique_pre_traversal(field)
     if any(isinstance(node, BaseFormOperator) for node in nodes) or extract_arguments(field):
         raise TypeError(f"{name} holds an unevaluated operator or argument; put it in a Function")
-    return fd.Constant((0,) * dim) if isinstance(field, ufl.classes.Zero) else field
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is numbers alone, which cannot change."""
+    if isinstance(value, tuple | list | np.ndarray):
+        return all(map(is_plain, value))
+    return isinstance(value, Real)
+
+
+def functions_in(*fields: Expr) -> list[fd.Function]:
+    """With mixed ones as their parts."""
+    found = (f for field in fields for f in extract_coefficients(field))
+    return [part for f in found if isinstance(f, fd.Function) for part in f.subfunctions]
 
 
 def uniform_scalar(name: str, value: Any) -> Expr:
@@ -94,7 +128,7 @@ def polynomial_degree(field: Expr) -> int | None:
 
 
 def _elements(field: Expr) -> list[Any]:
-    return [part.ufl_element() for f in extract_coefficients(field) for part in f.subfunctions]
+    return [part.ufl_element() for part in functions_in(field)]
 
 
 def is_piecewise(field: Expr) -> bool:
@@ -128,11 +162,11 @@ def own_rule(name: str, field: Expr, on_boundary: bool) -> dict[str, Any] | None
 
 
 class Watch:
-    """Tells whether any value in a field has changed on this rank."""
+    """Tells whether any value in the fields has changed on this rank."""
 
-    def __init__(self, field: Expr) -> None:
-        functions = [part for f in extract_coefficients(field) for part in f.subfunctions]
-        self._quantities = [*constants_in(field), *functions]
+    def __init__(self, *fields: Expr) -> None:
+        constants = [constant for field in fields for constant in constants_in(field)]
+        self._quantities = [*constants, *functions_in(*fields)]
         self._seen: list[bytes] | None = None
 
     def changed(self) -> bool:

@@ -79,14 +79,19 @@ def viscous(u: Expr, v: Expr, symmetric: bool = False) -> Expr:
     return inner(stress(u, symmetric), grad(v))
 
 
+def flux_on_jump(sigma: Expr, jump: Expr, mesh: ufl.Mesh) -> Expr:
+    """<σn, [v]>"""
+    return inner(dot(sigma, ufl.FacetNormal(mesh)), jump)
+
+
 def consistency(u: Expr, jump: Expr, mesh: ufl.Mesh, symmetric: bool = False) -> Expr:
     """<Du n, [v]>"""
-    return dot(dot(stress(u, symmetric), ufl.FacetNormal(mesh)), jump)
+    return flux_on_jump(stress(u, symmetric), jump, mesh)
 
 
 def stabilisation(jump: Expr, test_jump: Expr, mesh: ufl.Mesh) -> Expr:
     """<[u]/h, [v]>. Π is orthogonal in this product: <(u - Π uᵗ)/h, v̂> = 0."""
-    return inverse_height(mesh) * dot(jump, test_jump)
+    return inverse_height(mesh) * inner(jump, test_jump)
 
 
 def divergence(u: Expr, q: Expr) -> Expr:
@@ -129,6 +134,56 @@ def stokes(
     )
 
 
+# A viscosity that varies
+
+
+def shear_rate(u: Expr) -> Expr:
+    """√(2ε:ε)"""
+    twice = stress(u, symmetric=True)
+    return ufl.sqrt(inner(twice, twice) / 2)
+
+
+def excess_viscous_form(
+    trial: Fields, test: Fields, stresses: tuple[Expr, Expr], weight: Expr, mesh: ufl.Mesh
+) -> Integrands:
+    """What ν adds to `viscous_form` with ν₀, its least value in the cell:
+
+    (σu, ∇v) - <σu n, [v]> - <σv n, [u]> + weight <[u]/h, [v]>
+
+    The `stresses` are σu = Π((ν - ν₀) Π Du) and σv, with Π onto the tensors of degree k - 1. So ν
+    is needed only inside the cell, and τ times its range there is enough of a weight.
+    """
+    return Integrands(
+        inner(stresses[0], grad(test.velocity)),
+        -flux_on_jump(stresses[0], test.jump, mesh)
+        - flux_on_jump(stresses[1], trial.jump, mesh)
+        + weight * stabilisation(trial.jump, test.jump, mesh),
+    )
+
+
+# A scalar c in DG_k, with ĉ on the facets like û, and [c] = Π c - ĉ. Its diffusion is
+# `viscous_form`, and its transport `convection` by Ru.
+
+
+def buoyancy(c: Expr, b: Expr, v: Expr) -> Expr:
+    """(c b, v)"""
+    return mass(c * b, v)
+
+
+def boundary_flux(q: Expr, test: Expr) -> Expr:
+    """<q, ψ̂> for an outward diffusive flux q, which in a Transfer is h (ĉ - ambient)"""
+    return q * test
+
+
+def entering_value(flux: Expr, inside: Expr, mean: Expr, limit: Expr) -> Expr:
+    """What flows in where no value is given: that inside up to a speed, and then the cell's mean.
+
+    The first is exact, but unstable unless diffusion damps it.
+    """
+    beyond = ufl.conditional(-flux > limit, 1 + limit / flux, 0)
+    return inside + beyond * (mean - inside)
+
+
 # The boundary
 
 
@@ -162,7 +217,7 @@ def duct_flow(phi: Expr, psi: Expr, mesh: ufl.Mesh) -> Expr:
 
 def transport(w: Expr, u: Expr, v: Expr) -> Expr:
     """-(u ⊗ w, ∇v)"""
-    return -inner(outer(u, w), grad(v))
+    return -inner(outer(u, w) if u.ufl_shape else u * w, grad(v))
 
 
 def leaving(flux: Expr) -> Expr:
@@ -172,7 +227,7 @@ def leaving(flux: Expr) -> Expr:
 
 def upwind(flux: Expr, inside: Expr, outside: Expr, v: Expr) -> Expr:
     """<(w·n) u_upwind, v>"""
-    return dot(leaving(flux) * inside - leaving(-flux) * outside, v)
+    return inner(leaving(flux) * inside - leaving(-flux) * outside, v)
 
 
 def outflow_product(w: Expr, u: Expr, trace: Expr, mesh: ufl.Mesh) -> Expr:

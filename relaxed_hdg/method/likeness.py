@@ -21,7 +21,6 @@ from .modes import FacetUnknowns, facet_unknowns
 from .operators import ELEMENT_MATRICES, Operators
 from .pointwise import Kind, PointwiseForm
 from .problem import DiscreteProblem
-from .stokes_terms import StoredStokes
 
 # The Péclet number over k² from which a cell's facets are widened, by dimension. In 3D that makes
 # the factors three times as large.
@@ -59,8 +58,13 @@ class Likeness:
         self._widened = np.zeros(problem.facets.sides, dtype=bool)
         self._lay_out()
 
-    def widen(self, wind: np.ndarray, viscosity: float) -> None:
-        """Where this wind asks for it. Facets stay widened, so that the pattern seldom changes."""
+    def widen(
+        self, wind: np.ndarray, viscosity: np.ndarray | float, buoyancy: np.ndarray | float = 0.0
+    ) -> None:
+        """Where this wind asks for it, or each cell's own Rayleigh number.
+
+        Facets stay widened, so that the pattern seldom changes.
+        """
         problem, cell = self._problem, self._problem.reference
         fluxes = np.abs(problem.side_fluxes(wind)).sum(1) / 2
         peclet = (
@@ -68,6 +72,7 @@ class Likeness:
             / (viscosity * cell.degree**2)
             * (2 / problem.geometry.diameter) ** (cell.dim - 2)
         )
+        peclet = np.maximum(peclet, np.sqrt(buoyancy) / cell.degree**4)
         own = np.repeat(peclet > _WIDENED_FROM[cell.dim], cell.sides)
         wanted = (
             own | (problem.facets.opposite(own[:, None])[:, 0] > 0)
@@ -108,6 +113,20 @@ class Likeness:
         jumps = self._jump_signs * tops.reshape(len(side_load), self._tops)
         return np.hstack([self._padded(side_load), jumps])
 
+    def rows(self, cell_rows: np.ndarray, along: np.ndarray, cells: slice) -> np.ndarray:
+        """Likewise for the columns of a matrix: from the rows of u and û to `tangential` ones."""
+        count, sides, _, size = along.shape
+        signs = self._jump_signs.reshape(-1, sides, 1, 1)[cells]
+        jumps = signs * cell_rows[:, : sides * self._tops].reshape(count, sides, self._tops, size)
+        return np.concatenate([self._padded_rows(along), jumps], axis=2)
+
+    def _padded_rows(self, rows: np.ndarray) -> np.ndarray:
+        count, sides, _, size = rows.shape
+        tangents, narrow = self._problem.reference.dim - 1, self._problem.modes.count
+        padded = np.zeros((count, sides, tangents, self._used.shape[1], size))
+        padded[:, :, :, :narrow] = rows.reshape(count, sides, tangents, narrow, size)
+        return merge(padded, 2)
+
     def narrowed(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A solution in `unknowns`, in the flow's own."""
         problem, cell, modes = self._problem, self._problem.reference, self._used.shape[1]
@@ -117,9 +136,11 @@ class Likeness:
         own = own.reshape(len(own), cell.dim, modes)[:, :, : problem.modes.count]
         return velocity, merge(own, 1) * problem.unknowns.used
 
-    def system(self, stored: StoredStokes, wind: np.ndarray, cells: slice) -> CellSystem:
-        """Stokes plus the likeness. The wind is that of all cells."""
-        stokes, operators = stored.system(cells), self._convective
+    def system(
+        self, stokes: CellSystem, weights: np.ndarray, wind: np.ndarray, cells: slice
+    ) -> CellSystem:
+        """Stokes plus the likeness. Its `facet_weights` and the wind are those of all cells."""
+        operators = self._convective
         wind, own = wind[cells], slice(operators.columns)
         with ELEMENT_MATRICES:
             cell = self._transport(cells, wind)[:, 0] + self._own_flux(cells, wind).sum(1)
@@ -130,25 +151,23 @@ class Likeness:
             facet = operators.facet_blocks(self._taken_up(cells, wind), cells)
         convection = CellSystem(cell[:, own, own], stokes.normal, -leaving, facet, -entering)
         if self._tops:
-            return self._with_jumps(self._with_top_modes(stored, stokes, cells), convection, cells)
+            return self._with_jumps(self._with_top_modes(stokes, weights, cells), convection, cells)
         return CellSystem(
             stokes.velocity + convection.velocity,
             stokes.normal,
             stokes.tangential - leaving,
             stokes.facet + facet,
-            stokes.tangential - entering,
+            stokes.tangential_columns - entering,
         )
 
-    def _with_top_modes(self, stored: StoredStokes, stokes: CellSystem, cells: slice) -> CellSystem:
+    def _with_top_modes(self, stokes: CellSystem, weights: np.ndarray, cells: slice) -> CellSystem:
         """Those of û have no viscous term, but must stay determined where nothing flows."""
-        cell, terms, narrow = self._problem.reference, stored.terms, self._problem.modes.count
-        count, sides, _, size = stokes.tangential.shape
-        rows = np.zeros((count, sides, cell.dim - 1, cell.facet_modes, size))
-        rows[:, :, :, :narrow] = stokes.tangential.reshape(count, sides, cell.dim - 1, narrow, size)
+        cell = self._problem.reference
         idle = np.tile(~self._viscous.used(cells), (1, 1, cell.dim - 1, 1))
-        weights = terms.viscosity * terms.penalty * cell.degree**2 * np.where(idle, 1e-2, 1)
+        weights = weights[cells, None, None, None] * cell.degree**2 * np.where(idle, 1e-2, 1)
+        rows, columns = map(self._padded_rows, (stokes.tangential, stokes.tangential_columns))
         facet = weights * self._viscous.facet_mass(cells)
-        return replace(stokes, tangential=merge(rows, 2), facet=facet)
+        return CellSystem(stokes.velocity, stokes.normal, rows, facet, columns)
 
     def _with_jumps(self, stokes: CellSystem, convection: CellSystem, cells: slice) -> CellSystem:
         """The cell velocity is Ru, and u is that plus the jumps."""
@@ -162,11 +181,8 @@ class Likeness:
             rows = signs[:, :, None] * matrices[:, : cell.top]
             return rows.reshape(count, sides, tops, rows.shape[2])
 
-        def rows(
-            viscous: np.ndarray, convective: np.ndarray, own: np.ndarray, raw: bool
-        ) -> np.ndarray:
-            jumps = jump_rows(stokes.velocity + raw * own)
-            return np.concatenate([viscous + convective, jumps], axis=2)
+        def rows(along: np.ndarray, own: np.ndarray) -> np.ndarray:
+            return np.concatenate([along, jump_rows(own)], axis=2)
 
         def against_jumps(rows: np.ndarray) -> np.ndarray:
             columns = rows[..., : cell.top] * signs[:, None, None]
@@ -178,16 +194,17 @@ class Likeness:
         np.einsum("csisj->csij", facet[:, :, :along, :, :along])[...] = blocks
         tested = stokes.tangential + is_raw_trial * convection.tangential
         facet[:, :, :along, :, along:] = against_jumps(tested)
-        tried = stokes.tangential + is_raw_test * convection.tangential_columns
+        tried = stokes.tangential_columns + is_raw_test * convection.tangential_columns
         facet[:, :, along:, :, :along] = against_jumps(tried).transpose(0, 3, 4, 1, 2)
         both = stokes.velocity + (is_raw_test and is_raw_trial) * own
         facet[:, :, along:, :, along:] = against_jumps(jump_rows(both))
         return CellSystem(
             stokes.velocity + own,
             self._convective.normal(cells)[..., : own.shape[2]] * self._convective.used(cells),
-            rows(stokes.tangential, convection.tangential, own, is_raw_test),
+            rows(stokes.tangential + convection.tangential, stokes.velocity + is_raw_test * own),
             facet,
             rows(
-                stokes.tangential, convection.tangential_columns, own.swapaxes(1, 2), is_raw_trial
+                stokes.tangential_columns + convection.tangential_columns,
+                (stokes.velocity + is_raw_trial * own).swapaxes(1, 2),
             ),
         )

@@ -34,6 +34,7 @@ class FacetUnknowns:
     modes: int
     used: np.ndarray  # the others are padding, which stays out of the global system
     fixed: np.ndarray  # held at zero, the padding too
+    scalars: tuple[int, ...] = ()  # where the modes of each scalar's ĉ start, if they follow
 
 
 def facet_unknowns(boundary: Boundary, used: np.ndarray, components: int) -> FacetUnknowns:

@@ -6,6 +6,7 @@ are the divergence-free functions, and the one of constant divergence for the sy
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -26,6 +27,30 @@ def side_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return merge(left, 1).swapaxes(1, 2) @ merge(right, 1)
 
 
+def masked_blocks(blocks: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Unused modes keep only their diagonal, so that the blocks can be inverted."""
+    return blocks * (used & used.swapaxes(2, 3) | np.eye(used.shape[2], dtype=bool))
+
+
+class FacetTerms(NamedTuple):
+    """Of `forms.viscous_form`, as [..., mode of û, function or mode]."""
+
+    shear: np.ndarray  # <ν Du n, v̂>
+    facet: np.ndarray  # <ντ û/h, v̂>
+    projection: np.ndarray  # from u to Π uᵗ
+
+    @property
+    def tangential(self) -> np.ndarray:
+        return self.shear - self.facet @ self.projection
+
+    def system(self, gradients: np.ndarray, normal: np.ndarray, columns: int) -> CellSystem:
+        """With (ν Du, ∇v), and [u] = Π uᵗ - û put in."""
+        tangential, own = self.tangential, slice(columns)
+        velocity = gradients[..., own] - side_product(self.projection, tangential[..., own])
+        velocity -= side_product(self.shear, self.projection[..., own])
+        return CellSystem(velocity, normal, tangential, self.facet)
+
+
 class Operators:
     def __init__(
         self,
@@ -38,7 +63,7 @@ class Operators:
         self._reference, self._geometry, self.modes = reference, geometry, used.shape[1]
         self._used = used.reshape(geometry.cells, reference.sides, self.modes, 1)
         self._all_used = used.all()
-        self.columns = reference.solenoidal + 1
+        self.unknowns, self.columns = reference.solenoidal, reference.solenoidal + 1
         exact = 2 * reference.degree
         form = partial(PointwiseForm, geometry=geometry, reference=reference)
         # On curved cells the mass is rational, and energies and projections show its error.
@@ -136,28 +161,24 @@ class Operators:
     def facet_blocks(self, matrices: np.ndarray, cells: Cells) -> np.ndarray:
         """Those of û, from the matrices of a form between traces."""
         columns = self._of_facet_velocity(matrices.swapaxes(2, 3))
-        blocks, used = self._of_facet_velocity(columns.swapaxes(2, 3)), self._used_tangential(cells)
-        # Unused modes keep their diagonal, so that the blocks can be inverted.
-        return blocks * (used & used.swapaxes(2, 3) | np.eye(used.shape[2], dtype=bool))
+        blocks = self._of_facet_velocity(columns.swapaxes(2, 3))
+        return masked_blocks(blocks, self._used_tangential(cells))
 
-    def facet_terms(
-        self, penalty: float, cells: Cells
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For ν = 1: `tangential` and `facet` of the Stokes system, <Du n, v̂>, and Π uᵗ."""
-        mass, shear = self.facet_mass(cells), self.shear(cells)
-        facet, projection = penalty * self._reference.degree**2 * mass, self.projection(cells, mass)
-        return shear - facet @ projection, facet, shear, projection
+    def facet_terms(self, penalty: float, cells: Cells) -> FacetTerms:
+        """For ν = 1"""
+        mass = self.facet_mass(cells)
+        facet = penalty * self._reference.degree**2 * mass
+        return FacetTerms(self.shear(cells), facet, self.projection(cells, mass))
+
+    def used_normal(self, cells: Cells) -> np.ndarray:
+        return self.normal(cells)[:, :, : self.modes] * self._used[cells]
 
     def stokes(self, viscosity: float, penalty: float, cells: Cells) -> CellSystem:
-        """`forms.stokes` with [u] = Π uᵗ - û put in. B vanishes on divergence-free functions."""
-        columns = slice(self.columns)
+        """`forms.stokes`. B vanishes on divergence-free functions."""
         with ELEMENT_MATRICES:
-            tangential, facet, shear, projection = self.facet_terms(penalty, cells)
-            velocity = self.gradients(cells)[..., columns]
-            velocity = velocity - side_product(projection, tangential[..., columns])
-            velocity -= side_product(shear, projection[..., columns])
-            normal = self.normal(cells)[:, :, : self.modes] * self._used[cells]
-        return CellSystem(viscosity * velocity, normal, viscosity * tangential, viscosity * facet)
+            terms = self.facet_terms(penalty, cells)
+            system = terms.system(self.gradients(cells), self.used_normal(cells), self.columns)
+        return system.scaled(viscosity)
 
     def shear(self, cells: Cells) -> np.ndarray:
         """<Du n, v̂>"""

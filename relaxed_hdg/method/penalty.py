@@ -8,12 +8,15 @@ from .._support.parallel import largest
 from ..mesh.geometry import Geometry
 from .operators import Operators, side_product
 from .reference_cell import ReferenceCell
+from .scalars.operators import ScalarOperators
 
 _MARGIN = 1.25
 
 
 class Penalty:
-    def __init__(self, operators: Operators, geometry: Geometry, reference: ReferenceCell) -> None:
+    def __init__(
+        self, operators: Operators | ScalarOperators, geometry: Geometry, reference: ReferenceCell
+    ) -> None:
         self._operators, self._geometry, self._reference = operators, geometry, reference
         self._known_stable = np.inf
 
@@ -24,7 +27,9 @@ class Penalty:
         enough = (dim + 1) * (degree + dim - 1) / degree  # by the inverse trace inequality
         # With the symmetric stress too, whose shear is as small against its own energy.
         if self._geometry.has_curved:
-            enough = max(enough, self._least(np.flatnonzero(self._geometry.curved)))
+            # Rounded up, since on thin cells its last digits depend on the number of ranks.
+            least = self._least(np.flatnonzero(self._geometry.curved))
+            enough *= max(1.0, np.ceil(32 * least / enough) / 32)
         return _MARGIN * enough
 
     def check(self, penalty: float) -> None:
@@ -45,7 +50,7 @@ class Penalty:
         return largest(self._geometry.comm, quotients.max(initial=0)) / self._reference.degree**2
 
     def _shear_quotients(self, cells: np.ndarray) -> np.ndarray:
-        operators, free = self._operators, slice(self._reference.solenoidal)
+        operators, free = self._operators, slice(self._operators.unknowns)
         shear = operators.shear(cells)[..., free]
         boundary = side_product(shear, np.linalg.solve(operators.facet_mass(cells), shear))
         # Both energies vanish for a rigid motion; a trace of mass makes the quotient zero there.

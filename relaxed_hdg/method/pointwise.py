@@ -9,7 +9,8 @@ products with tables. Compiling the same form at degree 4 on curved tetrahedra t
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import cache
-from math import factorial
+from math import factorial, prod
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -31,6 +32,17 @@ class Kind(Enum):
     GRADIENT = auto()  # a cell velocity and its gradient
     PRESSURE = auto()
     TRACE = auto()  # (λ, û) on one side, as [component, mode]
+    STRESS = auto()  # a tensor of the pressure's degree, as [row, column, mode]
+    SCALAR = auto()
+    SCALAR_GRADIENT = auto()
+    SCALAR_TRACE = auto()
+
+
+def _shape(dim: int, kind: Kind) -> tuple[int, ...] | None:
+    """Of an argument that a constant stands in for."""
+    if kind in (Kind.VALUE, Kind.GRADIENT, Kind.SCALAR_GRADIENT):
+        return None
+    return {Kind.TRACE: (dim,), Kind.STRESS: (dim, dim)}.get(kind, ())
 
 
 def _centre(dim: int, side: int | None) -> np.ndarray:
@@ -59,35 +71,45 @@ def _table(
     cell: ReferenceCell, kind: Kind, side: int | None, degree: int, curved: bool
 ) -> np.ndarray:
     """[point, what the integrand sees, function]"""
-    if kind is Kind.TRACE:
-        modes = facet_modes(cell.degree, rule(cell.dim - 1, degree)[0])
-        return np.einsum("ab,qm->qabm", np.eye(cell.dim), modes).reshape(len(modes), cell.dim, -1)
     points = _rule(cell.dim, side, degree, curved)[0]
-    if kind is Kind.PRESSURE:
-        return tabulate(cell.pressure, points)[:, None]
     if kind is Kind.VALUE:
         return cell.velocities(points)
-    return _jets(cell.velocities(points), cell.velocities(points, 1))
+    if kind is Kind.GRADIENT:
+        return _jets(cell.velocities(points), cell.velocities(points, 1))
+    if kind is Kind.SCALAR_GRADIENT:
+        return _jets(tabulate(cell.scalar, points)[:, None], tabulate(cell.scalar, points, 1))
+    if kind in (Kind.TRACE, Kind.SCALAR_TRACE):
+        modes = facet_modes(cell.degree, rule(cell.dim - 1, degree)[0])
+    else:
+        modes = tabulate(cell.scalar if kind is Kind.SCALAR else cell.pressure, points)
+    count = prod(_shape(cell.dim, kind) or ())
+    return np.einsum("ab,qm->qabm", np.eye(count), modes).reshape(len(modes), count, -1)
 
 
-def _linear_element(dim: int) -> fd.FiniteElement:
-    return fd.FiniteElement("BDM", ufl.Cell(("triangle", "tetrahedron")[dim - 2]), 1)
+def _element(dim: int, kind: Kind) -> Any:
+    """The stand-in's."""
+    cell, shape = ufl.Cell(("triangle", "tetrahedron")[dim - 2]), _shape(dim, kind)
+    if shape is None:
+        return fd.FiniteElement("Lagrange" if kind is Kind.SCALAR_GRADIENT else "BDM", cell, 1)
+    constants = fd.FiniteElement("DG", cell, 0)
+    return [lambda same: same, fd.VectorElement, fd.TensorElement][len(shape)](constants)
 
 
 @cache
 def _linear_functions(dim: int, kind: Kind, side: int | None) -> np.ndarray:
     """Columns: the stand-in's functions that show the integrand one 1, and otherwise zeros."""
-    if kind in (Kind.TRACE, Kind.PRESSURE):
-        return np.eye(dim if kind is Kind.TRACE else 1)
-    element, centre = create_element(_linear_element(dim)).fiat_equivalent, _centre(dim, side)
-    functions = np.linalg.inv(_jets(tabulate(element, centre), tabulate(element, centre, 1))[0])
+    if (shape := _shape(dim, kind)) is not None:
+        return np.eye(prod(shape))
+    element, centre = create_element(_element(dim, kind)).fiat_equivalent, _centre(dim, side)
+    values = tabulate(element, centre).reshape(1, -1, element.space_dimension())
+    functions = np.linalg.inv(_jets(values, tabulate(element, centre, 1))[0])
     return functions[:, :dim] if kind is Kind.VALUE else functions
 
 
 @cache
 def _stand_in(dim: int, order: int) -> tuple[ufl.Mesh, np.ndarray]:
     """A mesh with no cells, and the reference points of its nodes."""
-    cell = _linear_element(dim).cell
+    cell = _element(dim, Kind.VALUE).cell
     element = fd.FiniteElement("Lagrange", cell, order, variant="equispaced")
     nodes = node_points(create_element(element).fiat_equivalent)
     return ufl.Mesh(fd.VectorElement(element)), nodes
@@ -112,13 +134,10 @@ class PointwiseForm:
         self._degrees, dim = degrees, geometry.dim
         self._sides = list(range(dim + 1)) if on_sides else [None]
         mesh, self._nodes = _stand_in(dim, 2 if geometry.has_curved else 1)
-        velocities = ufl.FunctionSpace(mesh, _linear_element(dim))
-        constants = fd.FiniteElement("DG", mesh.ufl_cell(), 0)
-        spaces = {
-            Kind.PRESSURE: ufl.FunctionSpace(mesh, constants),
-            Kind.TRACE: ufl.FunctionSpace(mesh, fd.VectorElement(constants)),
-        }
-        arguments = [ufl.Argument(spaces.get(kind, velocities), n) for n, kind in enumerate(kinds)]
+        velocities, *spaces = (
+            ufl.FunctionSpace(mesh, _element(dim, kind)) for kind in (Kind.VALUE, *kinds)
+        )
+        arguments = [ufl.Argument(space, number) for number, space in enumerate(spaces)]
         wind = {"wind": ufl.Coefficient(velocities)} if has_wind else {}
         measure = (ufl.ds if on_sides else ufl.dx)(mesh, degree=0)
         self._compiled = CompiledForm(integrand(*arguments, mesh, **wind) * measure, geometry.comm)

@@ -24,7 +24,9 @@ from .penalty import Penalty
 from .reconstruction import Reconstruction
 from .reference_cell import reference_cell
 from .rigid_motions import Motion, free_motions, traces_of
+from .scalars.operators import ScalarOperators
 from .spaces import Spaces
+from .viscosity.operators import VaryingOperators
 
 
 def _method(asked: str, degree: int, symmetric: bool) -> str:
@@ -79,6 +81,19 @@ class DiscreteProblem:
         return Penalty(self.operators, self.geometry, self.reference)
 
     @cached_property
+    def scalar_operators(self) -> ScalarOperators:
+        return ScalarOperators(self.operators, self.geometry, self.reference)
+
+    @cached_property
+    def scalar_penalty(self) -> float:
+        return Penalty(self.scalar_operators, self.geometry, self.reference).default
+
+    @cached_property
+    def varying(self) -> VaryingOperators:
+        parts = self.geometry, self.reference, self.boundary.sides
+        return VaryingOperators(self.operators, *parts, self.symmetric, self.penalty.default)
+
+    @cached_property
     def free_motions(self) -> list[Motion]:
         return free_motions(self.geometry, self.facets, self.boundary, self.symmetric)
 
@@ -91,8 +106,11 @@ class DiscreteProblem:
             blocks[cells] = self.operators.mass(cells)[:, :free, :free]
         return blocks
 
-    def level(self, raw: np.ndarray, data: DataMoments, distal: np.ndarray = NONE) -> VelocityLevel:
-        return VelocityLevel(raw, self.reconstruct(raw, data.normal), data, self.convection, distal)
+    def level(
+        self, raw: np.ndarray, data: DataMoments, distal: np.ndarray = NONE, scalars: tuple = ()
+    ) -> VelocityLevel:
+        reconstructed = self.reconstruct(raw, data.normal)
+        return VelocityLevel(raw, reconstructed, data, self.convection, distal, scalars)
 
     def traces_of(self, field: Any, sides: np.ndarray) -> np.ndarray:
         return traces_of(field, sides, self.integrator, self.operators, self.modes)

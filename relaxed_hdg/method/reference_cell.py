@@ -24,8 +24,12 @@ from ..mesh.simplex import outward_normals, side_points, tabulate
 
 def facet_modes(degree: int, facet_points: np.ndarray) -> np.ndarray:
     """The basis of the trace spaces as [point, mode]: orthogonal, by degree, with mean square 1."""
-    facet = FIAT.ufc_simplex(facet_points.shape[1])
-    return tabulate(FIAT.Legendre(facet, degree, variant="integral"), facet_points)
+    return tabulate(_legendre(facet_points.shape[1], degree), facet_points)
+
+
+@cache
+def _legendre(dim: int, degree: int) -> FIAT.Legendre:
+    return FIAT.Legendre(FIAT.ufc_simplex(dim), degree, variant="integral")
 
 
 class ReferenceCell:
@@ -34,7 +38,8 @@ class ReferenceCell:
         self.dim, self.degree, self.sides = dim, degree, dim + 1
         self.bdm = FIAT.BrezziDouglasMarini(cell, degree, variant="integral")
         # Orthogonal, in order of degree, and starting with the constant 1, like the facet modes.
-        self.pressure = FIAT.Legendre(cell, degree - 1, variant="integral")
+        self.pressure, self.scalar = _legendre(dim, degree - 1), _legendre(dim, degree)
+        self.scalar_modes = comb(degree + dim, dim)
         self.facet_modes = comb(degree + dim - 1, dim - 1)
         self.lower_modes = comb(degree + dim - 2, dim - 1)
 

@@ -1,6 +1,7 @@
 """The function spaces, and the passage between cell coefficients and Firedrake's Functions."""
 
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -30,6 +31,10 @@ class Spaces:
     def pressure(self) -> fd.FunctionSpace:
         return fd.FunctionSpace(self.mesh, "DG", self._reference.degree - 1)
 
+    @cached_property
+    def scalar(self) -> fd.FunctionSpace:
+        return fd.FunctionSpace(self.mesh, "DG", self._reference.degree)
+
     def trace_element(self, components: int) -> fd.VectorElement:
         """Of degree k. Its modes are in order of degree, and the relaxed method drops the last."""
         cell, degree = self.mesh.ufl_cell(), self._reference.degree
@@ -57,6 +62,18 @@ class Spaces:
         scalar = fd.FiniteElement("Boundary Quadrature", cell, degree, quad_scheme="default")
         return ufl.Argument(ufl.FunctionSpace(self.mesh, fd.VectorElement(scalar, dim=size)), 0)
 
+    def pointwise_space(self, degree: int, scheme: Any, on_sides: bool = False) -> Any:
+        """Of scalars, by their values at the points of that quadrature."""
+        family = "Boundary Quadrature" if on_sides else "Quadrature"
+        element = fd.FiniteElement(family, self.mesh.ufl_cell(), degree, quad_scheme=scheme)
+        return ufl.FunctionSpace(self.mesh, element)
+
+    def scalar_coefficient(self) -> ufl.Coefficient:
+        """In the modes that a scalar is stored by."""
+        cell, degree = self.mesh.ufl_cell(), self._reference.degree
+        element = fd.FiniteElement("DG", cell, degree, variant="integral")
+        return ufl.Coefficient(ufl.FunctionSpace(self.mesh, element))
+
     def write_velocity(self, function: fd.Function, coefficients: np.ndarray) -> None:
         basis = self._reference.basis[:, : coefficients.shape[1]]
         set_cell_values(function, coefficients @ basis.T)
@@ -68,3 +85,14 @@ class Spaces:
 
     def write_pressure(self, function: fd.Function, coefficients: np.ndarray) -> None:
         set_cell_values(function, coefficients @ self.pressure_modes.T)
+
+    @cached_property
+    def scalar_modes(self) -> np.ndarray:
+        return tabulate(self._reference.scalar, node_points(fiat_element(self.scalar)))
+
+    def scalar_function(self, coefficients: np.ndarray, name: str | None = None) -> fd.Function:
+        self.write_scalar(function := fd.Function(self.scalar, name=name), coefficients)
+        return function
+
+    def write_scalar(self, function: fd.Function, coefficients: np.ndarray) -> None:
+        set_cell_values(function, coefficients @ self.scalar_modes.T)

@@ -1,18 +1,21 @@
 """The Stokes part of the equations, for one viscosity and one penalty."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from .._support.arrays import merge
+from .._support.parallel import reduce
 from ..kernels.cell_blocks import CellBlocks
-from .boundary_rows import BoundaryRows
-from .cell_system import CellSystem, Systems
+from .boundary_rows import BoundaryRows, BoundaryTables
+from .cell_system import CellSystem
 from .data import DataMoments
 from .force_rows import ForceRows, Turning
 from .pressure_rows import PressureRows
 from .problem import DiscreteProblem
+from .viscosity.field import ViscosityField
 from .wall_stress import WallStress
 
 
@@ -25,12 +28,65 @@ class Loads(NamedTuple):
 
 
 class StokesTerms:
-    def __init__(self, problem: DiscreteProblem, viscosity: float, penalty: float) -> None:
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        viscosity: float | ViscosityField,
+        penalty: float,
+        near: "StokesTerms | None" = None,
+    ) -> None:
+        """Terms for a field borrow the matrices of those `near` them, and so cost little."""
         problem.penalty.check(penalty)
-        self.problem, self.viscosity, self.penalty = problem, viscosity, penalty
-        self.system: Systems = partial(problem.operators.stokes, viscosity, penalty)
-        self._boundary = BoundaryRows(problem, viscosity, penalty)
+        self.problem, self.viscosity, self.penalty, self._near = problem, viscosity, penalty, near
+        self.field = viscosity if isinstance(viscosity, ViscosityField) else None
+        self.tables: BoundaryTables = near.tables if near else BoundaryTables(problem)
         self._loads: tuple[DataMoments, Loads] | None = None
+
+    @cached_property
+    def facet_weights(self) -> np.ndarray:
+        """ν times the penalty, in each cell."""
+        if isinstance(self.viscosity, ViscosityField):
+            return self.problem.varying.facet_weights(self.viscosity, self.penalty)
+        return np.full(self.problem.geometry.cells, self.viscosity * self.penalty)
+
+    @cached_property
+    def cell_viscosity(self) -> np.ndarray | float:
+        """The mean in each cell, if it varies."""
+        if not isinstance(self.viscosity, ViscosityField):
+            return self.viscosity
+        weights = self.problem.varying.weights
+        return (weights * self.viscosity.values).sum(1) / weights.sum(1)
+
+    @cached_property
+    def viscosity_range(self) -> tuple[float, float]:
+        """Collective."""
+        if not isinstance(field := self.viscosity, ViscosityField):
+            return field, field
+        ends = [-field.least.min(initial=np.inf), field.most.max(initial=0)]
+        least, most = reduce(self.problem.comm, ends, MPI.MAX)
+        return -least, most
+
+    def system(self, cells: slice) -> CellSystem:
+        if isinstance(self.viscosity, ViscosityField):
+            return self.problem.varying.stokes(self.viscosity, self.facet_weights, cells)
+        return self.problem.operators.stokes(self.viscosity, self.penalty, cells)
+
+    @cached_property
+    def _boundary(self) -> BoundaryRows:
+        if isinstance(self.viscosity, ViscosityField):
+            terms = self.problem.varying.on_boundary(self.viscosity, self.facet_weights)
+            return BoundaryRows(self.tables, terms.tangential, terms.facet)
+        return BoundaryRows(self.tables, *self.tables.uniform_rows(self.viscosity, self.penalty))
+
+    def remainder(
+        self, field: ViscosityField, velocity: np.ndarray, traces: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What that viscosity adds to these terms' rows: [cell, function], [side, facet unknown].
+
+        The traces include the values of the fixed unknowns.
+        """
+        assert self.field is not None
+        return viscous_rows(self.problem, field - self.field, self.penalty, velocity, traces)
 
     def loads(self, data: DataMoments) -> Loads:
         if self._loads is None or self._loads[0] is not data:
@@ -47,7 +103,16 @@ class StokesTerms:
 
     @cached_property
     def pressure_rows(self) -> PressureRows:
-        return PressureRows(self.problem, self.system)
+        return self._near.pressure_rows if self._near else PressureRows(self.problem, self.system)
+
+    def pressure(
+        self, velocity: np.ndarray, traces: np.ndarray, rate: np.ndarray, load: np.ndarray | float
+    ) -> np.ndarray:
+        """As `PressureRows.pressure`, with the traces as [side, facet unknown]."""
+        if self._near is not None and self.field is not None:
+            load = load - self._near.remainder(self.field, velocity, traces)[0][:, rate.shape[1] :]
+        by_cell = traces.reshape(len(velocity), self.problem.reference.sides * traces.shape[1])
+        return self.pressure_rows.pressure(velocity, by_cell, rate, load)
 
     @cached_property
     def force_rows(self) -> ForceRows:
@@ -59,7 +124,23 @@ class StokesTerms:
 
     @cached_property
     def _turning(self) -> Turning:
-        return Turning(self.problem, self.viscosity)
+        if isinstance(self.viscosity, ViscosityField):
+            return Turning(self.tables, self.problem.varying.boundary_products(self.viscosity))
+        identity = np.eye(self.problem.reference.facet_modes)
+        return Turning(self.tables, self.viscosity * identity[None])
+
+
+def viscous_rows(
+    problem: DiscreteProblem,
+    field: ViscosityField,
+    penalty: float,
+    velocity: np.ndarray,
+    traces: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`VaryingOperators.rows`, with the multipliers' columns and rows too."""
+    sides, along = np.zeros(traces.shape), slice(problem.modes.count, None)
+    cells, sides[:, along] = problem.varying.rows(field, penalty, velocity, traces[:, along])
+    return cells, sides
 
 
 class StoredStokes:
@@ -68,11 +149,8 @@ class StoredStokes:
     def __init__(self, terms: StokesTerms) -> None:
         self.terms, problem = terms, terms.problem
         self._operators, self._modes = problem.operators, problem.modes.count
-        count, sides, size = (
-            problem.geometry.cells,
-            problem.reference.sides,
-            self._operators.columns,
-        )
+        count, sides = problem.geometry.cells, problem.reference.sides
+        size = self._operators.columns
         width, own = problem.unknowns.used.shape[1], slice(size)
         self._velocity = CellBlocks((count, size, size), problem.comm, symmetric=True)
         self._coupling = CellBlocks((count, sides * width, size), problem.comm)
@@ -80,11 +158,8 @@ class StoredStokes:
         self.stiffness = np.empty(count)  # the mean diagonal entry of each cell's velocity
         for cells in self._operators.chunks():
             system = terms.system(cells)
-            self._velocity[cells], self._coupling[cells] = (
-                system.velocity[:, own],
-                system.coupling(own),
-            )
-            self._facet[cells] = system.facet
+            self._velocity[cells], self._facet[cells] = system.velocity[:, own], system.facet
+            self._coupling[cells] = system.coupling(own)
             diagonal = np.einsum("cii->ci", system.velocity[:, own])
             self.stiffness[cells] = diagonal[:, :-1].mean(1)
 

@@ -4,6 +4,7 @@ import firedrake as fd
 
 from .._support.checks import finite_number
 from ..flow import Flow
+from ..scalar import Scalar
 from ..state.averages import RunningAverages
 from ..state.core import FlowCore
 
@@ -48,6 +49,12 @@ class TimeAverages:
 
     def pressure(self) -> fd.Function:
         return averages_of(self._core).function("pressure")
+
+    def scalar(self, scalar: Scalar | str) -> fd.Function:
+        """Of a scalar, or of the one with that name."""
+        name = self._core.state.level.scalars[self._core.index_of(scalar)].equation.name
+        mean = averages_of(self._core).scalar(name)
+        return self._core.problem.spaces.scalar_function(mean, f"mean_{name}")
 
     def reynolds_stress(self) -> fd.Function:
         """The mean of u′ ⊗ u′, interpolated in DG_k."""

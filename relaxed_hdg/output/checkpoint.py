@@ -17,7 +17,7 @@ from ..solvers.time_stepper import TimeStepper
 from ..state.snapshot import Snapshot
 from .hdf5_limits import check_room, checkpoint_size, short_path
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUP = "/relaxed_hdg"
 # HDF5 ignores what follows its data, and may crash or return wrong numbers if the data are damaged.
 _SEAL = b"relaxed_hdg sha256 "
@@ -129,8 +129,12 @@ class Checkpoint:
         self._snapshot = Snapshot(contents, functions)
         self.time: float = contents["time"]
         self.degree: int = contents["degree"]
-        self.viscosity: float = contents["viscosity"]
+        self.viscosity: float | None = contents["viscosity"]
         self.velocity: fd.Function = functions["velocity"]
+        self.scalars: dict[str, fd.Function] = {
+            name: functions[f"scalar_{index}"]
+            for index, name in enumerate(contents.get("scalars", []))
+        }
 
     def restore(self, target: Flow | TimeStepper) -> None:
         """Sets the flow's state and time. A stepper then goes on as if it had never stopped."""

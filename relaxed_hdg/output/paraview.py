@@ -173,7 +173,16 @@ class ParaViewWriter:
             "vorticity": vorticity_at(problem, state.level.reconstructed, self._points),
             "wall_shear": self._on_walls(self._flow.core.wall_shear(state)),
         }
-        if (averages := self._flow.core.averages) is None:
+        scalars = {scalar.equation.name: scalar.values for scalar in state.level.scalars}
+        if (averages := self._flow.core.averages) is not None:
+            scalars |= {
+                f"mean_{n}": averages.scalars.get(n, (0 * c,))[0] for n, c in scalars.items()
+            }
+        table = tabulate(problem.reference.scalar, self._points)
+        fields |= {name: (values @ table.T)[..., None] for name, values in scalars.items()}
+        if self._flow.core.law is not None and (field := self._flow.core.terms().field):
+            fields["viscosity"] = problem.varying.fitted(field, self._points)[..., None]
+        if averages is None:
             return fields
         walls, spare = self._on_walls(averages.mean.walls), (0, 3 - problem.geometry.dim)
         nodal = merge(np.pad(averages.covariance, ((0, 0), (0, 0), spare, spare)), 2)

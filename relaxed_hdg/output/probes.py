@@ -13,6 +13,7 @@ from ..mesh.point_search import locate_points
 from ..mesh.simplex import barycentric, tabulate
 from ..method.problem import DiscreteProblem
 from ..method.wall_stress import from_wall_nodes
+from ..scalar import Scalar
 from ..state.averages import oscillatory_shear_index
 from .averages import averages_of
 
@@ -20,7 +21,7 @@ _NEAR_THE_WALL = 0.02  # as a share of the cell, whose side only approximates a 
 
 
 class Probes:
-    """The velocity and the pressure at points in the domain or on its boundary. Collective.
+    """Velocity, pressure and scalars at points in the domain or on its boundary. Collective.
 
     Where cells meet, on a periodic seam too, a value is the mean over them.
     """
@@ -40,7 +41,9 @@ class Probes:
         self._counts = reduce(geometry.comm, counts, MPI.SUM)[:, None]
         self._velocity = np.zeros((0, cell.dim, cell.solenoidal))
         self._pressure = np.zeros((0, 1, cell.size - cell.solenoidal))
+        self._scalar = np.zeros((0, 1, cell.scalar_modes))
         if len(places):
+            self._scalar = tabulate(cell.scalar, places)[:, None]
             piola = piola_map(geometry.map_each(self._cells, places, 1))
             self._velocity = piola @ cell.velocities(places)[:, :, : cell.solenoidal]
             self._pressure = tabulate(cell.pressure, places)[:, None]
@@ -51,6 +54,11 @@ class Probes:
 
     def pressure(self) -> np.ndarray:
         return self._evaluate(self._pressure, self._core.state.recovered.pressure)[:, 0]
+
+    def scalar(self, scalar: Scalar | str) -> np.ndarray:
+        """Of a scalar, or of the one with that name."""
+        values = self._core.state.level.scalars[self._core.index_of(scalar)].values
+        return self._evaluate(self._scalar, values)[:, 0]
 
     def _evaluate(self, table: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(self.points), table.shape[1]))
@@ -67,6 +75,10 @@ class Probes:
 
     def mean_pressure(self) -> np.ndarray:
         return self._evaluate(self._pressure, averages_of(self._core).mean.pressure)[:, 0]
+
+    def mean_scalar(self, scalar: Scalar | str) -> np.ndarray:
+        name = self._core.state.level.scalars[self._core.index_of(scalar)].equation.name
+        return self._evaluate(self._scalar, averages_of(self._core).scalar(name))[:, 0]
 
     def reynolds_stress(self) -> np.ndarray:
         """[point, component, component]"""

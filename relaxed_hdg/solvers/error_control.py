@@ -37,10 +37,11 @@ class ErrorController:
     ceiling: float = 0.0  # a CFL number that seems stable, where a higher one was not
     ceiling_until: int = 0  # the step at which it is tried again
     ceiling_life: int = 400
+    bound: float = math.inf  # from `stay_near`
 
     def save(self) -> dict[str, Any]:
         """What it has learnt, without what the user chose."""
-        chosen = "tolerance", "order", "max_dt"
+        chosen = "tolerance", "order", "max_dt", "bound"
         learnt = {name: value for name, value in asdict(self).items() if name not in chosen}
         return {"steps_since_change": self.steps_since_change, "controller": learnt}
 
@@ -70,8 +71,13 @@ class ErrorController:
         """The number of steps for which the estimate still sees a change of dt."""
         return 2 * self.order - 1
 
+    def stay_near(self, limit: float) -> None:
+        """Or under it. A limit that drifts must not change dt at every step."""
+        is_near = self.dt is not None and limit / 1.5 < self.dt <= 1.5 * limit
+        self.bound = self.dt if self.dt is not None and is_near else limit
+
     def _longest(self, remaining: float) -> float:
-        return min(self.max_dt, (self.elapsed + remaining) / _FEWEST_STEPS)
+        return min(self.max_dt, self.bound, (self.elapsed + remaining) / _FEWEST_STEPS)
 
     def harmless(self, limit: float, remaining: float, diffusion_time: float) -> float:
         """A step so short that it needs no estimate: the first, or one across a jump."""

@@ -1,6 +1,6 @@
 """The error of a time step, from differences of the last few velocities and of their convection."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,14 @@ from mpi4py import MPI
 
 from .._support.arrays import combination
 from .._support.parallel import largest, reduce, total
+from ..kernels.cell_blocks import CellBlocks
 from ..method.convection import VelocityLevel
 from ..state.core import FlowCore
 from .linear import LinearSolver
 from .schemes import Scheme
 
 _SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
+_UNIFORM = 1e-4  # a scalar that varies by less than this share of its mean is measured against that
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,14 @@ class Trail:
     peak: float = 0.0  # the largest in one cell
     convective: float = 0.0  # the convection's error over dt^(order + 1), when last sampled
     sampled_ago: int = _SAMPLE_EVERY
+    # `size` and `peak` of each scalar less its mean, by its name.
+    scalars: dict[str, list[float]] = field(default_factory=dict)
+    to_come: dict[str, float] = field(default_factory=dict)  # of those that start from zero
 
     def restarted(self, level: VelocityLevel) -> "Trail":
-        return Trail((level,), size=self.size, peak=self.peak)
+        return Trail(
+            (level,), size=self.size, peak=self.peak, scalars=self.scalars, to_come=self.to_come
+        )
 
     def save(self) -> dict[str, Any]:
         """Without the velocities."""
@@ -77,17 +84,20 @@ class ErrorEstimator:
         lowest = reduce(geometry.comm, geometry.vertices.min((0, 1), initial=np.inf), MPI.MIN)
         self._extent = largest(geometry.comm, (geometry.vertices - lowest).max(initial=0))
 
-    def _sizes(self, velocity: np.ndarray) -> tuple[float, float]:
-        """The rms over the domain, and the largest over a cell."""
-        squares = np.abs(np.einsum("cn,cn->c", velocity, self._problem.mass(velocity)))
+    def _sizes(self, values: np.ndarray, mass: CellBlocks | None = None) -> tuple[float, float]:
+        """The rms over the domain, and the largest over a cell. By default of a velocity."""
+        squares = np.abs(np.einsum("cn,cn->c", values, (mass or self._problem.mass)(values)))
         comm = self._problem.comm
         overall = total(comm, squares.sum()) / self._volume
         return overall**0.5, largest(comm, (squares / self._volumes).max(initial=0)) ** 0.5
 
     def __call__(
         self, trail: Trail, level: VelocityLevel, dt: float, interfered: bool, elapsed: float
-    ) -> tuple[Trail, Estimate | None]:
-        """Of the step that led from the trail's end to `level`. None until the trail is long."""
+    ) -> tuple[Trail, list[Estimate | None]]:
+        """Of the step that led from the trail's end to `level`. None until the trail is long.
+
+        The velocity's is first, and then come those of the scalars.
+        """
         order = self._scheme.order
         trail = replace(
             trail,
@@ -97,7 +107,7 @@ class ErrorEstimator:
             sampled_ago=trail.sampled_ago + 1,
         )
         if len(trail.steps) <= order:
-            return trail, None
+            return trail, [None]
         # For even steps these weights give the difference of that order.
         weights = _surprise(trail.steps) * (order + 1) * dt / sum(trail.steps)
         difference = combination([(w, past.raw) for w, past in zip(weights, trail.levels)])
@@ -115,10 +125,39 @@ class ErrorEstimator:
         if len(level.distal):
             overall = max(overall, self._of_capacitors(trail, weights))
         # From rest, the first velocities may be no more than the round-off of data yet to rise.
-        noise = min(
-            1e-13 * self._extent / elapsed, 1e-10 * self._core.present_viscosity() / self._extent
-        )
-        return trail, Estimate(overall, local, trail.size, trail.peak, noise, trail.is_kinked)
+        viscosity = self._core.viscosity_range()[0]
+        noise = min(1e-13 * self._extent / elapsed, 1e-10 * viscosity / self._extent)
+        estimates: list[Estimate | None] = []
+        for index, scalar in enumerate(level.scalars):
+            trail, estimate, magnitude = self._of_scalar(trail, index, weights)
+            estimates.append(estimate)
+            if scalar.data.buoyancy is not None:  # or that of a force which the pressure balances
+                force = scalar.data.buoyancy.most * magnitude
+                noise += 1e-12 * force * min(dt, self._extent**2 / viscosity)
+        velocity = Estimate(overall, local, trail.size, trail.peak, noise, trail.is_kinked)
+        return trail, [velocity, *estimates]
+
+    def _of_scalar(
+        self, trail: Trail, index: int, weights: np.ndarray
+    ) -> tuple[Trail, Estimate, float]:
+        """It also gives the scalar's size with its mean, which sets its round-off."""
+        scalar, operators = trail.levels[-1].scalars[index], self._problem.scalar_operators
+        mass = operators.times_mass
+        terms = [(w, level.scalars[index].values) for w, level in zip(weights, trail.levels)]
+        # Its transport changes about as its rate does, and so needs no estimate of its own.
+        constant = max(self._scheme.error_constants)
+        errors = np.multiply(constant, self._sizes(combination(terms), mass))
+        varying = operators.less(scalar.values, mean := operators.mean(scalar.values))
+        name = scalar.equation.name
+        size, peak = np.maximum(trail.scalars.get(name, 0), self._sizes(varying, mass)).tolist()
+        trail = replace(trail, scalars=trail.scalars | {name: [size, peak]})
+        magnitude = peak + abs(mean)
+        floor = _UNIFORM * abs(mean)
+        # From zero, the first values may be no more than the round-off of data yet to rise.
+        to_come = trail.to_come.get(name, 0.0)
+        noise = 1e-12 * magnitude + 1e-10 * to_come * (magnitude < 1e-4 * to_come) + 1e-300
+        sizes = max(size, floor), max(peak, floor), noise
+        return trail, Estimate(errors[0], errors[1], *sizes, trail.is_kinked), magnitude
 
     def _of_capacitors(self, trail: Trail, weights: np.ndarray) -> float:
         """The error of the Windkessels' pressures, as that of a velocity that would cause it."""

@@ -10,6 +10,7 @@ from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
 from ..state.core import FlowCore
 from ..state.recovered import State
+from ..state.scalars import restored_past, save_past
 from ..state.snapshot import NodalValues, Snapshot
 
 
@@ -36,6 +37,7 @@ class History:
         for age, level in enumerate(levels):
             load = np.hstack([level.convection, level.expanding_convection])
             snapshot.functions[f"convection_{age}"] = nodal.from_load(load)
+            save_past(snapshot, nodal, level, age)
             if age:
                 snapshot.functions[f"raw_velocity_{age}"] = nodal.from_velocity(level.raw)
         radius = largest(problem.comm, self.state.level.spectral_radius)
@@ -57,7 +59,9 @@ class History:
                 distal = core.problem.outlets.restored(outlets, raw)
                 level = VelocityLevel(raw, raw, level.data, core.problem.convection, distal)
             load = nodal.to_load(functions[f"convection_{age}"])
-            levels.append(level.with_convection(load, saved["spectral_radius"]))
+            scalars, transports = restored_past(snapshot, nodal, core.state.level, age)
+            level = level.with_scalars(scalars)
+            levels.append(level.as_saved(load, saved["spectral_radius"], transports))
         core.set_state(replace(core.state, level=levels[0]))
         ordered = tuple(reversed(levels))
         return cls(core.state, ordered[-saved["levels"] :], saved["dt"], core.now(), 0), ordered

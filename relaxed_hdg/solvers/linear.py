@@ -20,6 +20,7 @@ from ..method.data import DataMoments
 from ..method.modes import FacetUnknowns
 from ..method.outlets import OutletLaws
 from ..method.problem import DiscreteProblem
+from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.stokes_terms import StokesTerms
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
@@ -35,12 +36,12 @@ def core_of(flow: Flow) -> FlowCore:
 
 
 class LinearSolver:
-    """Solves σ M (u - past) + Stokes(u, p) = data - Σ weight · convection(level)."""
+    """Solves σ M (u - past) + Stokes(u, p) = data + buoyancy - Σ weight · convection(level)."""
 
     def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
         self._problem, self._iterates = problem, options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
-        self._prepared: tuple[StokesTerms, float] | None = None
+        self.prepared: tuple[StokesTerms, float] | None = None  # with σ
 
     @cached_property
     def null_space(self) -> NullSpace:
@@ -48,7 +49,7 @@ class LinearSolver:
 
     def prepare(self, terms: StokesTerms, inertia: float, stored: Systems | None = None) -> None:
         """Factors if the viscosity, the penalty or σ is new. `stored` may spare `terms.system`."""
-        if self._prepared == (terms, inertia):
+        if self.prepared == (terms, inertia):
             return
         operators, unknowns = self._problem.operators, self._problem.unknowns
 
@@ -59,13 +60,13 @@ class LinearSolver:
             return stokes
 
         unknowns = unknowns if inertia else self.null_space.pinned(unknowns)
-        self.set_system(system, unknowns, TermSizes(terms.viscosity, inertia))
-        self._prepared = terms, inertia
+        self.set_system(system, unknowns, TermSizes.of(terms, inertia))
+        self.prepared = terms, inertia
         sides, condensed = np.zeros(unknowns.used.shape), self.condensed
         self._coupling = OutletCoupling(self._problem, lambda load: condensed.solve(load, sides))
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
-        self._prepared = None
+        self.prepared = None
         self.condensed.set_system(systems, unknowns, term_sizes)
 
     @contextmanager
@@ -84,8 +85,8 @@ class LinearSolver:
         with self.relative_tolerance(1e-3):
             solution = self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape))
         if (outlets := self._problem.outlets).count:
-            assert self._prepared is not None
-            self._coupling(solution, outlets.laws(self._prepared[1]).impedances, 0.0)
+            assert self.prepared is not None
+            self._coupling(solution, outlets.laws(self.prepared[1]).impedances, 0.0)
         return solution.velocity
 
     def solve(
@@ -95,21 +96,30 @@ class LinearSolver:
         convected: Sequence[tuple[float, VelocityLevel]] = (),
         sequence: Hashable = None,
         laws: OutletLaws | None = None,
+        scalars: tuple[ScalarLevel, ...] = (),
+        remainder: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> MomentumBalance:
-        assert self._prepared is not None
-        (terms, inertia), problem = self._prepared, self._problem
+        """`remainder` is that of `StokesTerms`, and goes to the right-hand side."""
+        assert self.prepared is not None
+        (terms, inertia), problem = self.prepared, self._problem
         load, side_load, fixed = terms.loads(data)
+        tested = [(weight, level.convection) for weight, level in convected]
+        tested += [(-1.0, scalar.buoyancy()) for scalar in buoyant(scalars)]
         if past is not None:
-            convection = [(weight, level.convection) for weight, level in convected]
             with _LOAD:
                 explicit = problem.mass(past)
                 explicit *= inertia
-                explicit -= problem.tested(combination(convection))
+                explicit -= problem.tested(combination(tested))
                 load = np.add(explicit, load, out=explicit)
+        elif tested:
+            load = load - problem.tested(combination(tested))
+        if remainder is not None:
+            load, side_load = load - remainder[0][:, : load.shape[1]], side_load - remainder[1]
         if inertia:
             solution = self.condensed.solve(load, side_load, sequence)
         else:
-            self.null_space.check_balance(load, side_load)
+            if not tested:  # a buoyancy need balance only when it is the solution's
+                self.null_space.check_balance(load, side_load)
             solution = self.condensed.solve(self.null_space.balanced(load, side_load), side_load)
         outlets = NONE, NONE
         if problem.outlets.count:
@@ -120,4 +130,6 @@ class LinearSolver:
         if not inertia:
             solution = self.null_space.removed(solution)
         rest = 0.0 if past is None else past
-        return MomentumBalance(terms, solution, data, fixed, convected, inertia, rest, outlets)
+        return MomentumBalance(
+            terms, solution, data, fixed, convected, inertia, rest, outlets, scalars
+        )

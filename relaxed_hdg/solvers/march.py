@@ -15,7 +15,9 @@ from mpi4py import MPI
 from .._support.checks import positive_number
 from .._support.interrupts import uninterrupted
 from .._support.parallel import largest, reduce
+from ..linalg.options import SolverOptions
 from ..method.convection import VelocityLevel
+from ..method.scalars.equation import buoyant
 from ..state.core import FlowCore
 from ..state.snapshot import Snapshot, require_settings
 from .blow_up import BlowUpWatch
@@ -23,6 +25,7 @@ from .error_control import ErrorController
 from .error_estimate import ErrorEstimator, Trail
 from .history import History
 from .linear import LinearSolver
+from .scalar_limits import BuoyancyRate, MaximumPrinciple, sizes_to_come
 from .schemes import SCHEMES
 from .step import Step
 from .step_control import LANDING_TOLERANCE, CFLController, dividing
@@ -39,6 +42,7 @@ class March:
         self,
         core: FlowCore,
         linear: LinearSolver,
+        options: SolverOptions,
         scheme: str,
         reconstructs: bool,
         controller: CFLController | ErrorController | None,
@@ -46,12 +50,17 @@ class March:
     ) -> None:
         self._core, self._problem, self.scheme = core, core.problem, scheme
         self.controller, self.fixed_dt, self.steps = controller, fixed_dt, 0
-        self._step = Step(core, linear, SCHEMES[scheme], reconstructs)
+        self._step = Step(core, linear, options, SCHEMES[scheme], reconstructs)
         self._estimator = ErrorEstimator(core, linear, SCHEMES[scheme])
         self._trail, self._watch = Trail(()), BlowUpWatch()
         self._history: History | None = None
         self._rate_of: tuple[VelocityLevel, float] | None = None
-        if controller is None:
+        self._waves_of: tuple[VelocityLevel, float] | None = None
+        self._buoyancy, self._principle = BuoyancyRate(core.problem), MaximumPrinciple(core.problem)
+        self._bounds: list[float] = []
+        self.scalars = self._step.scalars
+        self.scalars.follow(core.state.level)
+        if controller is None and not (core.law and core.law.follows_state):
             linear.prepare(core.terms(), 1 / (SCHEMES[scheme].gamma * self.dt))
         # Compiles now what a step will need.
         self._rate(core.state.level)
@@ -64,7 +73,7 @@ class March:
         return self.controller.dt or self._propose(math.inf)
 
     def cfl_number(self) -> float:
-        return self.dt / self._limit(self._rate(self._core.state.level))
+        return self.dt / self._limit_at(self._core.state.level)
 
     def run(self, end: float) -> Iterator[float]:
         while (remaining := end - self._core.now()) > 1e-14 * abs(end):
@@ -82,6 +91,18 @@ class March:
     def _limit(self, rate: float) -> float:
         return self._step.scheme.stability / rate if rate else math.inf
 
+    def _waves(self, level: VelocityLevel) -> float:
+        """The like for buoyancy."""
+        if not buoyant(level.scalars):
+            return 0.0
+        if self._waves_of is None or self._waves_of[0] is not level:
+            rate = self._buoyancy(level, self._core.viscosity_range()[0])
+            self._waves_of = level, rate if rate >= 0 else math.inf
+        return self._waves_of[1]
+
+    def _limit_at(self, level: VelocityLevel) -> float:
+        return self._limit(max(self._rate(level), self._waves(level)))
+
     @cached_property
     def _finest_scale(self) -> float:
         smallest = self._problem.geometry.diameter.min(initial=math.inf)
@@ -89,8 +110,10 @@ class March:
 
     def _time_scales(self, remaining: float) -> tuple[float, float, float]:
         """What the controllers choose from: the CFL limit, the time left, and that of diffusion."""
-        limit = self._limit(self._rate(self._core.state.level))
-        return limit, remaining, self._finest_scale**2 / self._core.present_viscosity()
+        level, fastest = self._core.state.level, self._core.viscosity_range()[1]
+        for scalar in level.scalars:
+            fastest = max(fastest, scalar.data.diffusivity)
+        return self._limit_at(level), remaining, self._finest_scale**2 / fastest
 
     def _propose(self, remaining: float) -> float:
         if self.controller is None:
@@ -105,7 +128,7 @@ class March:
         if self._current_history() is None:
             self._watch = BlowUpWatch()
             self._watch.record(self._rate(core.state.level))
-            self._trail = Trail(())
+            self._trail, self._bounds = Trail(()), []
         try:
             with _STEP, np.errstate(over="ignore", invalid="ignore"):
                 if controller is None:
@@ -114,18 +137,33 @@ class March:
                     history = self._cfl_step(controller := copy(controller), start, end)
                 else:
                     history, trail = self._accurate_step(controller := copy(controller), start, end)
+                bounds = self._checked_bounds(history, start) if core.state.level.scalars else []
             core.average_over(history.state, start, history.time)
             core.set_state(history.state)
         except BaseException:
             core.move_time(start)
             raise
-        self._history, self.controller = history, controller
+        self._history, self.controller, self._bounds = history, controller, bounds
         self._trail = trail if isinstance(controller, ErrorController) else Trail(())
         self._watch.record(self._rate(history.state.level), history.dt)
         self.steps += 1
         if self.steps % 200 == 0:
             PETSc.garbage_cleanup(self._problem.comm)  # or what a user's loop drops adds up
         return history.time
+
+    def _checked_bounds(self, history: History, start: float) -> list[float]:
+        """Viscosity may keep the flow stable at steps that are too long for a scalar."""
+        before, dt = self._core.state.level, history.dt
+        bounds = self._bounds or self._principle.bounds(before)
+        bounds, name = self._principle.after_step(bounds, history.state.level, dt)
+        if name is not None:
+            limit = self._limit_at(before)
+            raise ConvergenceError(
+                f"the scalar {name!r} blew up after t = {start:.6g}, where the flow has been left. "
+                f"The CFL number is {dt / limit:.3g}. Try dt = {min(dt, limit) / 2:.2g}, or "
+                "automatic steps, from an earlier state"
+            )
+        return bounds
 
     def _fixed_step(self, start: float, end: float) -> History:
         dt = self._propose(end - start)
@@ -139,7 +177,7 @@ class March:
         for _ in range(_MOST_RETRIES):
             self._check_progress(start, dt)
             history = self._step(self._current_history(), start, dt, end)
-            limit = self._limit(self._rate(history.state.level))
+            limit = self._limit_at(history.state.level)
             if (shorter := controller.retry(dt, limit, end - start)) is None:
                 controller.accept(dt)
                 return history
@@ -151,9 +189,15 @@ class March:
     ) -> tuple[History, Trail]:
         before, past = self._core.state.level, self._trail
         if not past.levels:
-            past = past.restarted(before)
+            span = end - start if end < math.inf else 100 * self._time_scales(end)[2]
+            past = Trail((before,), to_come=sizes_to_come(self._core, span))
             controller.start_again()
-        interfered = len(past.levels) > 1 and self._problem.data.current() is not before.data
+        interfered = len(past.levels) > 1 and (
+            self._problem.data.current() is not before.data
+            or any(scalar.equation.data.current() is not scalar.data for scalar in before.scalars)
+        )
+        # At rest the estimate sees no wave until it has grown out of round-off.
+        controller.stay_near(self._limit(self._waves(before)))
         scales = self._time_scales(end - start)
         dt, limit = controller.propose(*scales), scales[0]
         harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
@@ -162,13 +206,14 @@ class March:
             self._check_progress(start, dt)
             history = self._step(self._current_history(), start, dt, end)
             level, elapsed = history.state.level, controller.elapsed + dt
-            trail, estimate = self._estimator(past, level, dt, interfered, elapsed)
+            trail, estimates = self._estimator(past, level, dt, interfered, elapsed)
             finite = math.isfinite(self._rate(level))
-            excess = controller.excess(dt, estimate) if finite else math.inf
+            excess = max(controller.excess(dt, each) for each in estimates) if finite else math.inf
             if (shorter := controller.retry(dt, excess, limit, end - start)) is None:
                 controller.accept(dt, excess, limit)
                 return history, trail
-            if dt <= harmless and finite:  # the data have jumped, and no step resolves that
+            # The data have jumped, and no step resolves that. Landing may have rounded dt up.
+            if dt <= harmless * (1 + LANDING_TOLERANCE) and finite:
                 controller.accept_jump(dt)
                 if controller.jumps > _MOST_JUMPS:
                     raise ConvergenceError(
@@ -185,7 +230,9 @@ class March:
             raise self._blow_up(start, dt)
 
     def _blow_up(self, start: float, dt: float) -> ConvergenceError:
-        calm, now = map(self._limit, (self._watch.calm_rate(), self._rate(self._core.state.level)))
+        calm, now = self._limit(self._watch.calm_rate()), self._limit_at(self._core.state.level)
+        if buoyant(self._core.state.level.scalars):
+            calm = min(calm, self._limit(self._waves(self._core.state.level)))
         cause = (
             f"the run blew up after t = {start:.6g}, where the flow has been left. The CFL number"
         )
@@ -229,10 +276,13 @@ class March:
         if saved := snapshot.values.get("history"):
             require_settings(self._settings(), saved, "use that, or restore the flow alone")
         self._core.restore(snapshot)
-        if not saved:
+        # A scalar that was not saved has no past.
+        stored = snapshot.values.get("scalars", [])
+        if not saved or len(stored) < len(self._core.state.level.scalars):
             return
         self._history, levels = History.restored(snapshot, self._core)
         self.steps, self._trail = saved["steps"], Trail(())
+        self._bounds = []
         if self.controller is not None:
             self.controller.restore(saved)
         if isinstance(self.controller, ErrorController) and "trail" in saved:

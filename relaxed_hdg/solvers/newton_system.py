@@ -1,5 +1,6 @@
 """The steady equations of the time stepper, with Jacobian and preconditioner, for SNES."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -8,175 +9,203 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._support.interrupts import interrupted
-from .._support.parallel import reduce, total
+from .._support.parallel import largest, reduce, total
 from ..linalg.condensation import Solution, TermSizes
 from ..linalg.outlet_coupling import OutletCoupling
+from ..linalg.saddle_point import SaddlePointSolver
+from ..method.convection import VelocityLevel
+from ..method.coupled_likeness import CoupledLikeness, Linearisation
 from ..method.derivative import Derivative
 from ..method.likeness import Likeness
 from ..method.problem import DiscreteProblem
 from ..method.stokes_terms import StokesTerms, StoredStokes
-from ..state.balance import MomentumBalance
-from ..state.recovered import State
+from .feedback import Feedback, LinearisedFeedback
 from .linear import LinearSolver
+from .steady_unknowns import LinearRows, SteadyUnknowns
 
 _JACOBIAN = PETSc.Log.Event("HDGJacobianAction")
-_STALE = 0.15  # the relative change of the convection at which the preconditioner is rebuilt
+_STALE = 0.15  # the relative change at which the preconditioner is rebuilt
 
 
 class NewtonSystem:
-    """The unknowns are the cell velocities, the owned facets' (λ, û), and the outlets' pressures.
+    """SNES sees only the unknowns' change from a starting point, in the units of an energy norm.
 
-    SNES sees only their change from a starting point, in the units of an energy norm and relative
-    to the velocity. So neither units nor a large pressure reach its tolerances. The Jacobian
-    (`mult`) is exact and never assembled. Its preconditioner (`apply`) is condensed.
+    That is relative to the velocity, and for a scalar to its own size. So neither units nor a large
+    pressure reach the tolerances. The Jacobian (`mult`) is exact and never assembled. Its
+    preconditioner (`apply`) is condensed.
     """
 
-    def __init__(self, problem: DiscreteProblem, linear: LinearSolver) -> None:
-        self._problem, self._linear, self._facets = problem, linear, problem.facets
+    def __init__(self, problem: DiscreteProblem, linear: LinearSolver, convects: bool) -> None:
+        self._problem, self._linear, self.convects = problem, linear, convects
         self._likeness = Likeness(problem)
         self._stored: StoredStokes | None = None
-        self._free = ~problem.unknowns.fixed[problem.facets.owners]
-        self._cell_shape = problem.geometry.cells, problem.reference.solenoidal
-        self._first_trace = int(np.prod(self._cell_shape))
-        self._first_outlet = self._first_trace + self._free.size
-        self._own_outlets = 0 if problem.comm.rank else problem.outlets.count
-        self.size = self._first_outlet + self._own_outlets
-        self.weight = 1.0  # of the convection; continuation raises it from 0
+        self.layout = SteadyUnknowns(problem, 0)
         self.failure: ConvergenceError | None = None
+        self.refusal: ValueError | None = None  # of the last viscosity that was not positive
 
-    def begin(self, terms: StokesTerms) -> None:
+    def begin(self, feedback: Feedback) -> None:
         """Takes the present data."""
-        if self._stored is None or terms is not self._stored.terms:
-            self._stored = None  # frees the old blocks first
-            self._stored = StoredStokes(terms)
-            self._weights = self._energy_weights()
-        self._data = self._problem.data.current()
-        self._load, self._side_load, self._fixed = terms.loads(self._data)
-        self._linear.null_space.check_balance(self._load, self._side_load)
-        self._laws = self._problem.outlets.laws()
+        self.feedback = feedback
+        self.layout = SteadyUnknowns(self._problem, len(feedback.active))
+        if feedback.fixed_terms is not None:
+            self.use(feedback.fixed_terms)
         self.forget_preconditioner()
 
-    @property
-    def stokes(self) -> StoredStokes:
-        assert self._stored is not None
+    def use(self, terms: StokesTerms) -> StoredStokes:
+        """As the linear part of the equations."""
+        if self._stored is None or terms is not self._stored.terms:
+            self._stored = None  # frees the old blocks first
+            vars(self).pop("rows", None)
+            self._stored = StoredStokes(terms)
+        self.rows = LinearRows(self.layout, self._stored, self._linear.null_space)
         return self._stored
 
-    def _energy_weights(self) -> np.ndarray:
-        stiffness, modes = self.stokes.stiffness, self._problem.modes.count
-        compliance = np.repeat(1 / stiffness, self._facets.per_cell * modes).reshape(-1, modes)
-        diagonal = self._facets.sum(np.hstack([compliance, self.stokes.facet_diagonal]))
-        outlets = self._problem.outlets
-        conductances = outlets.sum(1 / stiffness[self._problem.boundary.cells[outlets.sides]])
-        self._cell_resistances = 1 / conductances
-        cells = np.repeat(stiffness, self._cell_shape[1])
-        return np.sqrt(self._join(cells, diagonal, conductances))
-
     def _norm(self, vector: np.ndarray) -> float:
-        return total(self._problem.comm, vector @ vector) ** 0.5
+        return total(self._problem.comm, np.vdot(vector, vector)) ** 0.5
 
     def velocity_size(self, unknowns: np.ndarray) -> float:
-        return self._norm((self._weights * unknowns)[: self._first_trace])
+        return self._norm(self.layout.velocity(self._weights * unknowns))
 
-    def start_from(self, unknowns: np.ndarray) -> float:
-        """Returns the size that residuals are relative to."""
-        self._start = unknowns
-        self._imbalance = self._rows(unknowns, self._load, self._side_load)
-        imbalance = self._norm(self._imbalance / self._weights)
-        size = max(self.velocity_size(unknowns), imbalance) or 1.0
-        self._row_scale, self._unit = 1 / (size * self._weights), size / self._weights
+    def start_from(self, unknowns: np.ndarray, weight: float = 1.0, inertia: float = 0.0) -> float:
+        """Returns the size that the flow's residuals are relative to.
+
+        Continuation raises the `weight` of convection and feedback from 0. With an `inertia` σ the
+        equations are those of an implicit step of 1/σ from these unknowns.
+        """
+        layout, feedback, problem = self.layout, self.feedback, self._problem
+        velocity, values = layout.velocity(unknowns), layout.scalars(unknowns)
+        if feedback.law is not None:
+            self.use(feedback.terms(velocity, values, weight))
+        self._start, self._weight, self._inertia, rows = unknowns, weight, inertia, self.rows
+        load = rows.loads.cells + feedback.felt_buoyancy(values, weight)
+        self._imbalance = rows(unknowns, load, rows.loads.sides, feedback.diffusion(values, True))
+        wind = problem.reconstruct(velocity, rows.data.normal) if values else velocity
+        self._weights = rows.weights([own.weights() for own in feedback.likenesses(wind, 0.0)])
+
+        imbalance, deviations = self._imbalance / self._weights, feedback.deviations(values)
+        # At rest, the velocity is the round-off of a buoyancy that the pressure balances.
+        floor = 1e-2 * weight * feedback.buoyancy(deviations) / layout.velocity(self._weights)
+        sizes = self.velocity_size(unknowns), self._norm(imbalance[: layout.first_scalar])
+        size = max(*sizes, self._norm(floor)) or 1.0
+        scale, self._scales = np.full(layout.size, size), []
+        parts = map(layout.scalars, (scale, self._weights, imbalance))
+        for own, weights, rest, whole, varying in zip(*parts, values, deviations):
+            sizes = self._norm(weights * varying), 1e-2 * self._norm(weights * whole)
+            own[...] = own_size = max(*sizes, self._norm(rest)) or 1.0
+            self._scales.append((size / own_size) ** 2)
+        self._row_scale, self._unit = 1 / (scale * self._weights), scale / self._weights
         return size
 
     def unknowns(self, x: PETSc.Vec) -> np.ndarray:
         return self._start + self._unit * x.array_r
 
     def forget_preconditioner(self) -> None:
-        self._preconditioned_at: np.ndarray | None = None
+        self._preconditioned_at: tuple[list[np.ndarray], np.ndarray, np.ndarray] | None = None
 
-    def _join(self, cells: np.ndarray, facets: np.ndarray, outlets: np.ndarray) -> np.ndarray:
-        return np.concatenate([cells.ravel(), facets.ravel(), outlets[: self._own_outlets]])
-
-    def _outlets(self, vector: np.ndarray) -> np.ndarray:
-        """Rank 0 holds them. Collective."""
-        values = np.zeros(self._problem.outlets.count)
-        values[: self._own_outlets] = vector[self._first_outlet :]
-        return reduce(self._problem.comm, values, MPI.SUM) if len(values) else values
-
-    def _split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cells, facets = np.split(vector[: self._first_outlet], [self._first_trace])
-        return cells.reshape(self._cell_shape), facets.reshape(self._free.shape)
-
-    def pack(self, velocity: np.ndarray, balance: MomentumBalance | None) -> np.ndarray:
-        """With the other unknowns of that balance."""
-        if balance is None:
-            return self._join(velocity, np.zeros(self._free.shape), np.zeros(self._own_outlets))
-        return self._join(
-            velocity, balance.solution.traces[self._facets.owners], balance.outlets[0]
-        )
-
-    def state(self, unknowns: np.ndarray) -> State:
-        (velocity, traces), pressures = self._split(unknowns), self._outlets(unknowns)
-        problem, terms = self._problem, self.stokes.terms
-        distal = self._laws.distal(problem.outlets.fluxes(velocity))
-        level, fixed = problem.level(velocity, self._data, distal), self._fixed
-        balance = MomentumBalance(
-            terms,
-            Solution(velocity, self._facets.spread(traces)),
-            self._data,
-            problem.outlets.with_pressures(fixed, pressures),
-            [(1.0, level)],
-            outlets=(pressures, distal),
-        )
-        return State(level, balance, terms)
-
-    def _rows(
-        self, unknowns: np.ndarray, load: np.ndarray, side_load: np.ndarray | float
+    def _rows_of(
+        self,
+        change: np.ndarray,
+        convection: np.ndarray | None,
+        viscous: tuple[np.ndarray, np.ndarray] | None,
+        transport: Sequence[np.ndarray],
     ) -> np.ndarray:
-        """Stokes less the loads, and the outlets' laws as fluxes."""
-        (velocity, traces), outlets = self._split(unknowns), self._problem.outlets
-        cells, sides = self.stokes(velocity, self._facets.spread(traces))
-        cells, sides, laws = cells - load, sides - side_load, self._outlets(unknowns)
-        if outlets.count:
-            cells -= outlets.load(laws)
-            laws = self._laws.impedances * outlets.fluxes(velocity) - laws
-            laws /= self._laws.impedances + self._cell_resistances
-        cells = self._linear.null_space.balanced(cells, sides)
-        return self._join(cells, self._facets.sum(sides) * self._free, laws)
+        """The linear terms of a change, and the given others."""
+        problem, layout, feedback = self._problem, self.layout, self.feedback
+        values = layout.scalars(change)
+        side_load: np.ndarray | float = 0.0
+        load = self._weight * feedback.buoyancy(values)
+        if convection is not None:
+            load = load - self._weight * problem.tested(convection)
+        if viscous is not None:
+            load, side_load = load - viscous[0][:, : layout.cell_shape[1]], -viscous[1]
+        scalars = [a + b for a, b in zip(feedback.diffusion(values, False), transport)]
+        if self._inertia:
+            load = load - self.convects * self._inertia * problem.mass(layout.velocity(change))
+            for rows, own in zip(scalars, values):
+                rows += self._inertia * problem.scalar_operators.times_mass(own)
+        return self.rows(change, load, side_load, scalars)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        problem = self._problem
-        convection = problem.level(self._split(self.unknowns(x))[0], self._data).convection
-        change = self._rows(self._unit * x.array_r, -self.weight * problem.tested(convection), 0.0)
-        f.array_w[:] = self._row_scale * (self._imbalance + change)
-
-    def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
-        problem, velocity = self._problem, self._split(self.unknowns(x))[0]
-        level, earlier = problem.level(velocity, self._data), self._preconditioned_at
-        self._derivative = Derivative(problem, level)
-        wind = self.weight * problem.variant.convected(level.raw, level.reconstructed)[0]
-        if earlier is not None:
-            sums = [np.sum((wind - earlier) ** 2), np.sum(wind**2)]
-            change, size = reduce(problem.comm, sums, MPI.SUM)
-            if change <= _STALE**2 * size:
+        layout, feedback, unknowns, viscous = self.layout, self.feedback, self.unknowns(x), None
+        level = self._problem.level(layout.velocity(unknowns), self.rows.data)
+        values = layout.scalars(unknowns)
+        if feedback.law is not None:
+            try:
+                field = feedback.field(level.raw, values, self._weight)
+            except ValueError as error:  # the line search steps back
+                self.refusal, f.array_w[:] = error, np.inf
                 return
-        viscosity, likeness = self.stokes.terms.viscosity, self._likeness
-        self.forget_preconditioner()
-        likeness.widen(wind, viscosity)
-        try:
-            self._linear.set_system(
-                partial(likeness.system, self.stokes, wind),
-                likeness.unknowns(self._linear.null_space.pinned(problem.unknowns)),
-                TermSizes(viscosity, 0.0, convects=True),
-            )
-            solve = partial(_solve_likeness, self._linear, likeness, 0 * self._side_load)
-            self._preconditioned_at, self._coupling = wind, OutletCoupling(problem, solve)
-        except ConvergenceError as error:  # PETSc cannot be unwound; `apply` stops it with a NaN
-            self.failure = error
+            traces = layout.traces(unknowns, self.rows.loads.fixed)
+            viscous = self.rows.stokes.terms.remainder(field, level.raw, traces)
+        convection = level.convection if self.convects else None
+        transport = feedback.transport(level.reconstructed, values)
+        change = self._rows_of(self._unit * x.array_r, convection, viscous, transport)
+        f.array_w[:] = self._row_scale * (self._imbalance + change)
 
     def mult(self, jacobian: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _JACOBIAN:
-            direction = self._unit * x.array_r
-            change = self._problem.tested(self._derivative(self._split(direction)[0]))
-            y.array_w[:] = self._row_scale * self._rows(direction, -self.weight * change, 0.0)
+            layout, direction, at, viscous = self.layout, self._unit * x.array_r, self._at, None
+            change, changes = layout.velocity(direction), layout.scalars(direction)
+            if at.field is not None:
+                terms, traces = self.rows.stokes.terms, layout.traces(direction)
+                viscous = at.viscous(terms, change, traces, changes)
+            convection = self._derivative(change) if self.convects else None
+            rows = self._rows_of(direction, convection, viscous, at.transport(change, changes))
+            y.array_w[:] = self._row_scale * rows
+
+    def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
+        problem, layout, unknowns = self._problem, self.layout, self.unknowns(x)
+        level = problem.level(layout.velocity(unknowns), self.rows.data)
+        if self.convects:
+            self._derivative = Derivative(problem, level)
+        traces, values = layout.traces(unknowns, self.rows.loads.fixed), layout.scalars(unknowns)
+        self._at = LinearisedFeedback(problem, self.feedback, level, traces, values, self._weight)
+        wind = self._weight * problem.variant.convected(level.raw, level.reconstructed)[0]
+        fields = [wind, level.raw][: 1 + bool(values)] + self.feedback.deviations(values)
+        viscosity = np.ones(1) if self._at.field is None else self._at.field.values
+        point = fields, viscosity, np.array([self._inertia, self._weight * bool(values)])
+        if self._is_stale(*point):
+            self.forget_preconditioner()
+            try:
+                self._precondition(level, self.convects * wind, values)
+                self._preconditioned_at = point
+            except ConvergenceError as error:  # PETSc cannot be unwound; `apply` stops it
+                self.failure = error
+
+    def _is_stale(self, fields: list[np.ndarray], viscosity: np.ndarray, sizes: np.ndarray) -> bool:
+        if self._preconditioned_at is None:
+            return True
+        comm, (old_fields, old_viscosity, old_sizes) = self._problem.comm, self._preconditioned_at
+        sums = [[np.sum((new - old) ** 2), np.sum(new**2)] for new, old in zip(fields, old_fields)]
+        changes, squares = reduce(comm, np.array(sums), MPI.SUM).T
+        drift = largest(comm, np.abs(np.log(viscosity / old_viscosity)).max(initial=0))
+        moved = (np.abs(sizes - old_sizes) > 4 * _STALE * np.maximum(sizes, old_sizes)).any()
+        return bool((changes > _STALE**2 * squares).any() or drift > 4 * _STALE or moved)
+
+    def _precondition(
+        self, level: VelocityLevel, wind: np.ndarray, values: list[np.ndarray]
+    ) -> None:
+        problem, at, stored = self._problem, self._at, self.rows.stokes
+        terms = stored.terms
+        if at.field is not None:
+            terms = StokesTerms(problem, at.field, terms.penalty)
+        buoyancy = self._weight * self.feedback.rayleigh_numbers(values, terms.cell_viscosity)
+        self._likeness.widen(wind, terms.cell_viscosity, buoyancy)
+        point = Linearisation(
+            stored.system if at.field is None else terms.system,
+            terms.facet_weights,
+            level.raw,
+            wind,
+            self.convects * self._inertia,
+            self._weight,
+            at.slopes.strain,
+            at.active(self._inertia, self._scales),
+        )
+        narrow = self._linear.null_space.pinned(problem.unknowns)
+        self._coupled = coupled = CoupledLikeness(problem, self._likeness, narrow, point)
+        self._linear.set_system(coupled.system, coupled.unknowns, TermSizes.of(terms, 0.0, True))
+        solve = partial(_response, self._linear.condensed, coupled, 0 * self.rows.loads.sides)
+        self._coupling = OutletCoupling(problem, solve)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
@@ -188,19 +217,29 @@ class NewtonSystem:
             y.array_w[:] = np.nan
 
     def _correction(self, rows: np.ndarray) -> np.ndarray:
-        (load, facet_load), pressures = self._split(rows), self._outlets(rows)
-        side_load = np.zeros(self._side_load.shape)
-        side_load[self._facets.owners] = facet_load
-        solution = _solve_likeness(self._linear, self._likeness, side_load, load)
-        if len(pressures):
-            offsets = -pressures * (self._laws.impedances + self._cell_resistances)
-            solution, pressures, _ = self._coupling(solution, self._laws.impedances, offsets)
+        layout, owners = self.layout, self._problem.facets.owners
+        pressures = layout.outlets(rows)
+        side_load = np.zeros(self.rows.loads.sides.shape)
+        side_load[owners] = layout.facets(rows)
+        solve = partial(_condensed, self._linear.condensed)
+        loads = layout.velocity(rows), side_load, layout.scalars(rows)
+        velocity, traces, values = self._coupled.solve(solve, *loads)
+        solution = Solution(velocity, traces)
+        if len(pressures):  # the scalars' response to these is left to the Krylov method
+            offsets = -pressures * self.rows.resistances
+            solution, pressures, _ = self._coupling(solution, self.rows.laws.impedances, offsets)
         solution = self._linear.null_space.removed(solution)
-        return self._join(solution.velocity, solution.traces[self._facets.owners], pressures)
+        return layout.join(solution.velocity, solution.traces[owners], pressures, values)
 
 
-def _solve_likeness(
-    linear: LinearSolver, likeness: Likeness, side_load: np.ndarray, load: np.ndarray
+def _condensed(
+    solver: SaddlePointSolver, load: np.ndarray, side_load: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    solution = solver.solve(load, side_load)
+    return solution.velocity, solution.traces
+
+
+def _response(
+    solver: SaddlePointSolver, coupled: CoupledLikeness, side_load: np.ndarray, load: np.ndarray
 ) -> Solution:
-    wide = linear.condensed.solve(load, likeness.side_load(load, side_load))
-    return Solution(*likeness.narrowed(wide.velocity, wide.traces))
+    return Solution(*coupled.solve(partial(_condensed, solver), load, side_load, ())[:2])

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from .._support.checks import finite_number, one_of, positive_number
 from ..flow import Flow
 from ..linalg.options import SolverOptions, SolverParameters
+from ..scalar import Scalar
 from .error_control import ErrorController
 from .linear import LinearSolver, core_of
 from .march import March
@@ -72,12 +73,19 @@ class TimeStepper:
         )
         self._linear = LinearSolver(core.problem, options)
         # For checkpoints alone.
-        self.core = March(core, self._linear, scheme, bool(reconstruct_steps), controller, dt)
+        self.core = March(
+            core, self._linear, options, scheme, bool(reconstruct_steps), controller, dt
+        )
 
     @property
     def ksp(self) -> PETSc.KSP:
         """Of the trace system."""
         return self._linear.condensed.ksp
+
+    def scalar_ksp(self, scalar: Scalar | str) -> PETSc.KSP:
+        """Of a scalar's trace system, whose prefix goes on with its name."""
+        core = self.flow.core
+        return self.core.scalars.ksp(core.state.level, core.index_of(scalar))
 
     @property
     def scheme(self) -> str:

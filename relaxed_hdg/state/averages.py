@@ -12,6 +12,7 @@ from ..mesh.simplex import node_points
 from ..method.problem import DiscreteProblem
 from ..method.wall_stress import wall_nodes
 from .recovered import State
+from .scalars import saved_key
 from .snapshot import NodalValues, Snapshot
 
 
@@ -43,6 +44,8 @@ class RunningAverages:
         self._nodes = node_points(self.element)
         self.covariance = np.zeros((count, len(self._nodes), cell.dim, cell.dim))  # at the nodes
         self._last: tuple[State, Sample] | None = None
+        # The mean of each and its duration, which is shorter for one that was made later.
+        self.scalars: dict[str, tuple[np.ndarray, float]] = {}
 
     @cached_property
     def _to_nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -74,6 +77,16 @@ class RunningAverages:
         self._add(before, early)
         self._add(after, end - first - early)
         self._last = new, after
+        for one, other in zip(old.level.scalars, new.level.scalars):
+            mean, duration = self.scalars.get(one.equation.name, (one.values, 0.0))
+            change = early * (one.values - mean) + (end - first - early) * (other.values - mean)
+            duration += end - first
+            self.scalars[one.equation.name] = mean + change / duration, duration
+
+    def scalar(self, name: str) -> np.ndarray:
+        if name not in self.scalars:
+            raise ValueError(f"{name!r} has not been averaged yet; take a step")
+        return self.scalars[name][0]
 
     def _add(self, sample: Sample, weight: float) -> None:
         """By Welford's rule, which keeps the digits of small fluctuations."""
@@ -97,8 +110,12 @@ class RunningAverages:
         return result
 
     def save(self, snapshot: Snapshot) -> None:
-        snapshot.values["averages"] = {"start": self.start, "duration": self.duration}
-        nodal = NodalValues(self._problem)
+        durations = {name: duration for name, (_, duration) in self.scalars.items()}
+        saved = {"start": self.start, "duration": self.duration, "scalars": durations}
+        snapshot.values["averages"], nodal = saved, NodalValues(self._problem)
+        for name, (mean, _) in self.scalars.items():
+            function = self._problem.spaces.scalar_function(mean)
+            snapshot.functions[f"mean_{saved_key(snapshot, name)}"] = function
         snapshot.functions |= {
             "mean_velocity": nodal.from_velocity(self.mean.velocity),
             "mean_pressure": self.function("pressure"),
@@ -126,4 +143,7 @@ class RunningAverages:
             nodal.to_pressure(functions["mean_pressure"]),
             nodal.to_walls(functions["mean_wall_shear"]),
         )
+        for name, duration in saved.get("scalars", {}).items():
+            mean = nodal.to_scalar(functions[f"mean_{saved_key(snapshot, name)}"])
+            averages.scalars[name] = mean, duration
         return averages

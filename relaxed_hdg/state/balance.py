@@ -12,6 +12,7 @@ from .._support.parallel import reduce
 from ..linalg.condensation import Solution
 from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
+from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.stokes_terms import StokesTerms
 
 _PRESSURE = PETSc.Log.Event("HDGPressure")
@@ -22,7 +23,7 @@ _FORCE = PETSc.Log.Event("HDGForce")
 class MomentumBalance:
     """The momentum equation that a solve has met:
 
-    σ M (u - past) + Stokes(u, p) + Σ weight · convection(level) = data
+    σ M (u - past) + Stokes(u, p) + Σ weight · convection(level) = data + buoyancy
     """
 
     terms: StokesTerms
@@ -33,9 +34,11 @@ class MomentumBalance:
     inertia: float = 0.0
     past: np.ndarray | float = 0.0
     outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
+    scalars: tuple[ScalarLevel, ...] = ()
 
     def level(self) -> VelocityLevel:
-        return self.terms.problem.level(self.solution.velocity, self.data, self.outlets[1])
+        velocity = self.solution.velocity
+        return self.terms.problem.level(velocity, self.data, self.outlets[1], self.scalars)
 
     @cached_property
     def _pressure_and_level(self) -> tuple[np.ndarray, float]:
@@ -45,11 +48,12 @@ class MomentumBalance:
         with _PRESSURE:
             traces = self.solution.traces.copy()
             traces[problem.boundary.sides] += self.fixed
-            traces = traces.reshape(len(velocity), cell.sides * traces.shape[1])
             load = -sum(weight * level.expanding_convection for weight, level in self.convected)
             if self.data.forcing is not None:
                 load = load + self.data.forcing[:, cell.solenoidal :]
-            pressure = rows.pressure(velocity, traces, self.inertia * (velocity - self.past), load)
+            load = load + sum(c.buoyancy(expanding=True) for c in buoyant(self.scalars))
+            rate = self.inertia * (velocity - self.past)
+            pressure = self.terms.pressure(velocity, traces, rate, load)
             if not problem.boundary.encloses:
                 return pressure, 0.0
             sums = [np.vdot(rows.integrals, pressure), rows.integrals[:, 0].sum()]

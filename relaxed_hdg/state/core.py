@@ -1,6 +1,7 @@
 """The inside of a `Flow`, as solvers and writers use it."""
 
 import weakref
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,27 +11,32 @@ import numpy as np
 from .._support.checks import finite_number, positive_number
 from .._support.internals import assign_number
 from .._support.interrupts import uninterrupted
-from .._support.parallel import largest
+from .._support.parallel import anywhere, largest
 from ..linalg.options import SolverOptions
 from ..mesh.side_frames import moment
 from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
+from ..method.scalars.equation import ScalarLevel
 from ..method.stokes_terms import StokesTerms
+from ..method.viscosity.law import ViscosityLaw, varies
 from .averages import RunningAverages
 from .fields import OutputFields
 from .projection import initial_balance, project
 from .recovered import DeferredPressureAndForces, State, StoredPressureAndForces
+from .scalars import check_scalars, restored_scalars, save_scalars
 from .snapshot import NodalValues, Snapshot, require_settings
 
 
 class FlowCore:
-    """`viscosity` and `penalty` are as the user gave them: numbers or Constants."""
+    """`viscosity` and `penalty` are as the user gave them. `law` is there if the first varies."""
 
     def __init__(
-        self, problem: DiscreteProblem, time: fd.Constant, viscosity: Any, penalty: Any
+        self, problem: DiscreteProblem, time: fd.Constant, penalty: Any, names_stress: bool
     ) -> None:
-        self.problem, self.time, self.viscosity, self.penalty = problem, time, viscosity, penalty
-        self.fields = OutputFields(problem)
+        self.problem, self.time, self.penalty = problem, time, penalty
+        self.fields, self._names_stress = OutputFields(problem), names_stress
+        self.viscosity: Any = None
+        self.law: ViscosityLaw | None = None
         self._terms: StokesTerms | None = None
         cell, count = problem.reference, problem.geometry.cells
         rest = np.zeros((count, cell.solenoidal))
@@ -40,7 +46,9 @@ class FlowCore:
             VelocityLevel(rest, rest, problem.data.current(), problem.convection, distal),
             StoredPressureAndForces(pressure, forces, moment(forces, forces)),
         )
-        self._unsolved = weakref.ref(self.state)
+        self._unsolved = weakref.ref(self.state.recovered)
+        # The options of `set_velocity`, for as long as the velocity is the one that it gave.
+        self._projection: SolverOptions | None = None
         self.averages: RunningAverages | None = None
         if penalty is not None:
             problem.penalty.check(self.present_penalty())
@@ -51,26 +59,56 @@ class FlowCore:
     def move_time(self, time: float) -> None:
         assign_number(self.time, time)
 
-    def present_viscosity(self) -> float:
-        return positive_number("viscosity", self.viscosity)
+    def set_viscosity(self, viscosity: Any) -> None:
+        law, level = None, self.state.level
+        if not varies(viscosity):
+            positive_number("viscosity", viscosity)
+        elif not self._names_stress:
+            raise ValueError(
+                "a viscosity that varies needs its stress named. Give the Flow stress='symmetric' "
+                "for the physical one, or stress='gradient' if you mean ∇·(ν∇u)"
+            )
+        else:
+            law = ViscosityLaw(self.problem, viscosity, self.fields.live_scalars)
+            remedy = "Give a Python function of the shear rate, or a copy"
+            self.fields.refuse_in("the viscosity", [law.data], remedy)
+            # A scalar that is zero may be yet to be set, or restored.
+            if all(anywhere(self.problem.comm, level.scalars[n].values.any()) for n in law.scalars):
+                law(level.raw, [scalar.values for scalar in level.scalars])
+        self.viscosity, self.law = viscosity, law
+
+    def uniform_viscosity(self) -> float | None:
+        return positive_number("viscosity", self.viscosity) if self.law is None else None
+
+    def viscosity_range(self) -> tuple[float, float]:
+        """Collective."""
+        if (uniform := self.uniform_viscosity()) is not None:
+            return uniform, uniform
+        return (self.state.terms or self.terms()).viscosity_range
 
     def present_penalty(self) -> float:
         if self.penalty is None:
             return self.problem.penalty.default
         return positive_number("penalty", self.penalty)
 
-    def terms(self) -> StokesTerms:
-        """The same object until the viscosity or the penalty changes."""
-        now = self.present_viscosity(), self.present_penalty()
+    def terms(self, level: VelocityLevel | None = None) -> StokesTerms:
+        """At that level, or the state's. The same object until viscosity or penalty changes."""
+        viscosity: Any = self.uniform_viscosity()
+        if self.law is not None:
+            level = level or self.state.level
+            viscosity = self.law(level.raw, [scalar.values for scalar in level.scalars])
+        now = viscosity, self.present_penalty()
         if self._terms is None or (self._terms.viscosity, self._terms.penalty) != now:
             self._terms = StokesTerms(self.problem, *now)
         return self._terms
 
     def wall_shear(self, state: State) -> np.ndarray:
         """[boundary side, wall node, component]. Collective."""
-        velocity = state.level.raw[self.problem.boundary.cells]
-        shear = (state.terms or self.terms()).wall_stress.shear(velocity, state.level.data)
-        return np.zeros(shear.shape) if state is self._unsolved() else shear
+        boundary, cell = self.problem.boundary, self.problem.reference
+        if state.recovered is self._unsolved():
+            return np.zeros((len(boundary.sides), cell.facet_modes, cell.dim))
+        terms = state.terms or self.terms(state.level)
+        return terms.wall_stress.shear(state.level.raw[boundary.cells], state.level.data)
 
     def average_over(self, new: State, start: float, end: float) -> None:
         """Of the step from the present state to that one."""
@@ -83,29 +121,57 @@ class FlowCore:
         problem = self.problem
         if problem.modes.may_lose_digits:
             problem.modes.warn_of_round_off(problem.side_fluxes(state.level.reconstructed))
-        sources = problem.mesh, self.viscosity, self.penalty, problem.data.fields, inputs
+        viscosity = self.viscosity if self.law is None else self.law.data
+        scalars = [scalar.equation.data for scalar in state.level.scalars]
+        sources = [problem.mesh, viscosity, self.penalty, problem.data.fields, inputs]
+        sources += [(data.diffusivity, data.fields) for data in scalars]
         self.fields.update(state, sources)
-        self.state = state
+        self.state, self._projection = state, None
 
     def set_velocity(self, velocity: Any, options: SolverOptions) -> None:
         self.fields.check_unchanged("mesh")
-        problem, terms = self.problem, self.terms()
-        level = project(problem, velocity, self.state.level.distal, options)
+        level = project(self.problem, velocity, self.state.level, options)
+        self._set_initial(level, options, velocity)
+
+    def _set_initial(self, level: VelocityLevel, options: SolverOptions, given: Any) -> None:
+        """With the pressure and the forces that balance it."""
+        problem, terms = self.problem, self.terms(level)
         speed = largest(problem.comm, np.abs(problem.side_fluxes(level.raw)).sum(1).max(initial=0))
         size = largest(problem.comm, problem.geometry.diameter.max(initial=0))
         # Far shorter than the flow or its viscosity takes to cross a cell.
-        instant = 1e-6 * size**2 / (terms.viscosity + speed * size ** (2 - problem.geometry.dim))
-        rate, outlets = problem.data.normal_rate(instant), problem.outlets
-        pressures = outlets.settled(level.raw, level.distal)[0]
+        diffusivity = terms.viscosity_range[1] + speed * size ** (2 - problem.geometry.dim)
+        rate = problem.data.normal_rate(1e-6 * size**2 / diffusivity)
+        pressures = problem.outlets.settled(level.raw, level.distal)[0]
         solve = partial(initial_balance, terms, level, rate, pressures, options)
-        self.set_state(State(level, DeferredPressureAndForces(solve), terms), velocity)
+        self.set_state(State(level, DeferredPressureAndForces(solve), terms), given)
+        self._projection = options
+
+    def set_scalar(self, index: int, scalar: ScalarLevel, given: Any = None) -> None:
+        """The place after the last is that of a new one."""
+        self.fields.check_unchanged("mesh")
+        scalars = self.state.level.scalars
+        level = self.state.level.with_scalars((*scalars[:index], scalar, *scalars[index + 1 :]))
+        if self._projection is None:
+            self.set_state(replace(self.state, level=level), given)
+        else:
+            self._set_initial(level, self._projection, given)
+
+    def index_of(self, scalar: Any) -> int:
+        """Of a `Scalar`, or of its name."""
+        names = [level.equation.name for level in self.state.level.scalars]
+        if getattr(getattr(scalar, "flow", None), "core", None) is self:
+            scalar = scalar.name
+        if not isinstance(scalar, str) or scalar not in names:
+            known = ", ".join(map(repr, names)) or "none"
+            raise ValueError(f"{scalar!r} is no scalar of this flow, which has {known}")
+        return names.index(scalar)
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.problem.reference.degree, "method": self.problem.variant.method}
 
     def save(self) -> Snapshot:
         nodal, level = NodalValues(self.problem), self.state.level
-        values = {**self._settings(), "time": self.now(), "viscosity": self.present_viscosity()}
+        values = {**self._settings(), "time": self.now(), "viscosity": self.uniform_viscosity()}
         functions = {
             "velocity": nodal.from_velocity(level.reconstructed),
             "raw_velocity": nodal.from_velocity(level.raw),
@@ -116,6 +182,7 @@ class FlowCore:
             functions["side_torques"] = nodal.from_sides(torques)
         values["outlets"] = self.problem.outlets.save(level.distal)
         snapshot = Snapshot(values, functions)
+        save_scalars(snapshot, self.problem, level)
         if self.averages is not None:
             self.averages.save(snapshot)
         return snapshot
@@ -128,20 +195,21 @@ class FlowCore:
             del settings["method"]  # the next step ties the modes that are newly conforming
         remedy = "use that, or pass checkpoint.velocity to set_velocity"
         require_settings(settings, snapshot.values, remedy)
+        check_scalars(snapshot, self.state.level)
 
     def restore(self, snapshot: Snapshot) -> None:
         self.check_fit(snapshot)
         problem, functions, before = self.problem, snapshot.functions, self.now()
         self.move_time(snapshot.values["time"])
         try:
-            data = problem.data.current()
+            data, scalars = problem.data.current(), restored_scalars(snapshot, self.state.level)
         except ValueError:
             self.move_time(before)
             raise
         nodal = NodalValues(problem)
         raw, reconstructed = (nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity"))
         distal = problem.outlets.restored(snapshot.values.get("outlets", []), raw)
-        level = VelocityLevel(raw, reconstructed, data, problem.convection, distal)
+        level = VelocityLevel(raw, reconstructed, data, problem.convection, distal, scalars)
         pressure = nodal.to_pressure(functions["pressure"])
         forces, torques = (
             nodal.to_sides(functions[name]) if name in functions else None

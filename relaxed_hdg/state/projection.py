@@ -15,12 +15,13 @@ from ..method.cell_system import CellSystem
 from ..method.convection import VelocityLevel
 from ..method.expressions import vector_field
 from ..method.problem import DiscreteProblem
+from ..method.scalars.equation import buoyant
 from ..method.stokes_terms import StokesTerms
 from .balance import MomentumBalance
 
 
 def project(
-    problem: DiscreteProblem, velocity: Any, distal: np.ndarray, options: SolverOptions
+    problem: DiscreteProblem, velocity: Any, before: VelocityLevel, options: SolverOptions
 ) -> VelocityLevel:
     """Onto the divergence-free fields of conforming BDM that have the given normal velocity.
 
@@ -33,7 +34,8 @@ def project(
     check_finite(problem.comm, name, load)
     data, used = problem.data.current(), np.ones((problem.facets.sides, cell.facet_modes), bool)
     raw = nearest(problem, used, load, data.normal, options).velocity
-    return problem.level(raw, data, problem.outlets.settled(raw, distal)[1])
+    scalars = tuple(scalar.equation.level(scalar.values) for scalar in before.scalars)
+    return problem.level(raw, data, problem.outlets.settled(raw, before.distal)[1], scalars)
 
 
 def initial_balance(
@@ -76,9 +78,10 @@ def initial_balance(
             + np.einsum("csmi,csm->ci", system.tangential[..., free], by_cell[cells])
         )
     )
-    load = load - viscous - problem.tested(level.convection)
+    forces = sum(scalar.buoyancy() for scalar in buoyant(level.scalars)) - level.convection
+    load = load - viscous + problem.tested(forces)
     rate = nearest(problem, problem.modes.used, load, normal_rate, options)
     solution = Solution(velocity, np.hstack([rate.traces, along]))
     past = velocity - rate.velocity
-    outlets = outlet_pressures, level.distal
-    return MomentumBalance(terms, solution, level.data, fixed, [(1.0, level)], 1.0, past, outlets)
+    rest = 1.0, past, (outlet_pressures, level.distal), level.scalars
+    return MomentumBalance(terms, solution, level.data, fixed, [(1.0, level)], *rest)

@@ -50,6 +50,10 @@ class NodalValues:
     def to_pressure(self, function: fd.Function) -> np.ndarray:
         return np.linalg.solve(self._problem.spaces.pressure_modes, cell_values(function).T).T
 
+    def to_scalar(self, function: fd.Function) -> np.ndarray:
+        modes = self._problem.spaces.scalar_modes
+        return np.linalg.solve(modes, cell_values(function).T).T.copy()
+
     def from_load(self, load: np.ndarray) -> fd.Function:
         """The load against each field that has one nodal value 1 and the others 0."""
         values = np.linalg.solve(self._table.T, load.T).T.reshape(*self._piola.shape[:3], 1)
@@ -67,17 +71,24 @@ class NodalValues:
         space = fd.VectorFunctionSpace(self._problem.mesh, "DG", 1, dim=width, variant="equispaced")
         return space, barycentric(node_points(fiat_element(space))).argmax(1)
 
-    def from_sides(self, rows: np.ndarray) -> fd.Function:
-        """Of [boundary side, entry]"""
-        boundary, (space, opposite) = self._problem.boundary, self._corners(rows.shape[1])
-        values = np.zeros((self._problem.geometry.cells, len(opposite), rows.shape[1]))
-        values[boundary.cells, boundary.local] = rows
+    def from_cell_sides(self, values: np.ndarray) -> fd.Function:
+        """Of [cell, side, entry]"""
+        space, opposite = self._corners(values.shape[2])
         return self._function(space, values[:, opposite])
 
-    def to_sides(self, function: fd.Function) -> np.ndarray:
+    def to_cell_sides(self, function: fd.Function) -> np.ndarray:
         (width,), values = function.ufl_shape, cell_values(function)
-        values = values.reshape(*values.shape[:2], width)[:, np.argsort(self._corners(width)[1])]
-        return self._problem.boundary.of(values)
+        return values.reshape(*values.shape[:2], width)[:, np.argsort(self._corners(width)[1])]
+
+    def from_sides(self, rows: np.ndarray) -> fd.Function:
+        """Of [boundary side, entry]"""
+        facets, boundary = self._problem.facets, self._problem.boundary
+        values = np.zeros((facets.cells, facets.per_cell, rows.shape[1]))
+        values[boundary.cells, boundary.local] = rows
+        return self.from_cell_sides(values)
+
+    def to_sides(self, function: fd.Function) -> np.ndarray:
+        return self._problem.boundary.of(self.to_cell_sides(function))
 
     def _wall_order(self) -> np.ndarray:
         """Of each side's nodes along an oblique line, whatever the order of its vertices."""

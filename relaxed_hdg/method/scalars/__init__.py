@@ -1,0 +1,1 @@
+"""Transported scalars: their diffusion, transport, data and buoyancy."""

@@ -1,0 +1,148 @@
+"""The implicit part of a scalar's equation, for one diffusivity and one h of its Transfers."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.cell_blocks import CellBlocks
+from ...mesh.geometry import Cells
+from ..cell_system import CellSystem
+from ..modes import FacetUnknowns
+from ..problem import DiscreteProblem
+from .data import BoundaryMoments, ScalarBoundary, ScalarData
+from .transport import transport_tables
+
+
+class ScalarLoads(NamedTuple):
+    """Of the data, for a system whose fixed unknowns are zero."""
+
+    cells: np.ndarray  # [cell, mode]
+    sides: np.ndarray  # [side, mode of ĉ]
+    fixed: np.ndarray  # the true values of those unknowns, as [boundary side, mode of ĉ]
+
+
+class Diffusion:
+    """The rows of ĉ on a side are minus the moments of the outward diffusive flux.
+
+    Without diffusion there is no ĉ. A Flux then goes straight into its cell, and a Transfer, whose
+    layer at the wall would have no conductance, does nothing.
+    """
+
+    def __init__(
+        self, problem: DiscreteProblem, boundary: ScalarBoundary, data: ScalarData
+    ) -> None:
+        self._problem, self._boundary = problem, boundary
+        self.diffusivity, self._given_transfer = data.diffusivity, data.boundary.transfer
+        self._operators = operators = problem.scalar_operators
+        self.penalty, used, sides = problem.scalar_penalty, problem.modes.used, boundary.sides
+        fixed, own = ~used, slice(operators.modes)
+        fixed[sides[boundary.is_given]] = True
+        self.unknowns = FacetUnknowns(0, used, fixed)
+
+        self._used = used[sides]
+        both = self._used[:, :, None] & self._used[:, None]
+        self._transfer = data.boundary.transfer[:, own, own] * both
+        self._place = np.full(problem.facets.sides, -1)  # of each side among the Transfers
+        self._place[sides[boundary.transfers]] = np.flatnonzero(boundary.transfers)
+
+        def rows(cells: np.ndarray) -> np.ndarray:
+            system = operators.diffusion(self.diffusivity, self.penalty, cells)
+            return np.concatenate([system.tangential, system.facet], axis=3)
+
+        self._tangential, self._facet = np.split(
+            operators.on_sides(rows, sides), [operators.unknowns], axis=2
+        )
+        self._projection = operators.on_sides(operators.trace_projection, sides)
+        self._loads: tuple[ScalarData, ScalarLoads] | None = None
+
+    def fits(self, data: ScalarData) -> bool:
+        transfer = data.boundary.transfer
+        return data.diffusivity == self.diffusivity and transfer is self._given_transfer
+
+    def system(self, cells: Cells) -> CellSystem:
+        system = self._operators.diffusion(self.diffusivity, self.penalty, cells)
+        places = self._place.reshape(-1, self._problem.reference.sides)[cells]
+        if self.diffusivity:
+            system.facet[places >= 0] += self._transfer[places[places >= 0]]
+        return system
+
+    def loads(self, data: ScalarData) -> ScalarLoads:
+        if self._loads is None or self._loads[0] is not data:
+            self._loads = data, self._integrate(data)
+        return self._loads[1]
+
+    def _integrate(self, data: ScalarData) -> ScalarLoads:
+        problem, boundary, operators = self._problem, self._boundary, self._operators
+        cells = np.zeros((problem.geometry.cells, operators.unknowns))
+        if data.source is not None:
+            cells += data.source
+        sides = np.zeros(self.unknowns.used.shape)
+        fixed = np.einsum("smn,sn->sm", self._projection, data.boundary.given)
+        if self.diffusivity:
+            sides[boundary.sides] = data.boundary.supplied[:, : operators.modes] * self._used
+            rows = -np.einsum("smn,sm->sn", self._tangential, fixed)
+        else:
+            supplied = data.boundary.supplied * ~boundary.transfers[:, None]
+            traces = transport_tables(problem.reference).trace_modes[boundary.local]
+            rows = np.einsum("smn,sm->sn", traces, supplied)
+        np.add.at(cells, boundary.cells, rows)
+        return ScalarLoads(cells, sides, fixed)
+
+    def loads_above(self, data: ScalarData, level: float) -> ScalarLoads:
+        """For c less that constant."""
+        given, supplied, transfer = data.boundary
+        given = given - level * self._boundary.is_given[:, None] * np.eye(given.shape[1])[0]
+        moments = BoundaryMoments(given, supplied - level * transfer[:, :, 0], transfer)
+        return self._integrate(replace(data, boundary=moments))
+
+    def diffused(self, values: np.ndarray, data: ScalarData) -> np.ndarray:
+        """The outward diffusive flux through each boundary side."""
+        boundary, loads = self._boundary, self.loads(data)
+        if not self.diffusivity:
+            return -data.boundary.supplied[:, 0] * ~boundary.transfers
+        # Relative to the cell's mean, so that an offset adds no round-off.
+        own, supplied = values[boundary.cells], loads.sides[boundary.sides]
+        level, own[:, 0] = own[:, 0].copy(), 0
+        rows = np.einsum("smn,sn->sm", self._tangential, own)
+        supplied = supplied - level[:, None] * self._transfer[:, :, 0]
+        free = np.linalg.solve(self._facet + self._transfer, (supplied - rows)[..., None])[..., 0]
+        exchanged = np.einsum("sm,sm->s", self._transfer[:, 0], free) - supplied[:, 0]
+        fixed = loads.fixed - level[:, None] * np.eye(self._operators.modes)[0]
+        conducted = -rows[:, 0] - np.einsum("sm,sm->s", self._facet[:, 0], fixed)
+        return np.where(boundary.is_given, conducted, exchanged)
+
+
+class StoredDiffusion:
+    """Kept for all cells, and applied to c alone: ĉ follows from it, facet by facet."""
+
+    def __init__(self, problem: DiscreteProblem, terms: Diffusion) -> None:
+        self.terms, self._facets, operators = terms, problem.facets, problem.scalar_operators
+        facets, size, modes = problem.facets, operators.unknowns, operators.modes
+        self._cells = CellBlocks((facets.cells, size, size), problem.comm, symmetric=True)
+        self._coupling = CellBlocks((facets.cells, facets.per_cell * modes, size), problem.comm)
+        self._facet = np.empty((facets.cells, facets.per_cell, modes, modes))
+        self.stiffness = np.empty(facets.cells)  # the mean diagonal entry of each cell
+        for cells in operators.chunks():
+            system = terms.system(cells)
+            self._cells[cells], self._coupling[cells] = system.velocity, system.tangential
+            self._facet[cells] = system.facet
+            self.stiffness[cells] = np.einsum("cii->c", system.velocity) / size
+        blocks = facets.sum(self._facet.reshape(-1, modes**2)).reshape(-1, modes, modes)
+        if terms.diffusivity:
+            blocks = np.linalg.inv(blocks) * ~terms.unknowns.fixed[facets.owners, :, None]
+        self._inverse = CellBlocks(blocks.shape, problem.comm)
+        self._inverse[:] = blocks
+
+    def system(self, cells: slice) -> CellSystem:
+        own, facet = self._cells[cells], self._facet[cells]
+        rows = self._coupling[cells].reshape(*facet.shape[:3], own.shape[1])
+        return CellSystem(own, rows[:, :, :0], rows, facet)
+
+    def __call__(self, values: np.ndarray, loads: ScalarLoads | None = None) -> np.ndarray:
+        """The rows of c, less any loads. Collective."""
+        facets = self._facets
+        rows = self._coupling(values).reshape(facets.sides, self._facet.shape[2])
+        traces = facets.spread(self._inverse(facets.sum(loads.sides - rows if loads else -rows)))
+        cells = self._cells(values) + self._coupling.transposed(traces)
+        return cells - loads.cells if loads else cells

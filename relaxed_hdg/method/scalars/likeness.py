@@ -1,0 +1,72 @@
+"""A likeness of a scalar's steady operator that condenses, and so can precondition it.
+
+What flows into a cell comes from ĉ, which has all modes up to degree k for that.
+"""
+
+import numpy as np
+
+from ..._support.parallel import largest
+from ..cell_system import CellSystem
+from ..modes import FacetUnknowns
+from ..problem import DiscreteProblem
+from .diffusion import StoredDiffusion
+from .transport import transport_tables
+
+
+class ScalarLikeness:
+    def __init__(
+        self, problem: DiscreteProblem, stored: StoredDiffusion, wind: np.ndarray, inertia: float
+    ) -> None:
+        """`wind` is Ru. Collective."""
+        self._problem, self._stored, self._wind, self._inertia = problem, stored, wind, inertia
+        cell, geometry, narrow = problem.reference, problem.geometry, stored.terms.unknowns
+        self._tables = transport_tables(cell)
+        used = np.ones((problem.facets.sides, cell.facet_modes), dtype=bool)
+        self.unknowns = FacetUnknowns(0, used, used & narrow.fixed[:, :1])
+        self._is_idle = ~np.pad(narrow.used, ((0, 0), (0, cell.facet_modes - narrow.used.shape[1])))
+        fluxes, areas = np.abs(problem.side_fluxes(wind)), geometry.side_areas
+        self._floor = 1e-9 * largest(problem.comm, (fluxes / areas).max(initial=0)) * areas
+        self.crossing = fluxes.sum(1) / 2  # the volume that crosses each cell in unit time
+
+    def weights(self) -> np.ndarray:
+        """That give a cell's rows and coefficients the units of an energy norm."""
+        return np.sqrt(self._stored.stiffness + self.crossing + self._floor.sum(1))
+
+    def convection_dominates(self) -> bool:
+        """In any cell. Collective."""
+        excess = self.crossing - self._stored.stiffness / self._problem.reference.degree**4
+        return largest(self._problem.comm, excess.max(initial=0)) > 0
+
+    def system(self, cells: slice) -> CellSystem:
+        tables, diffusion = self._tables, self._stored.system(cells)
+        sides = len(tables.traces)
+        wind = self._problem.geometry.sign[cells, None] * self._wind[cells]
+        winds = np.tensordot(wind, tables.winds[..., : wind.shape[1]], (1, 2))
+        slopes = np.einsum("cqi,qim->cmq", winds * tables.weights[:, None], tables.gradients)
+        fluxes = (np.tensordot(wind, tables.fluxes, (1, 2)) * tables.facet_weights)[:, :, None]
+        leaving, entering = np.maximum(fluxes, 0), np.maximum(-fluxes, 0)
+        own = diffusion.velocity - slopes @ tables.values
+        own += (leaving * tables.traces.swapaxes(1, 2) @ tables.traces).sum(1)
+        own += self._floor[cells].sum(1)[:, None, None] * np.eye(own.shape[1])
+        if self._inertia:
+            own += self._inertia * self._problem.scalar_operators.mass(cells)
+        tests = tables.facet_modes.T
+        rows, columns = (-(way * tests) @ tables.traces for way in (leaving, entering))
+        facet, narrow = leaving * tests @ tables.facet_modes, slice(diffusion.facet.shape[2])
+        for matrices in (rows, columns):
+            matrices[:, :, narrow] += diffusion.tangential
+        facet[:, :, narrow, narrow] += diffusion.facet
+        # Modes that neither diffusion nor the wind determines follow the cells beside them.
+        is_idle = self._is_idle.reshape(-1, sides, len(tests))[cells]
+        ties = 1e-2 * diffusion.facet[:, :, :1, 0] * is_idle + self._floor[cells, :, None]
+        np.einsum("csii->csi", facet)[...] += ties
+        rows -= ties[..., None] * tables.trace_modes
+        return CellSystem(own, rows[:, :, :0], rows, facet, columns)
+
+    def by_wind(self, values: np.ndarray, cells: slice) -> np.ndarray:
+        """(w·∇c, ψ) for those values of all cells, as [cell, mode, function of the wind w]."""
+        tables, signed = self._tables, self._problem.geometry.sign[cells, None] * values[cells]
+        slopes = np.einsum(
+            "cqi,qin->cqn", np.tensordot(signed, tables.gradients, (1, 2)), tables.winds
+        )
+        return (tables.weights * tables.values.T) @ slopes

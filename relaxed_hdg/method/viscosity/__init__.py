@@ -1,0 +1,1 @@
+"""A viscosity that varies: in space, with scalars, or with the shear rate."""

@@ -1,0 +1,153 @@
+"""A user's viscosity, evaluated at the points of a `ViscosityField`."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..._support.internals import CustomRule
+from ..._support.parallel import anywhere, largest, whereabouts
+from ..._support.signal import signals_in
+from ..element_tensors import ElementTensors, Given
+from ..expressions import Watch, functions_in, own_rule, scalar_field
+from ..problem import DiscreteProblem
+from .field import ViscosityField, viscosity_degree, viscosity_rule
+
+_SETTLED = 20  # stages
+
+
+def varies(viscosity: Any) -> bool:
+    """In space, or with the flow."""
+    if not isinstance(viscosity, Expr):
+        return callable(viscosity)
+    is_real = isinstance(viscosity, fd.Function) and viscosity.ufl_element().family() == "Real"
+    return bool(extract_domains(viscosity)) and not is_real
+
+
+class Slopes(NamedTuple):
+    """The derivatives of ν at each point."""
+
+    strain: np.ndarray | None  # by ∇u + ∇uᵀ, as [cell, entry, point]
+    scalars: dict[int, np.ndarray]  # by each scalar in it, as [cell, point, mode]
+
+
+class ViscosityLaw:
+    def __init__(
+        self, problem: DiscreteProblem, given: Any, live: Callable[[], dict[int, fd.Function]]
+    ) -> None:
+        """`live` gives the values of scalars that a user has asked for, as `given` itself may."""
+        self._problem, cell, mesh = problem, problem.reference, problem.mesh
+        degree, (points, self._weights) = viscosity_degree(cell), viscosity_rule(cell)
+        scheme: Any = "default" if cell.dim == 2 else CustomRule("positive", points, self._weights)
+        space = problem.spaces.pointwise_space(degree, scheme)
+        self._shear = ufl.Coefficient(space)
+        value = given if isinstance(given, Expr) else given(self._shear)
+        self.expression = scalar_field("the viscosity", value, mesh)
+        if signals_in(self.expression):
+            raise TypeError("viscosity cannot follow a Signal; write it as UFL of the flow's time")
+        for function in functions_in(self.expression):
+            if own_rule("the viscosity", function, on_boundary=False):
+                raise ValueError("the viscosity is in a quadrature space; project it into DG first")
+
+        found, scalars = extract_coefficients(self.expression), live()
+        self.follows_shear = self._shear in found
+        self._scalars = {
+            index: problem.spaces.scalar_coefficient()
+            for index, function in sorted(scalars.items())
+            if any(function is other for other in found)
+        }
+        self.scalars = list(self._scalars)  # their places among the flow's
+        self.follows_state = self.follows_shear or bool(self.scalars)
+        stand_ins = {scalars[index]: own for index, own in self._scalars.items()}
+        self.data = ufl.replace(self.expression, stand_ins) if stand_ins else self.expression
+        integrand = self.data * ufl.Argument(space, 0) / abs(ufl.JacobianDeterminant(mesh))
+        self._form = integrand * ufl.dx(mesh, degree=degree, scheme=scheme)
+        self._kernel, self._watch = ElementTensors(self._form, mesh), Watch(self.data)
+        self._seen: ViscosityField | None = None
+        self._unchanged = _SETTLED
+        self._latest: tuple[list[np.ndarray], ViscosityField] | None = None
+
+    def _evaluate(self, kernel: ElementTensors, given: Given) -> np.ndarray:
+        terms = np.concatenate(list(kernel.chunks(given)))
+        return terms / self._weights.reshape(-1, *[1] * (terms.ndim - 2))
+
+    def _inputs(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> tuple[dict, Any]:
+        given, strain = {own: scalars[index] for index, own in self._scalars.items()}, None
+        if self.follows_shear:  # `forms.shear_rate`
+            strain = self._problem.varying.strain(velocity)
+            given[self._shear] = np.sqrt(np.einsum("ceq,ceq->cq", strain, strain) / 2)
+        return given, strain
+
+    def __call__(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> ViscosityField:
+        """The same object for as long as nothing that it follows has changed. Collective."""
+        state = [scalars[index] for index in self.scalars] + [velocity] * self.follows_shear
+        known = None if anywhere(self._problem.comm, self._watch.changed()) else self._latest
+        if known is not None and all(new is old for new, old in zip(state, known[0])):
+            return known[1]
+        given = self._inputs(velocity, scalars)[0]
+        values = self._evaluate(self._kernel, given)
+        self._check(values, given)
+        self._watch.accept()
+        self._latest = state, ViscosityField.of(values)
+        return self._latest[1]
+
+    def has_settled(self) -> bool:
+        """Whether it is one fixed field, as far as the last calls and this one show. Collective."""
+        if self.follows_state:
+            return False
+        before, self._seen = self._seen, self(np.zeros(0), ())
+        self._unchanged = self._unchanged + 1 if before in (None, self._seen) else 0
+        return self._unchanged >= _SETTLED
+
+    def to_factor(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> ViscosityField:
+        """Halfway between ν and the slope of the stress, from where both can be reached."""
+        field = self(velocity, scalars)
+        if not self.follows_shear or (slopes := self.slopes(velocity, scalars).strain) is None:
+            return field
+        strain = self._problem.varying.strain(velocity)
+        half = np.einsum("ceq,ceq->cq", slopes, strain) / 2
+        return ViscosityField.of(np.maximum(field.values + half, field.values / 2))
+
+    def _check(self, values: np.ndarray, given: Given) -> None:
+        problem, bad = self._problem, ~((values > 0) & (values < np.inf))
+        if not anywhere(problem.comm, bad.any()):
+            return
+        places = problem.geometry.positions(viscosity_rule(problem.reference)[0])
+        where = whereabouts(problem.comm, places[bad])[1]
+        least = -largest(problem.comm, -np.nan_to_num(values[bad], nan=np.inf).min(initial=np.inf))
+        found = f"falls to {least:.3g}" if least <= 0 else "is not finite"
+        hint = ""
+        if self.follows_shear and anywhere(problem.comm, (given[self._shear][bad] == 0).any()):
+            hint = ". The shear rate is 0 there, so bound the law as Carreau's is"
+        raise ValueError(f"the viscosity must be positive and finite, but {found} {where}{hint}")
+
+    @cached_property
+    def _derivatives(self) -> tuple[ufl.Coefficient, dict[Any, ElementTensors]]:
+        ones = ufl.Coefficient(self._shear.ufl_function_space())
+        directions = {self._shear: ones} if self.follows_shear else {}
+        directions |= {c: ufl.Argument(c.ufl_function_space(), 1) for c in self._scalars.values()}
+        kernels = {}
+        for coefficient, direction in directions.items():
+            form = expand_derivatives(ufl.derivative(self._form, coefficient, direction))
+            if not form.empty():
+                kernels[coefficient] = ElementTensors(form, self._problem.mesh)
+        return ones, kernels
+
+    def slopes(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> Slopes:
+        """Zero where ν has none, as a law may at rest. Collective."""
+        (given, strain), (ones, kernels) = self._inputs(velocity, scalars), self._derivatives
+        given[ones] = np.ones((len(velocity), len(self._weights)))
+        found = {c: self._evaluate(kernel, given) for c, kernel in kernels.items()}
+        found = {c: np.where(np.isfinite(slope), slope, 0) for c, slope in found.items()}
+        by_scalar = {index: found[c] for index, c in self._scalars.items() if c in found}
+        if self._shear not in found:
+            return Slopes(None, by_scalar)
+        rate = given[self._shear]
+        factor = np.divide(found[self._shear], 2 * rate, out=np.zeros(rate.shape), where=rate > 0)
+        return Slopes(factor[:, None] * strain, by_scalar)

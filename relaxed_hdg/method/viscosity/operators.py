@@ -1,0 +1,234 @@
+"""`forms.viscous_form` plus `forms.excess_viscous_form`: as matrices, and applied to a velocity."""
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from ..._support.arrays import merge
+from ...kernels.cell_blocks import CellBlocks
+from ...mesh.geometry import ALL, Cells, Geometry
+from ...mesh.quadrature import rule
+from ...mesh.simplex import side_points, tabulate
+from .. import forms
+from ..cell_system import CellSystem
+from ..operators import ELEMENT_MATRICES, FacetTerms, Operators
+from ..pointwise import Kind, PointwiseForm
+from ..reference_cell import ReferenceCell, facet_modes
+from .field import ViscosityField, viscosity_rule
+
+
+class _Pieces(NamedTuple):
+    """A tensor of degree k - 1 is stored as [entry, mode]."""
+
+    unit: FacetTerms  # for ν = τ = 1
+    stress: np.ndarray  # Π Du, as [cell, entry, mode, function]
+    lift: np.ndarray  # the L with (L, σ) = <σn, v̂>, as [cell, side, mode of û, entry and mode]
+
+
+class _Stored(NamedTuple):
+    stress: CellBlocks
+    gradients: CellBlocks
+    traces: CellBlocks  # the shear, and then the projection
+    lift: CellBlocks
+    facet_mass: CellBlocks
+
+
+class VaryingOperators:
+    def __init__(
+        self,
+        operators: Operators,
+        geometry: Geometry,
+        cell: ReferenceCell,
+        boundary_sides: np.ndarray,
+        symmetric: bool,
+        safe_penalty: float,
+    ) -> None:
+        self._operators, self._geometry, self._cell = operators, geometry, cell
+        self._boundary_sides, self._symmetric = boundary_sides, symmetric
+        self._share = 0.5 if symmetric else 1.0  # Du : ∇v over Du : Dv
+        self._points, weights = viscosity_rule(cell)
+        determinants = np.abs(geometry.determinants(self._points))
+        self.weights, self._modes = weights * determinants, tabulate(cell.pressure, self._points)
+        self._safe_penalty = safe_penalty
+        # The inverse trace inequality of a curved cell is worse by at most this.
+        self._bending = determinants.max(1) / determinants.min(1)
+        exact = 2 * cell.degree
+        form = partial(PointwiseForm, geometry=geometry, reference=cell, degrees=(exact, exact + 2))
+        self._stress = form(
+            lambda test, u, _: ufl.inner(forms.stress(u, symmetric), test),
+            (Kind.STRESS, Kind.GRADIENT),
+        )
+        self._lift = form(
+            lambda test, sigma, mesh: forms.flux_on_jump(
+                sigma, forms.facet_velocity(test, mesh), mesh
+            ),
+            (Kind.TRACE, Kind.STRESS),
+            on_sides=True,
+        )
+
+    def _weighted_mass(self, weights: np.ndarray) -> np.ndarray:
+        return (weights[:, None] * self._modes.T) @ self._modes
+
+    def _pieces(self, cells: Cells) -> _Pieces:
+        cell, operators, modes = self._cell, self._operators, self._modes.shape[1]
+        inverse = np.linalg.inv(self._weighted_mass(self.weights[cells]))[:, None]
+        stress = self._stress(cells).reshape(len(inverse), cell.dim**2, modes, cell.size)
+        lift = operators.tangential_rows(self._lift(cells), cells)
+        lift = (
+            lift.reshape(*lift.shape[:2], lift.shape[2] * cell.dim**2, modes) @ inverse
+        ).reshape(lift.shape)
+        return _Pieces(operators.facet_terms(1.0, cells), inverse @ stress, lift)
+
+    def facet_weights(self, field: ViscosityField, penalty: float) -> np.ndarray:
+        """What takes the place of ν times the penalty, in each cell."""
+        excess = max(penalty, self._safe_penalty) * self._bending * (field.most - field.least)
+        return penalty * field.least + excess
+
+    def _facet_terms(
+        self, pieces: _Pieces, field: ViscosityField, weights: np.ndarray, cells: Cells
+    ) -> tuple[FacetTerms, np.ndarray]:
+        """It also gives the moments of σu, as [cell, entry and mode, function]."""
+        least, unit = field.least[cells], pieces.unit
+        mass = self._weighted_mass(self.weights[cells] * (field.values[cells] - least[:, None]))
+        moments = merge(mass[:, None] @ pieces.stress, 1)
+        shear = least[:, None, None, None] * unit.shear + pieces.lift @ moments[:, None]
+        facet = weights[cells, None, None, None] * unit.facet
+        return FacetTerms(shear, facet, unit.projection), moments
+
+    def stokes(self, field: ViscosityField, weights: np.ndarray, cells: Cells) -> CellSystem:
+        """As `Operators.stokes`, with the `facet_weights` of all cells."""
+        operators = self._operators
+        with ELEMENT_MATRICES:
+            terms, moments = self._facet_terms(pieces := self._pieces(cells), field, weights, cells)
+            gradients = field.least[cells, None, None] * operators.gradients(cells)
+            gradients += self._share * merge(pieces.stress, 1).swapaxes(1, 2) @ moments
+            return terms.system(gradients, operators.used_normal(cells), operators.columns)
+
+    @cached_property
+    def _boundary_pieces(self) -> _Pieces:
+        """Each boundary side is a cell with that one side."""
+        cells, local = np.divmod(self._boundary_sides, self._cell.sides)
+        parts = []
+        for chunk in self._operators.chunks(len(cells)):
+            unit, stress, lift = self._pieces(cells[chunk])
+            own = np.arange(len(stress))[:, None], local[chunk, None]
+            parts.append((*(rows[own] for rows in unit), stress, lift[own]))
+        *unit_parts, stress, lift = map(np.concatenate, zip(*parts))
+        return _Pieces(FacetTerms(*unit_parts), stress, lift)
+
+    def on_boundary(self, field: ViscosityField, weights: np.ndarray) -> FacetTerms:
+        cells = self._boundary_sides // self._cell.sides
+        terms = self._facet_terms(self._boundary_pieces, field, weights, cells)[0]
+        return FacetTerms(*(rows[:, 0] for rows in terms))
+
+    @cached_property
+    def _fit(self) -> np.ndarray:
+        """From values at the points to the modes of degree k that fit them."""
+        shares = viscosity_rule(self._cell)[1]
+        return (shares / shares.sum() * tabulate(self._cell.scalar, self._points).T).T
+
+    def fitted(self, field: ViscosityField, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
+        """ν at other reference points, as [cell, point]. Its logarithm is what is fitted."""
+        logarithms = np.log(field.values[cells]) @ self._fit @ tabulate(self._cell.scalar, points).T
+        least, most = field.least[cells, None], field.most[cells, None]
+        return np.clip(np.exp(logarithms), least / 2, 2 * most)
+
+    def boundary_products(self, field: ViscosityField) -> np.ndarray:
+        """From the moments of a function to those of ν times it, as [boundary side, mode, mode]."""
+        cell, (points, weights) = self._cell, rule(self._cell.dim - 1, 3 * self._cell.degree)
+        (cells, local), modes = (
+            np.divmod(self._boundary_sides, cell.sides),
+            facet_modes(cell.degree, points),
+        )
+        values = self.fitted(field, side_points(cell.dim, points), cells)
+        values = values.reshape(len(cells), cell.sides, len(points))[np.arange(len(cells)), local]
+        return ((values * weights / weights.sum())[:, None] * modes.T) @ modes
+
+    @cached_property
+    def _stored(self) -> _Stored:
+        cell, count, operators = self._cell, self._geometry.cells, self._operators
+        along, tensor = (cell.dim - 1) * operators.modes, cell.dim**2 * self._modes.shape[1]
+        blocks = partial(CellBlocks, comm=self._geometry.comm)
+        stored = _Stored(
+            blocks((count, tensor, cell.size)),
+            blocks((count, cell.size, cell.size), symmetric=True),
+            blocks((count, 2 * cell.sides * along, cell.size)),
+            blocks((count, cell.sides * along, tensor)),
+            blocks((count * cell.sides, along, along), symmetric=True),
+        )
+        for cells in operators.chunks():
+            unit, stored.stress[cells], stored.lift[cells] = self._pieces(cells)
+            stored.gradients[cells] = operators.gradients(cells)
+            stored.traces[cells] = np.concatenate([unit.shear, unit.projection], axis=1)
+            stored.facet_mass[cell.sides * cells.start : cell.sides * cells.stop] = unit.facet
+        return stored
+
+    def _padded(self, velocity: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(velocity), self._cell.size))
+        padded[:, : velocity.shape[1]] = velocity
+        return padded
+
+    def _at_points(self, tensors: np.ndarray) -> np.ndarray:
+        """[cell, entry, point]"""
+        values = tensors.reshape(-1, self._modes.shape[1]) @ self._modes.T
+        return values.reshape(len(tensors), self._cell.dim**2, len(self._modes))
+
+    def _moments(self, values: np.ndarray) -> np.ndarray:
+        moments = merge(values, 0) @ self._modes
+        return moments.reshape(len(values), values.shape[1] * self._modes.shape[1])
+
+    def _doubled_strain(self, stress: np.ndarray) -> np.ndarray:
+        """From Du as [cell, entry, ...]"""
+        dim = self._cell.dim
+        transposed = np.arange(dim**2).reshape(dim, dim).T.ravel()
+        return stress if self._symmetric else stress + stress[:, transposed]
+
+    def strain(self, velocity: np.ndarray) -> np.ndarray:
+        """∇u + ∇uᵀ as [cell, entry, point]"""
+        return self._doubled_strain(self._at_points(self._stored.stress(self._padded(velocity))))
+
+    def rows(
+        self, field: ViscosityField, penalty: float, velocity: np.ndarray, along: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of u and û [side, mode of û]: [cell, function] for all functions, and those of û."""
+        stored, velocity, least = self._stored, self._padded(velocity), field.least[:, None]
+        shear, jump = np.split(stored.traces(velocity), 2, axis=1)
+        jump = jump - along.reshape(jump.shape)
+        excess = (self.weights * (field.values - least))[:, None]
+        stress = self._moments(excess * self._at_points(stored.stress(velocity)))
+        lifted = self._moments(excess * self._at_points(stored.lift.transposed(jump)))
+        penalised = stored.facet_mass(jump).reshape(jump.shape)
+        sides = least * shear + stored.lift(stress)
+        sides -= self.facet_weights(field, penalty)[:, None] * penalised
+        cells = least * stored.gradients(velocity)
+        cells += stored.stress.transposed(self._share * stress - lifted)
+        cells -= stored.traces.transposed(np.hstack([least * jump, sides]))
+        return cells, sides.reshape(along.shape)
+
+    def response(
+        self, velocity: np.ndarray, changes: np.ndarray, cells: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How the `rows` of these cells follow `changes` [cell, point, column] of ν.
+
+        It leaves out what is in proportion to the jumps, and so suits a preconditioner.
+        """
+        stored, (count, _, columns) = self._stored, changes.shape
+        stress, own = stored.stress[cells], slice(self._operators.columns)
+        values = self._at_points((stress @ self._padded(velocity[cells])[..., None])[..., 0])
+        tests = (self.weights[cells, None] * values)[:, :, None] * self._modes.T
+        moments = merge(tests, 1) @ changes
+        sides = stored.lift[cells] @ moments
+        projection = stored.traces[cells][:, sides.shape[1] :, own]
+        rows = self._share * stress[..., own].swapaxes(1, 2) @ moments
+        rows -= projection.swapaxes(1, 2) @ sides
+        along = sides.shape[1] // self._cell.sides
+        return rows, sides.reshape(count, self._cell.sides, along, columns)
+
+    def strain_rows(self, directions: np.ndarray, cells: slice) -> np.ndarray:
+        """Of directions [cell, entry, point] : `strain`, as [cell, point, function]."""
+        stress = self._stored.stress[cells][..., : self._operators.columns]
+        shape = len(stress), self._cell.dim**2, self._modes.shape[1], stress.shape[2]
+        tests = directions.swapaxes(1, 2)[..., None] * self._modes[:, None]
+        return merge(tests, 2) @ merge(self._doubled_strain(stress.reshape(shape)), 1)

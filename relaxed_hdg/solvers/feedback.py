@@ -1,0 +1,169 @@
+"""What makes a steady flow nonlinear beside its convection: active scalars, and its viscosity.
+
+A scalar is active if it has a buoyancy, or if the viscosity holds it. With a `weight` under 1 the
+flow feels only that share of each one's deviation from its mean, and of the shear rate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..method.convection import VelocityLevel
+from ..method.coupled_likeness import ActiveScalar
+from ..method.problem import DiscreteProblem
+from ..method.scalars.equation import ScalarLevel, buoyant
+from ..method.scalars.likeness import ScalarLikeness
+from ..method.scalars.transport import transport_tables
+from ..method.stokes_terms import StokesTerms, viscous_rows
+from ..method.viscosity.field import ViscosityField
+from ..method.viscosity.law import Slopes, ViscosityLaw
+from ..state.core import FlowCore
+from .steady_scalars import SteadyScalars
+
+Values = Sequence[np.ndarray]  # [cell, mode] of each active scalar
+
+
+def active_scalars(core: FlowCore) -> list[int]:
+    held = core.law.scalars if core.law else []
+    scalars = enumerate(core.state.level.scalars)
+    return [index for index, scalar in scalars if scalar.equation.is_buoyant or index in held]
+
+
+def feeds_back(core: FlowCore) -> bool:
+    return bool(active_scalars(core) or (core.law and core.law.follows_shear))
+
+
+class Feedback:
+    """For one solve, with the present data."""
+
+    def __init__(self, core: FlowCore, solvers: SteadyScalars) -> None:
+        self._problem: DiscreteProblem = core.problem
+        self.scalars = solvers.with_present_data(core.state.level.scalars)
+        self.active, self.penalty = active_scalars(core), core.present_penalty()
+        self.law: ViscosityLaw | None = core.law if core.law and core.law.follows_state else None
+        self.fixed_terms = None if self.law else core.terms()
+        self._own = [self.scalars[index] for index in self.active]
+        self._stored = [solvers[scalar].stored(scalar) for scalar in self._own]
+        self.is_buoyant = bool(buoyant(self._own))
+        self.values = [scalar.values for scalar in self._own]
+        self.centre(self.values)
+
+    def centre(self, values: Values) -> None:
+        """Takes the means from these."""
+        self._means = [self._problem.scalar_operators.mean(own) for own in values]
+
+    def levels(self, values: Values, weight: float = 1.0) -> tuple[ScalarLevel, ...]:
+        """Of all scalars, as the flow feels them."""
+        scalars = list(self.scalars)
+        for index, own, mean in zip(self.active, values, self._means):
+            felt = self._problem.scalar_operators.less(weight * own, (weight - 1) * mean)
+            scalars[index] = replace(scalars[index], values=felt, offset=mean)
+        return tuple(scalars)
+
+    def _arguments(self, velocity: np.ndarray, values: Values, weight: float) -> tuple:
+        return weight * velocity, [scalar.values for scalar in self.levels(values, weight)]
+
+    def field(self, velocity: np.ndarray, values: Values, weight: float) -> ViscosityField:
+        assert self.law is not None
+        return self.law(*self._arguments(velocity, values, weight))
+
+    def terms(self, velocity: np.ndarray, values: Values, weight: float) -> StokesTerms:
+        if self.fixed_terms is not None:
+            return self.fixed_terms
+        return StokesTerms(self._problem, self.field(velocity, values, weight), self.penalty)
+
+    def buoyancy(self, values: Values) -> np.ndarray | float:
+        """Linear in them, and tested with Rv."""
+        pairs = [(c.data.buoyancy, own) for c, own in zip(self._own, values)]
+        loads = [blocks.free(np.ascontiguousarray(own)) for blocks, own in pairs if blocks]
+        return self._problem.tested(np.sum(loads, axis=0)) if loads else 0.0
+
+    def felt_buoyancy(self, values: Values, weight: float) -> np.ndarray | float:
+        felt = self.levels(values, weight)
+        return self.buoyancy([felt[index].values for index in self.active])
+
+    def diffusion(self, values: Values, has_data: bool) -> list[np.ndarray]:
+        return [
+            stored(own, stored.terms.loads(scalar.data) if has_data else None)
+            for stored, own, scalar in zip(self._stored, values, self._own)
+        ]
+
+    def transport(self, wind: np.ndarray, values: Values) -> list[np.ndarray]:
+        scalars = self.levels(values)
+        return [scalars[index].transport(wind).load for index in self.active]
+
+    def likenesses(self, wind: np.ndarray, inertia: float) -> list[ScalarLikeness]:
+        return [ScalarLikeness(self._problem, stored, wind, inertia) for stored in self._stored]
+
+    def deviations(self, values: Values) -> list[np.ndarray]:
+        return [self._problem.scalar_operators.less(*pair) for pair in zip(values, self._means)]
+
+    def rayleigh_numbers(self, values: Values, viscosity: np.ndarray | float) -> np.ndarray | float:
+        """Of each cell on its own."""
+        geometry, numbers = self._problem.geometry, np.zeros(1)
+        slopes = transport_tables(self._problem.reference).gradients
+        for scalar, own in zip(self._own, values):
+            if (buoyancy := scalar.data.buoyancy) is not None:
+                rise = buoyancy.sizes * np.abs(np.tensordot(own, slopes, (1, 2))).max((1, 2))
+                damping = viscosity * np.maximum(scalar.data.diffusivity, 1e-6 * viscosity)
+                numbers = numbers + rise * geometry.diameter**3 / damping
+        return numbers
+
+
+class LinearisedFeedback:
+    """At one point of Newton's method."""
+
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        feedback: Feedback,
+        level: VelocityLevel,
+        traces: np.ndarray,
+        values: Values,
+        weight: float,
+    ) -> None:
+        """`traces` include the values of the fixed unknowns."""
+        self._problem, self._feedback, self._level, self._traces = problem, feedback, level, traces
+        self._weight = weight
+        scalars = feedback.levels(values)
+        self._own = [scalars[index] for index in feedback.active]
+        self.field: ViscosityField | None = None
+        self.slopes = Slopes(None, {})
+        if feedback.law is not None:
+            felt = [scalar.values for scalar in feedback.levels(values, weight)]
+            self.field = feedback.law(weight * level.raw, felt)
+            self.slopes = feedback.law.slopes(weight * level.raw, felt)
+
+    def transport(self, change: np.ndarray, changes: Values) -> list[np.ndarray]:
+        """Its derivative, for that change of the raw velocity and those of the scalars."""
+        wind = self._level.reconstructed
+        gust = self._problem.reconstruct(change) if changes else change
+        return [
+            scalar.transport_of(own, wind) + scalar.transport(gust, frozen=wind).load
+            for scalar, own in zip(self._own, changes)
+        ]
+
+    def viscous(
+        self, terms: StokesTerms, change: np.ndarray, traces: np.ndarray, changes: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative of the `remainder` of those terms."""
+        problem, field, slopes = self._problem, self.field, self.slopes
+        assert field is not None
+        values = np.zeros(field.values.shape)
+        if slopes.strain is not None:
+            values += np.einsum("ceq,ceq->cq", slopes.strain, problem.varying.strain(change))
+        for index, own in zip(self._feedback.active, changes):
+            if index in slopes.scalars:
+                values += np.einsum("cqm,cm->cq", slopes.scalars[index], own)
+        direction, penalty = field.derivative(self._weight * values), terms.penalty
+        cells, sides = viscous_rows(problem, direction, penalty, self._level.raw, self._traces)
+        held = terms.remainder(field, change, traces)
+        return cells + held[0], sides + held[1]
+
+    def active(self, inertia: float, scales: Sequence[float]) -> list[ActiveScalar]:
+        likenesses = self._feedback.likenesses(self._level.reconstructed, inertia)
+        return [
+            ActiveScalar(likeness, own.values, own.data.buoyancy, self.slopes.scalars.get(n), scale)
+            for likeness, own, n, scale in zip(likenesses, self._own, self._feedback.active, scales)
+        ]

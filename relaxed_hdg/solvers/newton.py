@@ -1,0 +1,139 @@
+"""Newton's method on the steady equations, by PETSc's SNES."""
+
+import numpy as np
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from .._support.interrupts import uninterrupted
+from ..linalg.matrices import callbacks
+from ..linalg.options import SolverOptions
+from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
+from ..method.problem import DiscreteProblem
+from .feedback import Feedback
+from .linear import LinearSolver
+from .newton_system import NewtonSystem
+
+# The residual is relative to the velocity, so `snes_atol` is the tolerance that decides.
+_NEWTON = {
+    "snes_type": "newtonls",
+    "snes_atol": 1e-12,
+    "snes_rtol": 1e-12,
+    "snes_stol": 1e-13,
+    "snes_max_it": 15,
+    "snes_linesearch_type": "bt",
+    "snes_linesearch_minlambda": 0.05,
+    "newton_ksp_type": "fgmres",
+    "newton_ksp_rtol": 1e-4,
+    "newton_ksp_atol": 1e-13,
+    "newton_ksp_max_it": 200,
+    "newton_ksp_gmres_restart": 100,
+    "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
+}
+HIDDEN = 100  # a residual this much larger than the velocity hides it
+_ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
+_IN_PSEUDO_TIME = 3e-2
+
+
+class Newton:
+    def __init__(self, problem: DiscreteProblem, options: SolverOptions, convects: bool) -> None:
+        self._problem, self._options = problem, options
+        options.add_defaults(_NEWTON)
+        self.linear = LinearSolver(problem, options)
+        self.system = NewtonSystem(problem, self.linear, convects)
+        self.steps = 0  # since `begin`, with those of failed attempts
+        self.snes = PETSc.SNES().create(problem.comm)
+        self.snes.setOptionsPrefix(options.options_prefix)
+        self.snes.getKSP().setOptionsPrefix(options.options_prefix + "newton_")
+        self.snes.getKSP().getPC().setType("python")
+        self._connect()
+        read_options(self.snes, options)
+
+    def _connect(self) -> None:
+        system, sizes = self.system, ((self.system.layout.size, None),) * 2
+        jacobian = PETSc.Mat().createPython(sizes, callbacks(system, "mult"), self._problem.comm)
+        jacobian.setUp()
+        self._unknowns, residual = jacobian.createVecs()
+        self.snes.setFunction(callbacks(system, "residual").residual, residual)
+        self.snes.setJacobian(callbacks(system, "linearise").linearise, jacobian, jacobian)
+        if (pc := self.snes.getKSP().getPC()).getType() == "python":
+            pc.setPythonContext(callbacks(system, "apply"))
+
+    def begin(self, feedback: Feedback) -> None:
+        before, self.steps = self.system.layout.count, 0
+        self.system.begin(feedback)
+        if self.system.layout.count != before:
+            self.snes.reset()
+            self.snes.setDM(PETSc.DMShell().create(self._problem.comm))  # it keeps the old sizes
+            self._connect()
+
+    def __call__(
+        self, start: np.ndarray, weight: float = 1.0, inertia: float = 0.0
+    ) -> np.ndarray | None:
+        """As `NewtonSystem.start_from` has them. Only the true equations are solved in full."""
+        system = self.system
+        system.refusal = None
+        try:
+            size = system.start_from(start, weight, inertia)
+        except ValueError as error:  # of the viscosity
+            system.refusal = error
+            return None
+        if inertia or weight < 1:
+            return self._iterate(_IN_PSEUDO_TIME if inertia else _ON_THE_WAY)
+        if (found := self._iterate(0.0)) is None:
+            return None
+        if size > HIDDEN * system.velocity_size(found) or system.feedback.law is not None:
+            # The start was far off, and its residual or viscosity has set too loose a tolerance.
+            system.start_from(found)
+            return self._iterate(0.0)
+        return found
+
+    @uninterrupted
+    def _iterate(self, loosest: float) -> np.ndarray | None:
+        self.system.failure = None
+        self._unknowns.zeroEntries()
+        rtol = self.snes.getTolerances()[0]
+        self.snes.setTolerances(rtol=max(rtol, loosest))
+        try:
+            quiet = np.errstate(over="ignore", invalid="ignore")
+            with self._options.inserted_options(), quiet:
+                self.snes.solve(None, self._unknowns)
+        except PETSc.Error as error:
+            raise ConvergenceError(
+                f"Newton's method stopped, and PETSc reports: {petsc_message(error)}. The flow is "
+                "as it was"
+            ) from error
+        finally:
+            self.snes.setTolerances(rtol=rtol)
+        self.steps += self.snes.getIterationNumber()
+        return self.system.unknowns(self._unknowns) if self.snes.getConvergedReason() > 0 else None
+
+    def error(self, reached: float) -> ValueError | ConvergenceError:
+        if self.system.refusal is not None:
+            return ValueError(f"on the way to a steady state, {self.system.refusal}")
+        feedback = self.system.feedback
+        number = "the Reynolds number"
+        if feedback.active or feedback.law:
+            number = "the Rayleigh number" if feedback.is_buoyant else "the nonlinear terms"
+        reasons, code = PETSc.SNES.ConvergedReason, self.snes.getConvergedReason()
+        prefix, krylov = self._options.options_prefix, self.snes.getKSP()
+        outcome = (
+            f"Newton's method stopped with {reason_name(reasons, code)}, and continuation got to "
+            f"{reached:.1%} of {number}."
+        )
+        if self.system.failure:
+            cause = f"A linear solve failed: in its preconditioner {self.system.failure}."
+        elif code == reasons.DIVERGED_LINEAR_SOLVE:
+            problem = self._problem
+            unsafe = problem.variant.method == "relaxed" and problem.modes.any_stretched
+            cause = (
+                f"A linear solve failed, with {ksp_outcome(krylov)}. The flow is as it was. "
+                + "Use method='auto' on these stretched cells. " * unsafe
+                + f"Watch with -{prefix}newton_ksp_monitor, or raise -{prefix}newton_ksp_max_it."
+            )
+        else:
+            return ConvergenceError(
+                f"{outcome} Its linear solves succeeded, so there may be no steady state on this "
+                f"mesh: refine it, or use TimeStepper. The flow is as it was. See "
+                f"-{prefix}snes_monitor"
+            )
+        return ConvergenceError(f"{outcome} {cause} A steady state may well exist")

@@ -1,0 +1,135 @@
+"""What scalars add to the choice of steps, and the sign that one of them blows up."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+from mpi4py import MPI
+
+from .._support.parallel import anywhere, largest, reduce, total
+from ..method.convection import VelocityLevel
+from ..method.problem import DiscreteProblem
+from ..method.scalars.data import ScalarData
+from ..method.scalars.equation import ScalarLevel, buoyant
+from ..method.scalars.transport import transport_tables
+from ..state.core import FlowCore
+
+# The schemes amplify a wave of frequency N by up to (N dt)⁴/4 a step, so it needs short ones.
+_STEPS_PER_RADIAN = 10
+_FAR_BEYOND = 100  # times what the maximum principle allows
+_IN_THE_RUN = 8  # samples of the data
+
+
+class BuoyancyRate:
+    """The counterpart of convection's spectral radius: that of waves, or of a creeping overturn."""
+
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self._problem = problem
+
+    @cached_property
+    def _to_gradient(self) -> np.ndarray:
+        """From the means on a cell's sides, as [cell, side, component]."""
+        geometry = self._problem.geometry
+        normals = geometry.side_normals().reshape(geometry.cells, geometry.dim + 1, geometry.dim)
+        return normals / geometry.volumes[:, None, None]
+
+    @cached_property
+    def depth(self) -> float:
+        """Viscosity damps every motion that is not much wider than this."""
+        problem, vertices = self._problem, self._problem.geometry.vertices
+        if not problem.boundary.encloses and problem.free_motions:
+            return np.inf
+        ends = [ends.max((0, 1), initial=-np.inf) for ends in (vertices, -vertices)]
+        return np.sort(reduce(problem.comm, np.array(ends), MPI.MAX).sum(0))[-2]
+
+    def _extremes(self, scalar: ScalarLevel) -> list[float]:
+        """N² = |b| |∇c| with the jumps, and the ends of the range of c."""
+        problem, facets, buoyancy = self._problem, self._problem.facets, scalar.data.buoyancy
+        assert buoyancy is not None
+        means = scalar.values @ transport_tables(problem.reference).trace_modes[:, 0].T
+        outside = facets.opposite(means.reshape(-1, 1)).reshape(means.shape)
+        boundary = problem.boundary
+        outside[boundary.cells, boundary.local] = boundary.of(means)
+        gradient = np.einsum("cs,csi->ci", (means + outside) / 2, self._to_gradient)
+        squares = buoyancy.sizes * np.sqrt(np.einsum("ci,ci->c", gradient, gradient))
+        highest, lowest = means.max(initial=-1e300), means.min(initial=1e300)
+        return [squares.max(initial=0), buoyancy.most * highest, -buoyancy.most * lowest]
+
+    def both(self, scalars: Sequence[ScalarLevel], least_viscosity: float) -> tuple[float, float]:
+        """Bounds on the frequency with no viscosity, and the rate with no inertia. Collective."""
+        extremes = np.array([self._extremes(scalar) for scalar in buoyant(scalars)])
+        square, *ends = reduce(self._problem.comm, extremes, MPI.MAX).sum(0)
+        if self.depth == np.inf:
+            return square**0.5, np.inf
+        return square**0.5, sum(ends) * self.depth / (10 * least_viscosity)
+
+    def __call__(self, level: VelocityLevel, least_viscosity: float) -> float:
+        frequency, creeping = self.both(level.scalars, least_viscosity)
+        return min(4 / 3 * _STEPS_PER_RADIAN * frequency, creeping)
+
+
+class MaximumPrinciple:
+    """A scalar stays within its initial and boundary values, but for what sources add."""
+
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self._problem, self._known = problem, dict[int, tuple[ScalarData, float, float]]()
+
+    def _of_data(self, index: int, data: ScalarData) -> tuple[float, float]:
+        """On this rank: the largest value, and the fastest gain."""
+        if (known := self._known.get(index)) is None or known[0] is not data:
+            problem, volumes = self._problem, self._problem.geometry.volumes
+            rates = np.abs(data.boundary.supplied).max(1) / volumes[problem.boundary.cells]
+            gain = factorial(problem.geometry.dim + 1) * rates.max(initial=0)
+            if data.source is not None:
+                gain += (np.abs(data.source).max(1) / volumes).max(initial=0)
+            known = self._known[index] = data, np.abs(data.boundary.given).max(initial=0), gain
+        return known[1:]
+
+    def bounds(self, level: VelocityLevel) -> list[float]:
+        """To start from. Collective."""
+        return [largest(self._problem.comm, transport.size) for transport in level.transports]
+
+    def after_step(
+        self, bounds: list[float], level: VelocityLevel, dt: float
+    ) -> tuple[list[float], str | None]:
+        """The new bounds, and the name of a scalar that is far beyond its own. Collective."""
+        rows = [
+            (transport.size, *self._of_data(index, scalar.data))
+            for index, (scalar, transport) in enumerate(zip(level.scalars, level.transports))
+        ]
+        if self._problem.comm.size > 1:
+            rows = reduce(self._problem.comm, np.array(rows), MPI.MAX).tolist()
+        new, broken = [], None
+        for scalar, bound, (size, value, gain) in zip(level.scalars, bounds, rows):
+            # Nothing unstable grows from zero, but a stage may have met data that the end has not.
+            new.append(max(bound or size, value) + dt * gain)
+            if not size < _FAR_BEYOND * new[-1] + 1e-300:
+                broken = scalar.equation.name
+        return new, broken
+
+
+def sizes_to_come(core: FlowCore, span: float) -> dict[str, float]:
+    """How large its data may make each scalar that is zero, in a run that long or in later ones."""
+    comm, start, sizes = core.problem.comm, core.now(), {}
+    volume = total(comm, core.problem.geometry.volumes.sum())
+    for scalar in core.state.level.scalars:
+        if not scalar.equation.data.fields or anywhere(comm, scalar.values.any()):
+            continue
+        samples = [0.0]
+        for share in (*np.arange(1, _IN_THE_RUN + 1) / _IN_THE_RUN, *2.0 ** np.arange(1, 9)):
+            try:
+                core.move_time(start + share * span)
+                data = scalar.equation.data.current()
+            except Exception:  # they need not be defined there; within the run, a step will tell
+                break
+            finally:
+                core.move_time(start)
+            gains = data.boundary.supplied, np.zeros((0, 1)) if data.source is None else data.source
+            gain = total(comm, sum(np.abs(rows[:, 0]).sum() for rows in gains)) / volume
+            given = largest(comm, np.abs(data.boundary.given).max(initial=0))
+            samples.append(given + gain * span)
+        if samples[-1] > 1.5 * max(samples[:-1], default=0):  # they grow without bound
+            del samples[_IN_THE_RUN + 1 :]
+        sizes[scalar.equation.name] = max(samples)
+    return sizes

@@ -1,0 +1,90 @@
+"""A stage of a time step, for the scalars."""
+
+from firedrake.petsc import PETSc
+
+from .._support.arrays import combination
+from ..linalg.options import SolverOptions
+from ..linalg.scalar_trace import ScalarTraceSolver
+from ..method.cell_system import CellSystem
+from ..method.convection import VelocityLevel
+from ..method.scalars.data import ScalarData
+from ..method.scalars.diffusion import Diffusion, ScalarLoads
+from ..method.scalars.equation import ScalarEquation, ScalarLevel
+from .schemes import Stage
+
+
+class _Solver:
+    """Solves σ M (c - past) + Diffusion(c) = data - transport."""
+
+    def __init__(self, equation: ScalarEquation, options: SolverOptions) -> None:
+        self._equation, self._operators = equation, equation.problem.scalar_operators
+        options = options.of_scalar(equation.name, steady=False)
+        self.condensed = ScalarTraceSolver(equation.problem, options)
+        self._prepared: tuple[Diffusion, float] | None = None
+        self._loads_are_for: tuple[ScalarData, float, float] | None = None
+
+    def _loads_for(self, data: ScalarData, inertia: float, offset: float) -> ScalarLoads:
+        """Factors if need be. The unknown is c less its offset, which thin cells would blur."""
+        terms = self._equation.diffusion(data)
+
+        def system(cells: slice) -> CellSystem:
+            diffusion = terms.system(cells)
+            diffusion.velocity += inertia * self._operators.mass(cells)
+            return diffusion
+
+        if self._prepared != (terms, inertia):
+            self._prepared = None
+            self.condensed.set_system(system, terms.unknowns)
+            self._prepared = terms, inertia
+        loads = terms.loads_above(data, offset)
+        loads.cells[...] -= inertia * offset * self._operators.integrals
+        return loads
+
+    def __call__(
+        self, stage: Stage, levels: list[VelocityLevel], index: int, inertia: float, is_timely: bool
+    ) -> ScalarLevel:
+        equation, data = self._equation, self._equation.data.current()
+        past = [(inertia * w, at.scalars[index].values) for w, at in zip(stage.mass, levels) if w]
+        carrying = [(w, at.transports[index]) for w, at in zip(stage.convection, levels) if w]
+        explicit = [(-w, transport.load) for w, transport in carrying]
+        offset = levels[-1].scalars[index].offset
+        if data.diffusivity:
+            if self._loads_are_for != (data, inertia, offset):
+                self._loads_are_for = None
+                self._loads = self._loads_for(data, inertia, offset)
+                self._loads_are_for = data, inertia, offset
+            explicit.append((1.0, self._loads.cells))
+            values = self.condensed.step(past, explicit, self._loads.sides, stage)
+            values[:, 0] += offset
+        else:
+            explicit.append((1.0, equation.diffusion(data).loads(data).cells))
+            values = combination(past) + self._operators.over_mass(combination(explicit))
+            values /= inertia
+        carried = [(w, transport.carried) for w, transport in carrying] if is_timely else []
+        return ScalarLevel(equation, values, data, offset, carried)
+
+
+class ScalarStages:
+    """Transport is explicit. So scalars go first, and the flow feels their new values."""
+
+    def __init__(self, options: SolverOptions) -> None:
+        self._options, self._solvers = options, list[_Solver]()
+
+    def follow(self, level: VelocityLevel) -> None:
+        """A flow may get scalars after its solver is made."""
+        for scalar in level.scalars[len(self._solvers) :]:
+            self._solvers.append(_Solver(scalar.equation, self._options))
+
+    def ksp(self, level: VelocityLevel, index: int) -> PETSc.KSP:
+        self.follow(level)
+        return self._solvers[index].condensed.ksp
+
+    def __call__(
+        self, stage: Stage, levels: list[VelocityLevel], inertia: float, is_timely: bool
+    ) -> tuple[ScalarLevel, ...]:
+        """`is_timely` if the stage's explicit terms stand for those at its own time."""
+        self.follow(levels[-1])
+        return tuple(
+            solve(stage, levels, index, inertia, is_timely)
+            for index, solve in enumerate(self._solvers)
+        )

@@ -1,0 +1,195 @@
+"""The ways to a steady state: from the flow's own, by continuation, and in pseudo-time."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from .._support.parallel import anywhere, reduce, total
+from ..linalg.options import SolverOptions
+from ..method.scalars.equation import ScalarLevel
+from ..method.stokes_terms import StokesTerms
+from ..state.balance import MomentumBalance
+from ..state.core import FlowCore
+from ..state.recovered import State
+from .feedback import Feedback, Values
+from .newton import HIDDEN, Newton
+from .scalar_limits import BuoyancyRate
+from .steady_scalars import SteadyScalars
+
+_SMALLEST_INCREMENT = 2**-8
+_EASY_PECLET = 30  # of the flow that buoyancy drives in the first stage
+_MOST_PSEUDO_STEPS = 300
+
+
+def with_passive_scalars(state: State, active: list[int], solvers: SteadyScalars) -> State:
+    level = state.level
+    scalars = tuple(
+        scalar if index in active else solvers[scalar](scalar, level.reconstructed)
+        for index, scalar in enumerate(level.scalars)
+    )
+    return replace(state, level=level.with_scalars(scalars)) if scalars else state
+
+
+class SteadySearch:
+    def __init__(self, core: FlowCore, options: SolverOptions, convects: bool) -> None:
+        """Unless it `convects`, the momentum equation is that of Stokes."""
+        self._core, self._problem = core, core.problem
+        self.newton, self.scalars = Newton(core.problem, options, convects), SteadyScalars(options)
+        self._system, self._rate = self.newton.system, BuoyancyRate(core.problem)
+
+    def solve(self) -> None:
+        core, system = self._core, self._system
+        core.fields.check_unchanged()
+        self.newton.begin(feedback := Feedback(core, self.scalars))
+        if feedback.fixed_terms is not None and not feedback.is_buoyant:
+            self.newton.linear.null_space.check_balance(*system.rows.loads[:2])
+        unknowns = self._from_the_state()
+        if unknowns is None:
+            unknowns = self._from_nothing()
+        velocity, values = system.layout.velocity(unknowns), system.layout.scalars(unknowns)
+        if feedback.fixed_terms is None or feedback.is_buoyant:
+            load, side_load, _ = system.rows.loads
+            self.newton.linear.null_space.check_balance(load + feedback.buoyancy(values), side_load)
+        terms = feedback.terms(velocity, values, 1.0)
+        state = system.rows.state(unknowns, terms, feedback.levels(values), system.convects)
+        core.set_state(with_passive_scalars(state, feedback.active, self.scalars))
+
+    def _from_the_state(self) -> np.ndarray | None:
+        state, system, comm = self._core.state, self._system, self._problem.comm
+        velocity, values = state.level.raw, system.feedback.values
+        is_moving = anywhere(comm, velocity.any())
+        if not is_moving and not anywhere(comm, any(own.any() for own in values)):
+            return None
+        balance = state.recovered if isinstance(state.recovered, MomentumBalance) else None
+        start = system.layout.pack(velocity, balance, values)
+        try:
+            is_hidden = system.start_from(start) > HIDDEN * system.velocity_size(start)
+        except ValueError:  # the state has no viscosity, which the solution may well have
+            return None
+        if is_hidden:
+            # Stokes flow has the large pressure that the start lacks, and that would make
+            # Newton's inexact steps throw the velocity away.
+            stokes = self._stokes(system.rows.stokes.terms, system.feedback.levels(values))
+            start = system.layout.pack(velocity, stokes, values)
+        if is_moving and (found := self.newton(start)) is not None:
+            return found
+        return self._evolved(start)
+
+    def _stokes(self, terms: StokesTerms, scalars: tuple[ScalarLevel, ...]) -> MomentumBalance:
+        linear = self.newton.linear
+        linear.prepare(terms, 0.0, self._system.use(terms).system)
+        self._system.forget_preconditioner()
+        with linear.relative_tolerance(1e-5):
+            return linear.solve(self._problem.data.current(), scalars=scalars)
+
+    def _carried(self, wind: np.ndarray | None) -> Values:
+        """The active scalars in that wind. With none, one that does not diffuse is uniform."""
+        feedback, values = self._system.feedback, []
+        for scalar in (feedback.scalars[index] for index in feedback.active):
+            if wind is not None or scalar.data.diffusivity:
+                calm = np.zeros(self._system.layout.cell_shape)
+                values.append(self.scalars[scalar](scalar, calm if wind is None else wind).values)
+            else:
+                given, is_given = scalar.data.boundary.given, scalar.equation.boundary.is_given
+                sums = [given[:, 0].sum(), is_given.sum()]
+                values.append(np.zeros(scalar.values.shape))
+                values[-1][:, 0] = np.divide(*reduce(self._problem.comm, sums, MPI.SUM))
+        feedback.centre(values)
+        return values
+
+    def _stokes_with_means(self, values: Values) -> tuple[StokesTerms, MomentumBalance]:
+        """The flow at the start of continuation, which feels only each scalar's mean."""
+        feedback, rest = self._system.feedback, np.zeros(self._system.layout.cell_shape)
+        terms = feedback.terms(rest, values, 0.0)
+        return terms, self._stokes(terms, feedback.levels(values, 0.0))
+
+    def _from_nothing(self) -> np.ndarray:
+        """It starts from Stokes flow, and the scalars that this carries."""
+        system, feedback = self._system, self._system.feedback
+        values = self._carried(None)
+        terms, stokes = self._stokes_with_means(values)
+        diffusivities = [feedback.scalars[index].data.diffusivity for index in feedback.active]
+        if 0 in diffusivities or self._peclet(stokes.solution.velocity, *diffusivities) > 1:
+            values = self._carried(stokes.level().reconstructed)
+            terms, stokes = self._stokes_with_means(values)
+        start, first = system.layout.pack(stokes.solution.velocity, stokes, values), 1.0
+        if feedback.is_buoyant:
+            driven = self._stokes(terms, feedback.levels(values))
+            change = system.layout.pack(driven.solution.velocity, driven, values) - start
+            inertial = [terms.viscosity_range[0]] * system.convects
+            peclet = self._peclet(system.layout.velocity(change), *diffusivities, *inertial)
+            first = _EASY_PECLET / max(peclet, _EASY_PECLET)
+            start += first * change
+        unknowns, reached = self._continued(start, first)
+        if reached < 1:
+            error = self.newton.error(reached)
+            if (evolved := self._evolved(unknowns)) is None:
+                raise error
+            return evolved
+        return unknowns
+
+    def _peclet(self, velocity: np.ndarray, *diffusivities: float) -> float:
+        problem, geometry = self._problem, self._problem.geometry
+        sums = [np.vdot(velocity, problem.mass(velocity)), geometry.volumes.sum()]
+        square, volume = reduce(problem.comm, sums, MPI.SUM)
+        length = min(self._rate.depth, volume ** (1 / geometry.dim))
+        least = min((each for each in diffusivities if each), default=np.inf)
+        return abs(square / volume) ** 0.5 * length / least
+
+    def _continued(self, unknowns: np.ndarray, increment: float) -> tuple[np.ndarray, float]:
+        """As far as it gets. Feedback spans many decades, and so takes larger strides."""
+        newton, feedback = self.newton, self._system.feedback
+        is_wide, reached, first = bool(feedback.active or feedback.law), 0.0, increment
+        while reached < 1:
+            weight = min(1.0, reached + increment)
+            if (found := newton(unknowns, weight)) is not None:
+                is_quick = newton.snes.getIterationNumber() <= 4
+                stride = increment / (reached or increment / 4) * (2 if is_quick else 1)
+                increment = weight * min(9, stride) if is_wide else increment * (1 + is_quick)
+                unknowns, reached = found, weight
+                continue
+            increment = (weight - reached) / (2 if not is_wide else 3 if reached else 10)
+            if increment < _SMALLEST_INCREMENT * ((reached or 1e-4 * first) if is_wide else 1):
+                break
+        return unknowns, reached
+
+    def _evolved(self, unknowns: np.ndarray) -> np.ndarray | None:
+        """By implicit steps that follow any growth, and so lead to a state that is stable."""
+        newton, system, feedback = self.newton, self._system, self._system.feedback
+        if not feedback.is_buoyant:
+            return None
+        scalars = feedback.levels(system.layout.scalars(unknowns))
+        frequency, rate = self._rate.both(scalars, system.rows.stokes.terms.viscosity_range[0])
+        rate = min(rate, frequency) if system.convects or np.isinf(rate) else rate
+        spread = self._spread(feedback.deviations(system.layout.scalars(unknowns)))
+        if not spread > 1e-10 * self._spread(system.layout.scalars(unknowns)) or not rate > 0:
+            return None
+        dt, last, fastest = 1 / rate, np.inf, 0.0
+        for _ in range(_MOST_PSEUDO_STEPS):
+            if (found := newton(unknowns, inertia=1 / dt)) is None:
+                if (dt := dt / 4) < 1e-3 / rate:
+                    return None
+                continue
+            steps = newton.snes.getIterationNumber()
+            change = self._spread(system.layout.scalars(found - unknowns))
+            unknowns, speed = found, change / dt
+            fastest = max(fastest, speed)
+            has_settled = speed < last / 2 and speed < 1e-2 * fastest and change < 0.05 * spread
+            if change < 1e-10 * spread or has_settled:
+                if (found := newton(unknowns)) is not None:
+                    return found
+                fastest = speed
+            growth = 1 - last / (speed or 1e-300)  # the rate of growth, times dt
+            factor = np.clip(0.6 / growth, 0.5, 2) if growth > 0 else 2.0
+            dt, last = dt * (factor if steps <= 3 else min(factor, 1.0)), speed
+        return None
+
+    def _spread(self, values: Values) -> float:
+        """The buoyancy of those scalars, in L²."""
+        feedback, mass = self._system.feedback, self._problem.scalar_operators.times_mass
+        squares = 0.0
+        for index, own in zip(feedback.active, values):
+            if (buoyancy := feedback.scalars[index].data.buoyancy) is not None:
+                squares += buoyancy.most**2 * np.vdot(own, mass(own))
+        return total(self._problem.comm, squares) ** 0.5

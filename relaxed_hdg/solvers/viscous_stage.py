@@ -1,0 +1,169 @@
+"""A stage's momentum equation when the viscosity is not the one that was factored.
+
+It is fully implicit. The difference goes to the right-hand side, and the stage is solved again
+until it settles, with Anderson's mixing. Extrapolating that difference would be cheaper, but SBDF3
+is then unstable as soon as the stress grows only half as fast as the shear.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import ConvergenceError
+from mpi4py import MPI
+
+from .._support.arrays import combination
+from .._support.parallel import largest, reduce, total
+from ..method.data import DataMoments
+from ..method.problem import DiscreteProblem
+from ..method.stokes_terms import StokesTerms
+from ..method.viscosity.field import ViscosityField
+from ..state.balance import MomentumBalance
+from .linear import LinearSolver
+
+_DEPTH = 10
+_MOST_ITERATIONS = 400
+_SLOW = 12  # iterations, after which new factors may help
+_PRICE = 150  # of a factorisation, in iterations
+
+
+class Viscosity(NamedTuple):
+    """As functions of the stage's velocity."""
+
+    field: Callable[[np.ndarray], ViscosityField]
+    to_factor: Callable[[np.ndarray], ViscosityField]
+    penalty: float
+
+
+class _Mixing:
+    """The combination of the last results whose changes cancel best."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self._past = comm, list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
+
+    def __call__(self, result: np.ndarray, change: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+        self._past = [*self._past, (result, change.ravel(), weighted.ravel())][-_DEPTH - 1 :]
+        if len(self._past) == 1:
+            return result
+        results, changes, tests = (np.diff(rows, axis=0) for rows in zip(*self._past))
+        sums = reduce(self._comm, np.vstack([changes @ tests.T, tests @ change.ravel()]), MPI.SUM)
+        scale = 1 / np.sqrt(np.maximum(np.abs(sums.diagonal()), 1e-300))
+        inverse = np.linalg.pinv(scale[:, None] * sums[:-1] * scale, 1e-12, hermitian=True)
+        return result - (scale * (inverse @ (scale * sums[-1]))) @ results
+
+
+class ViscousStages:
+    def __init__(self, problem: DiscreteProblem, linear: LinearSolver, tolerance: float) -> None:
+        self._problem, self._linear, self._tolerance = problem, linear, tolerance
+        self._shape = problem.geometry.cells, problem.reference.solenoidal
+        self._solutions: dict[Hashable, list[np.ndarray]] = {}
+        self._fewest, self._wasted = _MOST_ITERATIONS, 0  # iterations, with the present factors
+
+    def forget(self) -> None:
+        """The next stages do not follow from the last ones."""
+        self._solutions.clear()
+
+    def _split(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        velocity, traces = np.split(unknowns, [self._shape[0] * self._shape[1]])
+        return velocity.reshape(self._shape), traces.reshape(self._problem.unknowns.used.shape)
+
+    def _factor(self, field: ViscosityField, penalty: float, inertia: float) -> StokesTerms:
+        self._linear.prepare(terms := StokesTerms(self._problem, field, penalty), inertia)
+        self._fewest, self._wasted = _MOST_ITERATIONS, 0
+        return terms
+
+    def _drift(self, field: ViscosityField, base: StokesTerms) -> float:
+        """The largest ratio between the two."""
+        assert base.field is not None
+        ratios = field.values / base.field.values
+        return largest(self._problem.comm, np.maximum(ratios, 1 / ratios).max(initial=1))
+
+    def _base(self, viscosity: Viscosity, velocity: np.ndarray, inertia: float) -> StokesTerms:
+        """Those that are factored, anew if that pays."""
+        base, factored_inertia = self._linear.prepared or (None, None)
+        if base and base.field and (base.penalty, factored_inertia) == (viscosity.penalty, inertia):
+            if self._wasted < _PRICE:
+                return base
+            self._wasted = 0
+            if self._drift(viscosity.to_factor(velocity), base) < 1.1:
+                return base
+        return self._factor(viscosity.to_factor(velocity), viscosity.penalty, inertia)
+
+    def __call__(
+        self,
+        viscosity: Viscosity,
+        inertia: float,
+        data: DataMoments,
+        latest: np.ndarray,
+        stage: Hashable,
+        solve: Callable[..., MomentumBalance],
+    ) -> MomentumBalance:
+        """`solve` takes the `remainder`, and `latest` is a velocity near the solution.
+
+        A `stage` starts from its solutions in the last steps.
+        """
+        base, past = self._base(viscosity, latest, inertia), self._solutions.get(stage, [])
+        if past:
+            guess = combination(list(zip([(1,), (-1, 2), (1, -3, 3)][len(past) - 1], past)))
+        else:
+            balance = solve()
+            if viscosity.field(balance.solution.velocity) is base.field:
+                return balance
+            guess = _joined(balance)
+        balance = self._iterate(viscosity, base, inertia, data, guess, solve)
+        if stage is not None:
+            self._solutions[stage] = [*past, _joined(balance)][-3:]
+        return balance
+
+    def _iterate(
+        self,
+        viscosity: Viscosity,
+        base: StokesTerms,
+        inertia: float,
+        data: DataMoments,
+        unknowns: np.ndarray,
+        solve: Callable[..., MomentumBalance],
+    ) -> MomentumBalance:
+        problem, comm = self._problem, self._problem.comm
+        mixing, errors, best = _Mixing(comm), list[float](), unknowns
+        for iteration in range(1, _MOST_ITERATIONS):
+            velocity, traces = self._split(unknowns)
+            field, traces = viscosity.field(velocity), traces.copy()
+            traces[problem.boundary.sides] += base.loads(data).fixed
+            balance = solve(base.remainder(field, velocity, traces))
+            new = balance.solution.velocity
+            weighted = problem.mass(change := new - velocity)
+            if not errors:
+                size = total(comm, np.vdot(new, problem.mass(new)))
+            errors.append(error := abs(total(comm, np.vdot(change, weighted)) / (size or 1)) ** 0.5)
+            stalls = len(errors) > 5 and min(errors[-4:]) > min(errors[:-4]) / 1.5
+            if not error > self._tolerance or (stalls and self._is_noise(error, size, base)):
+                self._fewest = min(self._fewest, iteration)
+                self._wasted += iteration - self._fewest
+                return replace(balance, terms=StokesTerms(problem, field, base.penalty, base))
+            best = unknowns if error == min(errors) else best
+            unknowns = mixing(_joined(balance), change, weighted)
+            if len(errors) % _SLOW == 0 or error > 100 * errors[0]:
+                wanted = viscosity.to_factor(self._split(best)[0])
+                if self._drift(wanted, base) > 1.5:
+                    base = self._factor(wanted, base.penalty, inertia)
+                    mixing, errors, unknowns = _Mixing(comm), [], best
+        raise ConvergenceError(
+            f"the viscosity did not settle within a step: the velocity still changed by {error:.0e}"
+            ". The flow is as it was. Take shorter steps, and check that the stress rises with the "
+            "shear rate"
+        )
+
+    def _is_noise(self, error: float, size: float, base: StokesTerms) -> bool:
+        """What round-off, or an iterative solver, leaves. At rest that is all there is."""
+        if error < 1e3 * self._tolerance:
+            return True
+        geometry, comm = self._problem.geometry, self._problem.comm
+        volume = total(comm, geometry.volumes.sum())
+        reynolds = error * (size / volume) ** 0.5 * volume ** (1 / geometry.dim)
+        return reynolds < 1e-8 * base.viscosity_range[0]
+
+
+def _joined(balance: MomentumBalance) -> np.ndarray:
+    return np.concatenate([balance.solution.velocity.ravel(), balance.solution.traces.ravel()])
