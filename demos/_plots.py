@@ -13,11 +13,11 @@ from relaxed_hdg import Flow
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#555555")
 
 
-def sample(flow: Flow) -> np.ndarray | None:
-    """(x, y, u, v) on a lattice in each cell, as [cell, point, 4], on rank 0."""
-    degree = max(flow.degree, 2)
-    space = VectorFunctionSpace(flow.mesh, "DG", degree, dim=4, variant="equispaced")
-    values = Function(space).interpolate(as_vector([*SpatialCoordinate(flow.mesh), *flow.velocity]))
+def sample(flow: Flow, *scalars: Function) -> np.ndarray | None:
+    """x, y, u, v and any scalars on a lattice in each cell, as [cell, point, field], on rank 0."""
+    degree, fields = max(flow.degree, 2), [*SpatialCoordinate(flow.mesh), *flow.velocity, *scalars]
+    space = VectorFunctionSpace(flow.mesh, "DG", degree, dim=len(fields), variant="equispaced")
+    values = Function(space).interpolate(as_vector(fields))
     parts = COMM_WORLD.gather(values.dat.data_ro[space.cell_node_map().values])
     return parts and np.concatenate(parts)
 
@@ -44,6 +44,15 @@ def draw_speed(axes: Any, samples: np.ndarray) -> None:
     image = axes.tripcolor(triangulation(samples), speed, shading="gouraud", cmap="viridis")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.02, 1)), label="speed")
     axes.set(aspect="equal", xlabel="x", ylabel="y")
+    axes.margins(0)
+
+
+def draw_temperature(axes: Any, samples: np.ndarray, title: str) -> None:
+    """The first scalar, from 0 to 1, with its contours."""
+    cells, values, levels = triangulation(samples), samples[..., 4].ravel(), np.linspace(0, 1, 21)
+    axes.tripcolor(cells, values, shading="gouraud", cmap="RdBu_r", vmin=0, vmax=1)
+    axes.tricontour(cells, values, levels[1:-1], colors="k", linewidths=0.3)
+    axes.set(aspect="equal", title=title, xticks=[], yticks=[])
     axes.margins(0)
 
 

@@ -85,6 +85,15 @@ AIRFOIL = {
     10: {"Kouser, from a plot": {"drag": 0.165, "lift": 0.414}},
 }
 
+# The Nusselt number of the heated cavity at Pr = 0.71, by Rayleigh number (Hortmann; Le Quéré).
+HEATED_CAVITY = {1e4: 2.24475, 1e5: 4.52164, 1e6: 8.8252, 1e7: 16.523}
+
+# Between no-slip plates.
+ONSET = {"rayleigh": 1707.762, "wavenumber": 3.117}
+
+# Blankenbach et al., by case: the fall of the viscosity, the Nusselt number, and the rms speed.
+BLANKENBACH = {"1a": (1, 4.884409, 42.864947), "2a": (1000, 10.066, 480.4334)}
+
 # -dE/dt of the vortex at Re = 1600, from the High-Order CFD Workshop's spectral run on 512³ points.
 TAYLOR_GREEN = {
     "rates": {2: 7.07564e-4, 3: 1.126517e-3, 4: 2.066236e-3, 5: 4.127097e-3},

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
+from typing import Any
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 # name: degree, refinements of the channel or cubes along the box, dt, steps
@@ -45,7 +46,24 @@ def resident_mb() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
 
 
-def measure(case: str, steps: int | None) -> None:
+def add_physics(flow: Any, kind: str, is_vortex: bool) -> None:
+    from firedrake import SpatialCoordinate, cos
+
+    from relaxed_hdg import Flux, Scalar, Value
+
+    viscosity, x = flow.viscosity, SpatialCoordinate(flow.mesh)
+    if kind == "carreau":
+        flow.viscosity = lambda rate: viscosity * (1 + 3 * (1 + (0.1 * rate) ** 2) ** -0.3)
+        return
+    walls = {} if is_vortex else {"inlet": Value(0), "cylinder": Value(1)}
+    walls["on_boundary"] = Flux(0)
+    up = [0] * (len(x) - 1) + [1] if kind == "buoyant" else None
+    heat = Scalar(flow, "heat", diffusivity=viscosity / 0.71, boundaries=walls, buoyancy=up)
+    if is_vortex:
+        heat.set(cos(x[2]))
+
+
+def measure(case: str, steps: int | None, physics: str | None) -> None:
     """One side of a pair. It runs in a process of its own, as the others do."""
     import firedrake
 
@@ -57,13 +75,16 @@ def measure(case: str, steps: int | None) -> None:
         from _vortex import vortex_flow
 
         flow = vortex_flow(size, degree, "iterative")
-        stepper = TimeStepper(flow, dt=dt, scheme="sbdf2", solver_parameters="iterative")
     else:
         from _channel import channel_flow, channel_mesh, coefficients
 
-        flow = channel_flow(channel_mesh(degree, refine=size), degree)
+        settings = {"stress": "symmetric"} if physics == "carreau" else {}
+        flow = channel_flow(channel_mesh(degree, refine=size), degree, **settings)
         StokesSolver(flow).solve()
-        stepper = TimeStepper(flow, dt=dt, scheme="sbdf2")
+    if physics:
+        add_physics(flow, physics, is_vortex)
+    solver = "iterative" if is_vortex else "direct"
+    stepper = TimeStepper(flow, dt=dt, scheme="sbdf2", solver_parameters=solver)
     stepper.advance()
     drags, iterations = [] if is_vortex else [coefficients(flow)[0]] * steps, 0
     memory, comm = resident_mb(), flow.mesh.comm
@@ -106,9 +127,10 @@ def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Calla
     degree, size, dt, steps = CASES[case]
     steps = flags.steps or steps
 
-    def ours(cores: int = flags.cores, **environment: str) -> dict:
+    def ours(cores: int = flags.cores, physics: str = "", **environment: str) -> dict:
         launcher = ["mpiexec", "-n", str(cores)] if cores > 1 else []
         command = [*launcher, sys.executable, __file__, "--measure", case, "--steps", str(steps)]
+        command += ["--physics", physics] * bool(physics)
         return timed(command, sys.executable, **environment)
 
     found: dict[str, Callable[[], dict]] = {"ours": ours}
@@ -124,6 +146,8 @@ def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Calla
         blas = {"avx2": "Haswell", "128": "Nehalem"}[name]
         narrower = {"RELAXED_HDG_INSTRUCTIONS": name, "OPENBLAS_CORETYPE": blas}
         found[name] = lambda narrower=narrower: ours(**narrower)
+    for name in flags.physics:
+        found[name] = lambda name=name: ours(physics=name)
     if flags.one_rank:
         found["one rank"] = lambda: ours(1)
     return found
@@ -165,6 +189,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "--instructions", nargs="+", choices=("avx2", "128"), default=[], help="to compare with"
     )
+    parser.add_argument(
+        "--physics",
+        nargs="+",
+        choices=("passive", "buoyant", "carreau"),
+        default=[],
+        help="to compare with: one scalar, or for the cylinder a viscosity that thins",
+    )
     parser.add_argument("--one-rank", action="store_true", help="to compare --cores with")
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=["k4", "k2", "k6", "large", "whole"]
@@ -177,7 +208,7 @@ if __name__ == "__main__":
     )
     arguments, rest = parser.parse_known_args([a for a in sys.argv[1:] if not a.startswith("-hdg")])
     if arguments.measure:
-        measure(arguments.measure, arguments.steps)
+        measure(arguments.measure, arguments.steps, next(iter(arguments.physics), None))
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     else:

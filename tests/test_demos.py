@@ -8,15 +8,17 @@ import airfoil
 import cavity
 import cylinder
 import cylinder_3d
+import heated_cavity
 import kovasznay
 import lattice_flow
 import numpy as np
 import own_mesh
 import pytest
+import rayleigh_benard
 import reconstruction_norm
 import taylor_green
 from _channel import shedding
-from _published import CAVITY, CYLINDER, KOVASZNAY
+from _published import BLANKENBACH, CAVITY, CYLINDER, HEATED_CAVITY, KOVASZNAY, ONSET
 from firedrake import SpatialCoordinate, as_vector
 from support import CHECKOUT, gmsh_model
 
@@ -137,6 +139,20 @@ def test_the_vortex_starts_with_its_exact_dissipation(tmp_path):
     """That is ν times the mean square of the vorticity, which is 3/4."""
     found = taylor_green.main(cells=4, until=0.2, output=tmp_path)
     assert found["initial rate"] == pytest.approx(0.75 / 1600, rel=0.02)
+
+
+def test_the_heated_cavity(tmp_path):
+    found = heated_cavity.main([1e4, 3e4], degree=4, cells=6, output=tmp_path)
+    assert found[1e4] == pytest.approx(HEATED_CAVITY[1e4], rel=1e-4) and 3 < found[3e4] < 3.3
+    assert (tmp_path / "heated_cavity.png").exists()
+
+
+def test_rayleigh_benard(tmp_path):
+    found = rayleigh_benard.main(["onset", "2a"], cells=10, output=tmp_path)
+    assert found["Ra at onset"] == pytest.approx(ONSET["rayleigh"], rel=1e-3)
+    cell = found["2a: Nu"], found["2a: rms speed"]
+    assert cell == pytest.approx(BLANKENBACH["2a"][1:], rel=1e-3)
+    assert (tmp_path / "rayleigh_benard.png").exists()
 
 
 def test_own_mesh_runs_and_resumes(tmp_path, capsys):
