@@ -80,12 +80,14 @@ def main(
     cells: int = 12,
     degree: int = 3,
     until: float = 10.0,
-    cfl: float = 2.0,
+    cfl: float | None = None,
     solver: str = "iterative",
     output: Path = Path("output"),
 ) -> dict[Any, float]:
     if not until > 0:
         raise ValueError("--until must be positive")
+    if cfl is None:
+        cfl = 2.0 if degree <= 3 else 1.25  # 2 is unstable at k = 5
     flow = vortex_flow(cells, degree, solver)
     _cli.say(f"{COMM_WORLD.allreduce(flow.mesh.cell_set.size)} cells, k = {degree}")
     stepper = TimeStepper(flow, cfl=cfl, max_dt=until / 4, solver_parameters=solver)
@@ -116,5 +118,5 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, default=12, help="cubes along a side (12)")
     parser.add_argument("--degree", type=int, default=3)
     parser.add_argument("--until", type=float, default=10.0, help="end time (10)")
-    parser.add_argument("--cfl", type=float, default=2.0)
+    parser.add_argument("--cfl", type=float, help="2, and 1.25 above degree 3")
     _cli.run(main, parser)
