@@ -1,7 +1,7 @@
 """Static condensation of a `CellSystem` onto the multipliers and the facet velocities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +16,12 @@ from ..method.problem import DiscreteProblem
 from ..method.stokes_terms import StokesTerms
 from .block_ldl import BlockLDL
 from .matrices import set_preconditioner
-from .numbering import Numbering
+from .numbering import Chunks, Numbering
 from .trace_ksp import TraceKSP
 
 CONDENSE = PETSc.Log.Event("HDGCondense")
 ELIMINATE = PETSc.Log.Event("HDGEliminate")
 SUBSTITUTE = PETSc.Log.Event("HDGBackSubstitute")
-
-Chunks = Iterable[tuple[slice, np.ndarray]]  # a few cells, and their matrices
 
 
 @dataclass(frozen=True)
@@ -116,11 +114,10 @@ class Condensation(ABC):
             )
 
     def _unit_diagonal(
-        self, chunks: Chunks, fixed: np.ndarray, floor: np.ndarray | float = 0.0
+        self, diagonals: np.ndarray, fixed: np.ndarray, floor: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """The scale [owned facet, unknown] that makes pivots independent of the units and of ν."""
-        diagonal = np.concatenate([np.einsum("cii->ci", matrices).copy() for _, matrices in chunks])
-        diagonal = self._facets.sum(diagonal.reshape(self._facets.sides, fixed.shape[1]) + floor)
+        diagonal = self._facets.sum(diagonals.reshape(self._facets.sides, fixed.shape[1]) + floor)
         return ~fixed / np.sqrt(np.abs(diagonal) + (diagonal == 0))
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
@@ -155,7 +152,8 @@ class MultiplierCondensation(Condensation):
 
             source = observed if self._is_symmetric_stress else systems
             chunks = list(self._condense(source, fixed.shape[1], term_sizes.symmetric))
-            self._scale = self._unit_diagonal(chunks, fixed, floor)
+            diagonals = np.concatenate([np.einsum("cii->ci", matrices) for _, matrices in chunks])
+            self._scale = self._unit_diagonal(diagonals, fixed, floor)
             scale = self._by_cell(self._scale)
             for cells, matrices in chunks:
                 matrices *= scale[cells, :, None]

@@ -6,15 +6,15 @@ own that is solved directly, and "high" is a velocity block that a sweep can han
 stretched cells the modes are too strongly coupled to be parted, and all are "low".
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
+from ..kernels.cell_blocks import CellBlocks
 from ..method.problem import DiscreteProblem
-from .condensation import Chunks
+from .condensation import TermSizes
 from .flux_condensation import FluxCondensation
-from .numbering import Numbering
+from .numbering import Chunks, Numbering, assemble_blocks
 from .trace_ksp import TraceKSP
 
 # Of each component. In 2D the linear ones halve the iterations, and in 3D they do not pay.
@@ -31,10 +31,38 @@ class DegreeSplitCondensation(FluxCondensation):
         super().__init__(problem, trace, used)
         self._in_layer = problem.modes.beside_stretched
         self._nest: PETSc.Mat = None
+        facets = problem.facets
+        self._cells, self._local = np.divmod(facets.owners, facets.per_cell)  # of the owners
+        entries = np.ones(facets.owned), (self._cells, np.arange(facets.owned))
+        self._to_cells = sparse.csr_array(entries, (facets.cells, facets.owned))
 
-    def _matrix(
-        self, matrices: Callable[[], Chunks], fixed: np.ndarray, pinned: np.ndarray
-    ) -> PETSc.Mat:
+    def _kept(self, chunks: Chunks, size: int, term_sizes: TermSizes) -> Chunks:
+        """Only the rows and columns of the owners' fluxes, which take a third of the memory."""
+        modes, sides = self._unknowns.modes, self._cell.sides
+        shape = self._facets.owned, modes, size
+        self._rows, self._columns = (CellBlocks(shape, self._comm) for _ in range(2))
+        for cells, matrices in chunks:
+            own = slice(*np.searchsorted(self._cells, [cells.start, cells.stop]).tolist())
+            for kept, whole in ((self._rows, matrices), (self._columns, matrices.mT)):
+                by_side = whole.reshape(len(whole), sides, size // sides, size)
+                kept[own] = by_side[self._cells[own] - cells.start, self._local[own], :modes]
+            yield cells, matrices
+        self._check()
+
+    def _reaction(self, given: np.ndarray) -> np.ndarray:
+        fluxes = np.ascontiguousarray(given[self._facets.owners, : self._unknowns.modes])
+        return (self._to_cells @ self._columns.transposed(fluxes)).reshape(given.shape)
+
+    def _multipliers(
+        self, rows: np.ndarray, traces: np.ndarray, pressure: np.ndarray
+    ) -> np.ndarray:
+        facets = self._facets
+        by_cell = traces.reshape(facets.cells, facets.per_cell * traces.shape[1])
+        owned = rows[facets.owners, : self._unknowns.modes] - self._rows(by_cell[self._cells])
+        owned[:, 0] += pressure[self._cells]
+        return facets.spread(owned)
+
+    def _matrix(self, matrices: Chunks, fixed: np.ndarray, pinned: np.ndarray) -> PETSc.Mat:
         if self._nest is None:
             modes, used, dim = self._unknowns.modes, self._unknowns.used, self._cell.dim
             unknown = np.arange(used.shape[1])
@@ -43,11 +71,9 @@ class DegreeSplitCondensation(FluxCondensation):
                 is_low[first : first + _LOW_MODES[dim]] = True
             is_low = is_low | self._in_layer[:, None]
             self._high = Numbering(self._facets, used & ~is_low)
+            self._high.store_by_blocks()
             self._low = Numbering(self._facets, used & is_low, has_pressures=True)
-        parts = self._high, self._low
-        blocks = [
-            [one.assemble(matrices(), fixed, pinned, other) for other in parts] for one in parts
-        ]
+        blocks = assemble_blocks((self._high, self._low), matrices, fixed, pinned)
         if self._nest is None:
             self._nest = PETSc.Mat().createNest(blocks, comm=self._comm)
             self._nest.setVecType("standard")

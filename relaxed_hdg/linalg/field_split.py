@@ -15,6 +15,7 @@ from .condensation import TermSizes
 from .facet_basis import FacetBasis, side_blocks, transformed
 from .flux_condensation import FluxCondensation
 from .matrices import set_preconditioner, set_unreachable
+from .numbering import Chunks
 from .pressure_schur import PressureSchur
 from .trace_ksp import TraceKSP
 from .two_levels import TwoLevels
@@ -39,10 +40,8 @@ class SplitCondensation(FluxCondensation):
                 "by a per cent or more, though not the velocity. Use the direct solver for it",
             )
 
-    def _assemble(self, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
-        own = np.concatenate(
-            [side_blocks(whole, self._cell.sides).copy() for _, whole in self._cell_matrices()]
-        )
+    def _assemble(self, chunks: Chunks, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
+        own = np.concatenate([side_blocks(whole, self._cell.sides).copy() for _, whole in chunks])
         self._basis = FacetBasis(self._facets, self.numbering, own, fixed)
         del own
         if term_sizes.viscosity:
@@ -51,7 +50,9 @@ class SplitCondensation(FluxCondensation):
             self._levels.update(self._basis.coefficients(np.pad(traces, further)))
         self._pressure_scale = self._pressure_pc.update(term_sizes)
         self._softness = self._softness_of_rows(term_sizes)
-        matrices = transformed(self._with_pressures(), self._basis.by_side())
+        stored = ((cells, self._schur[cells]) for cells in self._chunks())
+        matrices = self._with_pressures(stored, self._pressure_scale)
+        matrices = transformed(matrices, self._basis.by_side())
         matrix = self.numbering.assemble(matrices, fixed)
         if self._encloses:
             set_unreachable(matrix, 1 / self._pressure_scale)

@@ -6,7 +6,7 @@ eliminates only functions that cannot cross its conforming sides, and these stay
 however thin it is.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import cache
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..method.cell_system import CellSystem, Systems, facet_rows
 from ..method.modes import FacetUnknowns
 from ..method.problem import DiscreteProblem
 from ..method.reference_cell import ReferenceCell
-from .condensation import CONDENSE, ELIMINATE, SUBSTITUTE, Chunks, Condensation, Solution, TermSizes
+from .condensation import CONDENSE, ELIMINATE, SUBSTITUTE, Condensation, Solution, TermSizes
+from .numbering import Chunks
 from .trace_ksp import TraceKSP
 
 
@@ -54,11 +55,8 @@ class FluxCondensation(Condensation):
             self._choose_functions()
             size = facets.per_cell * fixed.shape[1]
             self._allocate(self._private.shape[1], size, term_sizes.symmetric)
-            self._schur = self._blocks(size, size, term_sizes.symmetric)
-            for cells in self._chunks():
-                self._schur[cells] = self._condense(systems(cells), cells)
-            self._check()
-            matrix = self._assemble(fixed, term_sizes)
+            chunks = ((cells, self._condense(systems(cells), cells)) for cells in self._chunks())
+            matrix = self._assemble(self._kept(chunks, size, term_sizes), fixed, term_sizes)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, term_sizes.symmetric)
         self._given: tuple[np.ndarray, np.ndarray] | None = None
         self._trace.set_matrix(matrix, self._configure)
@@ -109,30 +107,52 @@ class FluxCondensation(Condensation):
         system.add_facet_terms(matrices)
         return matrices
 
-    def _cell_matrices(self) -> Chunks:
-        return ((cells, self._schur[cells]) for cells in self._chunks())
+    def _kept(self, chunks: Chunks, size: int, term_sizes: TermSizes) -> Chunks:
+        """Passes the cells' matrices on, and stores what the next two need of them."""
+        self._schur = self._blocks(size, size, term_sizes.symmetric)
+        for cells, matrices in chunks:
+            self._schur[cells] = matrices
+            yield cells, self._schur[cells]
+        self._check()
 
-    def _assemble(self, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
+    def _reaction(self, given: np.ndarray) -> np.ndarray:
+        """The cells' matrices times fluxes on the owners' sides, as [side, facet unknown]."""
+        return self._schur(given).reshape(given.shape)
+
+    def _multipliers(
+        self, rows: np.ndarray, traces: np.ndarray, pressure: np.ndarray
+    ) -> np.ndarray:
+        """λ as [side, mode], from the loads, (ū, û) and the cells' pressures. Collective."""
+        rest = rows - self._schur(traces).reshape(rows.shape)
+        multipliers = self._outward * rest[:, : self._unknowns.modes]
+        multipliers[:, 0] += np.repeat(pressure, self._facets.per_cell)
+        return multipliers
+
+    def _assemble(self, chunks: Chunks, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
         """With a unit diagonal, and rows of unit length for the pressures."""
-        self._scale = self._unit_diagonal(self._cell_matrices(), fixed)
-        scale = self._by_cell(self._scale)
-        lengths = np.linalg.norm(scale[:, :: fixed.shape[1]], axis=1)
-        pinned = (lengths == 0) | self._pinned_cell()
-        self._pressure_scale = ~pinned / (lengths + pinned)
-        scale = np.column_stack([scale, np.ones(len(scale))])
+        free, width = self._by_cell(1.0 * ~fixed), fixed.shape[1]
+        pinned = ~free[:, ::width].any(1) | self._pinned_cell()
+        diagonals, free = np.empty(free.shape), np.column_stack([free, np.ones(len(free))])
 
-        def scaled() -> Chunks:
-            for cells, matrices in self._with_pressures():
-                matrices *= scale[cells, :, None]
-                matrices *= scale[cells, None, :]
+        def masked() -> Chunks:
+            for cells, matrices in self._with_pressures(chunks, 1.0 * ~pinned):
+                diagonals[cells] = np.einsum("cii->ci", matrices)[:, :-1]
+                matrices *= free[cells, :, None]
+                matrices *= free[cells, None, :]
                 yield cells, matrices
 
-        return self._matrix(scaled, fixed, pinned)
+        matrix = self._matrix(masked(), fixed, pinned)
+        self._scale = self._unit_diagonal(diagonals, fixed)
+        lengths = np.linalg.norm(self._by_cell(self._scale)[:, ::width], axis=1)
+        self._pressure_scale = ~pinned / (lengths + pinned)
+        scale = self._scaled(np.ones(fixed.shape), np.ones(len(free)))
+        factors = matrix.createVecLeft()
+        factors.array_w[:] = scale + (scale == 0)
+        matrix.diagonalScale(factors, factors.copy())  # a nest takes no vector twice
+        return matrix
 
-    def _matrix(
-        self, matrices: Callable[[], Chunks], fixed: np.ndarray, pinned: np.ndarray
-    ) -> PETSc.Mat:
-        return self.numbering.assemble(matrices(), fixed, pinned)
+    def _matrix(self, matrices: Chunks, fixed: np.ndarray, pinned: np.ndarray) -> PETSc.Mat:
+        return self.numbering.assemble(matrices, fixed, pinned)
 
     def _pinned_cell(self) -> np.ndarray:
         """In a closed domain, the largest. It fixes the pressure level and takes the round-off."""
@@ -141,12 +161,12 @@ class FluxCondensation(Condensation):
         count = int(pinned.sum())
         return pinned & (self._comm.scan(count) - count + np.cumsum(pinned) == 1)
 
-    def _with_pressures(self) -> Chunks:
-        """In a last row and column, which are already scaled."""
+    def _with_pressures(self, chunks: Chunks, scale: np.ndarray) -> Chunks:
+        """In a last row and column, with that scale for each cell."""
         outward, width = self._outward.reshape(-1, self._cell.sides), self._unknowns.used.shape[1]
-        for cells, matrices in self._cell_matrices():
+        for cells, matrices in chunks:
             whole = np.pad(matrices, ((0, 0), (0, 1), (0, 1)))
-            divergence = -outward[cells] * self._pressure_scale[cells, None]
+            divergence = -outward[cells] * scale[cells, None]
             whole[:, -1, :-1:width] = whole[:, :-1:width, -1] = divergence
             yield cells, whole
 
@@ -164,7 +184,7 @@ class FluxCondensation(Condensation):
         given = np.zeros(side_load.shape)
         given[:, : self._unknowns.modes] = self._outward * side_load[:, : self._unknowns.modes]
         if self._given is None or not np.array_equal(given, self._given[0]):
-            self._given = given, self._schur(given).reshape(given.shape)
+            self._given = given, self._reaction(given)
         return self._given
 
     def _with_size(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
@@ -196,9 +216,7 @@ class FluxCondensation(Condensation):
             velocity = shared @ self._shared[:free].T
             velocity += private @ self._private[:free].T
 
-            rows -= self._schur(traces).reshape(rows.shape)
-            traces[:, :modes] = self._outward * rows[:, :modes]
             pressure = self._pressure_scale * unknowns[self.numbering.facet_rows :]
-            traces[:, 0] += np.repeat(pressure, facets.per_cell)
+            traces[:, :modes] = self._multipliers(rows, traces, pressure)
             traces[self._unknowns.fixed] = 0
         return Solution(velocity, traces)

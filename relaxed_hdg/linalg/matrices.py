@@ -15,14 +15,16 @@ def empty_matrix(
     sizes: tuple[int, int],
     row_length: int | np.ndarray,
     block_sizes: tuple[int, int] = (1, 1),
+    by_blocks: bool = False,
 ) -> PETSc.Mat:
     """`sizes` are this rank's, and `row_length` bounds the entries of its rows. Collective."""
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes(((sizes[0], None), (sizes[1], None)), bsize=block_sizes)
-    matrix.setType("aij")
+    matrix.setType("baij" if by_blocks else "aij")
     lengths = np.broadcast_to(row_length, sizes[0])
     bounds = sizes[1], comm.allreduce(sizes[1]) - sizes[1]
-    room = tuple(np.minimum(lengths, bound).astype(PETSc.IntType) for bound in bounds)
+    step = block_sizes[0] if by_blocks else 1
+    room = tuple((lengths[::step].clip(0, most) // step).astype(PETSc.IntType) for most in bounds)
     matrix.setPreallocationNNZ(room if sizes[0] else (0, 0))
     return matrix
 

@@ -1,13 +1,16 @@
 """The rows of a trace system: on each rank its facets' unknowns, and then any cell pressures."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain, product
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._support.parallel import anywhere
+from .._support.parallel import anywhere, largest
 from ..mesh.facets import Facets
 from .matrices import add_blocks, add_identity, empty_matrix
+
+Chunks = Iterable[tuple[slice, np.ndarray]]  # a few cells, and their matrices
 
 
 class Numbering:
@@ -26,6 +29,7 @@ class Numbering:
         self.by_cell = facets.spread(self.owned).astype(PETSc.IntType)
         self.by_cell = self.by_cell.reshape(facets.cells, facets.per_cell * used.shape[1])
         self._matrices: dict[int, PETSc.Mat] = {}
+        self._by_blocks = False
 
     def numbers(self, used: np.ndarray) -> bool:
         """Whether it numbers just these unknowns. Collective."""
@@ -43,12 +47,19 @@ class Numbering:
         values[self._places] = rows[: self.facet_rows]
         return values.reshape(self._used.shape)
 
-    def indices_of(self, count: int) -> np.ndarray:
+    def indices(self, cells: slice, count: int) -> np.ndarray:
         """Of the rows of the cells' matrices of that size, whose last may be the pressure's."""
-        if count == self.by_cell.shape[1]:
-            return self.by_cell
-        pressures = np.full(self._facets.cells, -1) if self.pressures is None else self.pressures
-        return np.column_stack([self.by_cell, pressures])
+        own = self.by_cell[cells]
+        if count == own.shape[1]:
+            return own
+        pressures = np.full(len(own), -1) if self.pressures is None else self.pressures[cells]
+        return np.column_stack([own, pressures])
+
+    def store_by_blocks(self) -> None:
+        """If all facets with rows have as many. That spares a third of the memory. Collective."""
+        most = int(largest(self._facets.comm, self.block_sizes.max(initial=0)))
+        if most and not anywhere(self._facets.comm, (self.block_sizes % most).any()):
+            self.block_size, self._by_blocks = most, True
 
     def _allocate(self, columns: "Numbering") -> PETSc.Mat:
         facets = self._facets
@@ -57,32 +68,40 @@ class Numbering:
         of_both -= columns.block_sizes * ~facets.on_boundary[facets.owners]
         lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
         block_size = self.block_size if columns is self and self.pressures is None else 1
-        return empty_matrix(facets.comm, (self.size, columns.size), lengths, (block_size,) * 2)
+        sizes, by_blocks = (self.size, columns.size), self._by_blocks and columns is self
+        return empty_matrix(facets.comm, sizes, lengths, (block_size,) * 2, by_blocks)
 
-    def assemble(
-        self,
-        matrices: Iterable[tuple[slice, np.ndarray]],
-        fixed: np.ndarray,
-        fixed_pressures: np.ndarray | None = None,
-        columns: "Numbering | None" = None,
-    ) -> PETSc.Mat:
-        """Sums the cells' matrices, and adds 1 to the diagonal in the fixed rows. Collective.
-
-        Each call fills the same matrix, so that solvers that hold it reuse their analysis. With
-        other `columns` it is a block off the diagonal.
-        """
-        columns = columns or self
+    def zeroed(self, columns: "Numbering") -> PETSc.Mat:
+        """The same matrix each time, so that solvers that hold it reuse their analysis."""
         if (matrix := self._matrices.get(id(columns))) is None:
             matrix = self._matrices[id(columns)] = self._allocate(columns)
         else:
             matrix.zeroEntries()
-        indices = None
-        for cells, blocks in matrices:
-            indices = indices or [each.indices_of(blocks.shape[1]) for each in (self, columns)]
-            add_blocks(matrix, indices[0][cells], indices[1][cells], blocks)
-        if columns is self:
-            add_identity(matrix, self.owned[fixed & self._used])
-            if self.pressures is not None and fixed_pressures is not None:
-                add_identity(matrix, self.pressures[fixed_pressures])
-        matrix.assemble()
         return matrix
+
+    def assemble(
+        self, matrices: Chunks, fixed: np.ndarray, fixed_pressures: np.ndarray | None = None
+    ) -> PETSc.Mat:
+        """Sums the cells' matrices, and adds 1 to the diagonal in the fixed rows. Collective."""
+        return assemble_blocks([self], matrices, fixed, fixed_pressures)[0][0]
+
+
+def assemble_blocks(
+    parts: Sequence[Numbering],
+    matrices: Chunks,
+    fixed: np.ndarray,
+    fixed_pressures: np.ndarray | None = None,
+) -> list[list[PETSc.Mat]]:
+    """As `Numbering.assemble`, for the rows of each part and the columns of each."""
+    blocks = [[one.zeroed(other) for other in parts] for one in parts]
+    for cells, values in matrices:
+        indices = [part.indices(cells, values.shape[1]) for part in parts]
+        for matrix, (rows, columns) in zip(chain(*blocks), product(indices, indices)):
+            add_blocks(matrix, rows, columns, values)
+    for n, part in enumerate(parts):
+        add_identity(blocks[n][n], part.owned[fixed & (part.owned >= 0)])
+        if part.pressures is not None and fixed_pressures is not None:
+            add_identity(blocks[n][n], part.pressures[fixed_pressures])
+    for matrix in chain(*blocks):
+        matrix.assemble()
+    return blocks

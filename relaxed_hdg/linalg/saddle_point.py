@@ -30,7 +30,7 @@ class SaddlePointSolver:
         self._trace = TraceKSP(options, problem.comm)
         self.ksp: PETSc.KSP = self._trace.ksp
         self._condensation: Condensation | None = None
-        self.factorisations = 0
+        self.factorisations, self._convects = 0, False
         PETSc.garbage_cleanup(problem.comm)  # of the last solver, in a sweep
 
     def _choose(self, term_sizes: TermSizes) -> type[Condensation]:
@@ -61,6 +61,10 @@ class SaddlePointSolver:
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         """Condenses, assembles and factors. Collective."""
         kind, known = self._choose(term_sizes), self._condensation
+        # The Stokes flow that Newton's method starts from leaves a long Krylov basis behind.
+        if self._options.splits and term_sizes.convects and not self._convects:
+            known = None
+        self._convects = term_sizes.convects
         if known is None or type(known) is not kind or not known.numbering.numbers(unknowns.used):
             self._condensation = known = None
             self._trace.release()

@@ -151,15 +151,18 @@ class StoredStokes:
         self._operators, self._modes = problem.operators, problem.modes.count
         count, sides = problem.geometry.cells, problem.reference.sides
         size = self._operators.columns
-        width, own = problem.unknowns.used.shape[1], slice(size)
+        along, own = problem.unknowns.used.shape[1] - self._modes, slice(size)
         self._velocity = CellBlocks((count, size, size), problem.comm, symmetric=True)
-        self._coupling = CellBlocks((count, sides * width, size), problem.comm)
-        self._facet = np.empty((count, sides, width - self._modes, width - self._modes))
+        self._tangential = CellBlocks((count, sides * along, size), problem.comm)
+        self._facet = np.empty((count, sides, along, along))
+        # The normal rows are the same in all cells, but for the sign and the unused modes.
+        self._normal = merge(problem.reference.normal_moments[:, : self._modes, own], 0)
+        self._signs = np.repeat(problem.geometry.sign, sides)[:, None] * problem.modes.used
         self.stiffness = np.empty(count)  # the mean diagonal entry of each cell's velocity
         for cells in self._operators.chunks():
             system = terms.system(cells)
             self._velocity[cells], self._facet[cells] = system.velocity[:, own], system.facet
-            self._coupling[cells] = system.coupling(own)
+            self._tangential[cells] = system.tangential[..., own]
             diagonal = np.einsum("cii->ci", system.velocity[:, own])
             self.stiffness[cells] = diagonal[:, :-1].mean(1)
 
@@ -169,15 +172,18 @@ class StoredStokes:
 
     def system(self, cells: slice) -> CellSystem:
         """With the functions of constant divergence alone, as rows too."""
-        facet, rows = self._facet[cells], self._coupling[cells]
-        rows = rows.reshape(*facet.shape[:2], self._modes + facet.shape[2], rows.shape[2])
-        normal, tangential = np.split(rows, [self._modes], axis=2)
+        facet, size = self._facet[cells], self._operators.columns
+        normal = self._operators.used_normal(cells)[..., :size]
+        tangential = self._tangential[cells].reshape(*facet.shape[:3], size)
         return CellSystem(self._velocity[cells], normal, tangential, facet)
 
     def __call__(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows [cell, divergence-free function] and [side, facet unknown]."""
-        velocity, along = np.pad(velocity, ((0, 0), (0, 1))), slice(self._modes, None)
-        cells = self._velocity(velocity) + self._coupling.transposed(traces)
-        sides = self._coupling(velocity).reshape(traces.shape)
-        sides[:, along] += np.einsum("sij,sj->si", merge(self._facet, 0), traces[:, along])
-        return cells[:, :-1], sides
+        velocity, along = np.pad(velocity, ((0, 0), (0, 1))), traces[:, self._modes :].copy()
+        multipliers = self._signs * traces[:, : self._modes]
+        cells = self._velocity(velocity) + self._tangential.transposed(along)
+        cells += multipliers.reshape(len(velocity), len(self._normal)) @ self._normal
+        normal = self._signs * (velocity @ self._normal.T).reshape(multipliers.shape)
+        tangential = self._tangential(velocity).reshape(along.shape)
+        tangential += np.einsum("sij,sj->si", merge(self._facet, 0), along)
+        return cells[:, :-1], np.hstack([normal, tangential])
