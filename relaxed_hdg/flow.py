@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ._support.checks import finite_number, finite_point, one_of, positive_integer, positive_number
+from ._support.parallel import warn
 from .linalg.options import SolverOptions, SolverParameters
 from .mesh.boundary_parts import Key
 from .mesh.geometry import check_cell_type
@@ -20,6 +21,7 @@ from .state.core import FlowCore
 from .state.measures import divergence_norm, kinetic_energy
 
 MAX_DEGREE = {2: 16, 3: 6}
+_READ_ONCE = "boundaries", "forcing", "method", "pressure_robust", "energy_stable", "stress"
 
 
 class Flow:
@@ -83,6 +85,12 @@ class Flow:
         )
         self.core = FlowCore(problem, time, penalty, stress is not None)  # for solvers and writers
         self.core.set_viscosity(viscosity)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _READ_ONCE and "core" in vars(self):
+            remedy = "Make a new Flow, or change a Constant in its data"
+            warn(self.mesh.comm, f"setting {name} has no effect on a Flow. {remedy}")
+        super().__setattr__(name, value)
 
     @property
     def mesh(self) -> fd.MeshGeometry:

@@ -15,7 +15,7 @@ from .state.scalars import side_fluxes
 _TAKEN = {
     *("velocity", "pressure", "vorticity", "viscosity", "wall_shear", "wall_shear_magnitude"),
     *("reynolds_stress", "oscillatory_shear_index", "newton", "projection", "interface"),
-    *("ksp", "pc", "snes", "mat", "fieldsplit"),
+    *("ksp", "pc", "snes", "mat", "fieldsplit", "split"),
 }
 
 
@@ -26,7 +26,7 @@ def _check_name(name: Any, others: list[str]) -> None:
         raise ValueError(f'the name {name!r} is blank, not printable, or holds one of < > & "')
     if name in others:
         raise ValueError(f"the flow has a scalar named {name!r} already; choose another name")
-    if name in _TAKEN or name.startswith("mean_"):
+    if name in _TAKEN or name.startswith(("mean_", "fieldsplit_")):
         raise ValueError(f"the name {name!r} is taken by the flow's own output or options")
 
 
@@ -61,6 +61,13 @@ class Scalar:
         flow.core.fields.refuse_in(f"the data of {name!r}", equation.data.fields, remedy)
         self._equation, self._index = equation, len(others)
         flow.core.set_scalar(self._index, equation.level())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("boundaries", "source", "buoyancy"):
+            raise AttributeError(
+                f"a Scalar's {name} cannot be replaced; put a Constant in it, and change that"
+            )
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"Scalar({self.name!r})"

@@ -1,5 +1,7 @@
 """Transported scalars, against exact solutions and their own balance."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from _cli import SCHEMES
@@ -248,6 +250,21 @@ def test_steps_wait_for_data_that_rise_from_zero(supply, amount, unit):
     assert heat.total() / unit == pytest.approx(amount, rel=1e-3) and stepper.steps < 5000
 
 
+@pytest.mark.parametrize("ambient", [0, 300])
+def test_a_nearly_uniform_scalar_takes_few_steps(ambient):
+    flow = Flow(mesh_of("square"), degree=2, viscosity=1, boundaries={"on_boundary": NoSlip()})
+    cooling, closed = {"on_boundary": Transfer(0.25, ambient)}, {"on_boundary": Flux(0)}
+    lump = Scalar(flow, "lump", diffusivity=1e3, boundaries=cooling)
+    tank = Scalar(flow, "tank", diffusivity=1, boundaries=closed, source=cos(2 * flow.time))
+    lump.set(ambient + 1)
+    tank.set(ambient)
+    stepper = TimeStepper(flow)
+    list(islice(stepper.run(3), 1500))
+    assert float(flow.time) == 3
+    assert lump.total() - ambient == pytest.approx(np.exp(-3), abs=1e-3)
+    assert tank.total() - ambient == pytest.approx(np.sin(6) / 2, abs=1e-3)
+
+
 @pytest.mark.parallel([1, 2])
 def test_a_scalar_that_blows_up_in_a_stable_flow():
     flow = uniform_flow(mesh := mesh_of("square"), (1, 0.6))
@@ -326,6 +343,9 @@ def test_bad_input_changes_nothing():
     first.set(3)
     state, probes = flow.core.state, Probes(flow, [(0.5, 0.5)])
 
+    def step(parameters):
+        TimeStepper(flow, dt=1e-3, solver_parameters=parameters).advance()
+
     def on(key, condition):
         return {"boundaries": {key: condition}}
 
@@ -345,6 +365,7 @@ def test_bad_input_changes_nothing():
         (ValueError, "cannot hold the value of 'first'", "c", {"source": first.value}),
         (ValueError, "named 'first' already", "first", {}),
         (ValueError, "taken", "pressure", {}),
+        (ValueError, "taken", "fieldsplit_velocity", {}),
         (ValueError, "blank", " ", {}),
         (ValueError, "holds one of", "a<b", {}),
         (TypeError, "string", 1, {}),
@@ -353,6 +374,8 @@ def test_bad_input_changes_nothing():
             Scalar(flow, name, **good | changes)
     for kind, message, action in [
         (ValueError, "0 or more", lambda: setattr(first, "diffusivity", -1)),
+        (AttributeError, "source cannot be replaced", lambda: setattr(first, "source", 5)),
+        (ValueError, "of 'first' must be a dictionary", lambda: step({"first": "iterative"})),
         (ValueError, "not finite", lambda: first.set(Constant(np.nan))),
         (ValueError, "nothing fixes the steady state of 'first'", SteadySolver(flow).solve),
         (ValueError, "nothing fixes", StokesSolver(flow).solve),

@@ -26,6 +26,16 @@ def test_a_write_through_a_held_array(field, message):
     assert stepper.advance() == 2e-3
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("error")
+def test_setting_an_argument_that_is_read_once():
+    stepper = TimeStepper(flow := flow_of("square"), cfl=0.5)
+    flow.label = "a script's own"
+    for owner, name in ((flow, "forcing"), (flow, "boundaries"), (stepper, "cfl")):
+        with pytest.raises(UserWarning, match=f"setting {name} has no effect"):
+            setattr(owner, name, 1)
+
+
 @pytest.fixture
 def number():
     """Makes numbers that can be controls on one mesh, while pyadjoint records."""

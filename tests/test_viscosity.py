@@ -1,5 +1,7 @@
 """A viscosity that varies in space, with a scalar, or with the shear rate."""
 
+import math
+
 import numpy as np
 import pytest
 from _cli import SCHEMES
@@ -287,6 +289,10 @@ def test_bad_viscosities_change_nothing():
         (ValueError, "another mesh", 1 + SpatialCoordinate(mesh_of("square"))[0]),
         (TypeError, "cannot follow a Signal", Signal(abs) + x),
         (TypeError, "must be a number, a Constant, a Function or UFL", lambda rate: None),
+        (TypeError, "not math, NumPy or if", lambda rate: math.exp(-rate)),
+        (TypeError, "not math, NumPy or if", lambda rate: np.exp(-rate)),
+        (TypeError, "not math, NumPy or if", lambda rate: max(rate, 1)),
+        (TypeError, "takes one argument", lambda rate, heat: 1),
     ]:  # fmt: skip
         with pytest.raises(kind, match=message):
             flow.viscosity = value

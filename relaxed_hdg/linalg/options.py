@@ -115,6 +115,11 @@ class SolverOptions:
     def of_scalar(self, name: str, steady: bool) -> "ScalarOptions":
         """Those whose prefix goes on with its name."""
         key = re.sub(r"\W", "_", name, flags=re.ASCII) + "_"
+        if key[:-1] in self._given:
+            raise ValueError(
+                f"the solver_parameters of {name!r} must be a dictionary, such as "
+                f"{{'pc_type': 'mg'}} to iterate, not {self._given[key[:-1]]!r}"
+            )
         own = {k.removeprefix(key): v for k, v in self._given.items() if k.startswith(key)}
         for option in own:
             self._own.pop(key + option, None)

@@ -31,12 +31,13 @@ class Trail:
     sampled_ago: int = _SAMPLE_EVERY
     # `size` and `peak` of each scalar less its mean, by its name.
     scalars: dict[str, list[float]] = field(default_factory=dict)
+    # How far the steps have moved each one's mean: by now, and at most.
+    drifts: dict[str, list[float]] = field(default_factory=dict)
     to_come: dict[str, float] = field(default_factory=dict)  # of those that start from zero
 
     def restarted(self, level: VelocityLevel) -> "Trail":
-        return Trail(
-            (level,), size=self.size, peak=self.peak, scalars=self.scalars, to_come=self.to_come
-        )
+        kept = "size", "peak", "scalars", "drifts", "to_come"
+        return Trail((level,), **{name: getattr(self, name) for name in kept})
 
     def save(self) -> dict[str, Any]:
         """Without the velocities."""
@@ -142,22 +143,28 @@ class ErrorEstimator:
     ) -> tuple[Trail, Estimate, float]:
         """It also gives the scalar's size with its mean, which sets its round-off."""
         scalar, operators = trail.levels[-1].scalars[index], self._problem.scalar_operators
-        mass = operators.times_mass
-        terms = [(w, level.scalars[index].values) for w, level in zip(weights, trail.levels)]
+        mass, name = operators.times_mass, scalar.equation.name
+        history = [level.scalars[index].values for level in trail.levels]
+        mean = operators.mean(scalar.values)
+        varying = self._sizes(operators.less(scalar.values, mean), mass)
+        size, peak = np.maximum(trail.scalars.get(name, 0), varying).tolist()
+        drift, furthest = trail.drifts.get(name, (0.0, 0.0))
+        drift += mean - operators.mean(history[-2])
+        furthest = max(furthest, abs(drift))
+        scalars, drifts = {name: [size, peak]}, {name: [drift, furthest]}
+        trail = replace(trail, scalars=trail.scalars | scalars, drifts=trail.drifts | drifts)
+        magnitude = peak + max(abs(mean), furthest)
+        size, peak = (max(each, _UNIFORM * abs(mean), _UNIFORM * furthest) for each in (size, peak))
+        difference = combination(list(zip(weights, history)))
+        if furthest > size:  # as in a stirred tank: the mean's error counts against its own motion
+            excused = (1 - size / furthest) * operators.mean(difference)
+            difference = operators.less(difference, excused)
         # Its transport changes about as its rate does, and so needs no estimate of its own.
-        constant = max(self._scheme.error_constants)
-        errors = np.multiply(constant, self._sizes(combination(terms), mass))
-        varying = operators.less(scalar.values, mean := operators.mean(scalar.values))
-        name = scalar.equation.name
-        size, peak = np.maximum(trail.scalars.get(name, 0), self._sizes(varying, mass)).tolist()
-        trail = replace(trail, scalars=trail.scalars | {name: [size, peak]})
-        magnitude = peak + abs(mean)
-        floor = _UNIFORM * abs(mean)
+        errors = np.multiply(max(self._scheme.error_constants), self._sizes(difference, mass))
         # From zero, the first values may be no more than the round-off of data yet to rise.
         to_come = trail.to_come.get(name, 0.0)
         noise = 1e-12 * magnitude + 1e-10 * to_come * (magnitude < 1e-4 * to_come) + 1e-300
-        sizes = max(size, floor), max(peak, floor), noise
-        return trail, Estimate(errors[0], errors[1], *sizes, trail.is_kinked), magnitude
+        return trail, Estimate(errors[0], errors[1], size, peak, noise, trail.is_kinked), magnitude
 
     def _of_capacitors(self, trail: Trail, weights: np.ndarray) -> float:
         """The error of the Windkessels' pressures, as that of a velocity that would cause it."""

@@ -7,6 +7,7 @@ from firedrake import Constant
 from firedrake.petsc import PETSc
 
 from .._support.checks import finite_number, one_of, positive_number
+from .._support.parallel import warn
 from ..flow import Flow
 from ..linalg.options import SolverOptions, SolverParameters
 from ..scalar import Scalar
@@ -76,6 +77,11 @@ class TimeStepper:
         self.core = March(
             core, self._linear, options, scheme, bool(reconstruct_steps), controller, dt
         )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("cfl", "tolerance", "max_dt") and "core" in vars(self):
+            warn(self.flow.mesh.comm, f"setting {name} has no effect; make a new TimeStepper")
+        super().__setattr__(name, value)
 
     @property
     def ksp(self) -> PETSc.KSP:

@@ -30,6 +30,22 @@ def varies(viscosity: Any) -> bool:
     return bool(extract_domains(viscosity)) and not is_real
 
 
+class _ShearRate(ufl.Coefficient):
+    def evaluate(self, *_: Any) -> float:
+        """UFL's own attempt, as for `math.exp(rate)`, recurses for hours."""
+        raise TypeError("the shear rate is no number")
+
+
+def _called(law: Callable[[Expr], Any], rate: _ShearRate) -> Any:
+    try:
+        return law(rate)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(
+            "a function for the viscosity takes one argument, the shear rate, which is UFL. So use "
+            f"Firedrake's exp, max_value or conditional, not math, NumPy or if. It raised {error!r}"
+        ) from error
+
+
 class Slopes(NamedTuple):
     """The derivatives of ν at each point."""
 
@@ -46,8 +62,8 @@ class ViscosityLaw:
         degree, (points, self._weights) = viscosity_degree(cell), viscosity_rule(cell)
         scheme: Any = "default" if cell.dim == 2 else CustomRule("positive", points, self._weights)
         space = problem.spaces.pointwise_space(degree, scheme)
-        self._shear = ufl.Coefficient(space)
-        value = given if isinstance(given, Expr) else given(self._shear)
+        self._shear = _ShearRate(space)
+        value = given if isinstance(given, Expr) else _called(given, self._shear)
         self.expression = scalar_field("the viscosity", value, mesh)
         if signals_in(self.expression):
             raise TypeError("viscosity cannot follow a Signal; write it as UFL of the flow's time")
