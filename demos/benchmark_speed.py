@@ -14,7 +14,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -32,6 +32,7 @@ CASES = {
     "vortex6k": (3, 10, 5e-3, 40),
     "vortex48k": (3, 20, 2.5e-3, 40),
 }
+TURNS = 40  # of each side, in a comparison of physics
 FIGURES = {
     "ms_per_step": "ms a step",
     "setup_s": "set-up, s",
@@ -63,20 +64,17 @@ def add_physics(flow: Any, kind: str, is_vortex: bool) -> None:
         heat.set(cos(x[2]))
 
 
-def measure(case: str, steps: int | None, physics: str | None) -> None:
-    """One side of a pair. It runs in a process of its own, as the others do."""
-    import firedrake
-
+def started(case: str, physics: str | None) -> Any:
+    """The case's stepper, after its first step."""
     from relaxed_hdg import StokesSolver, TimeStepper
 
-    degree, size, dt, usual = CASES[case]
-    steps, imported, is_vortex = steps or usual, resident_mb(), case.startswith("vortex")
+    (degree, size, dt, _), is_vortex = CASES[case], case.startswith("vortex")
     if is_vortex:
         from _vortex import vortex_flow
 
         flow = vortex_flow(size, degree, "iterative")
     else:
-        from _channel import channel_flow, channel_mesh, coefficients
+        from _channel import channel_flow, channel_mesh
 
         settings = {"stress": "symmetric"} if physics == "carreau" else {}
         flow = channel_flow(channel_mesh(degree, refine=size), degree, **settings)
@@ -86,6 +84,43 @@ def measure(case: str, steps: int | None, physics: str | None) -> None:
     solver = "iterative" if is_vortex else "direct"
     stepper = TimeStepper(flow, dt=dt, scheme="sbdf2", solver_parameters=solver)
     stepper.advance()
+    return stepper
+
+
+def compare_physics(case: str, kinds: list[str], steps: int | None) -> None:
+    """In one process, whose flows take a few steps in turn, so that the machine's drift cancels."""
+    from _channel import coefficients
+
+    steppers = {kind: started(case, kind) for kind in (None, *kinds)}
+    block, times = max(1, (steps or CASES[case][3]) // TURNS), {kind: [] for kind in steppers}
+    for _ in range(TURNS):
+        for kind, stepper in steppers.items():
+            clock = time.perf_counter()
+            for _ in range(block):
+                stepper.advance()
+                if not case.startswith("vortex"):
+                    coefficients(stepper.flow)
+            times[kind].append(time.perf_counter() - clock)
+    print(f"\n{case}: {1e3 * median(times[None]) / block:.2f} ms a step for the flow alone")
+    for kind in kinds:
+        low, middle, high = quantiles(own / alone for own, alone in zip(times[kind], times[None]))
+        print(
+            f"{kind}: {middle:.2f} times that, with quartiles {low:.2f} and {high:.2f}", flush=True
+        )
+
+
+def measure(case: str, steps: int | None, physics: str | None) -> None:
+    """One side of a pair. It runs in a process of its own, as the others do."""
+    import firedrake
+
+    import relaxed_hdg  # noqa: F401
+
+    dt, usual = CASES[case][2:]
+    steps, imported, is_vortex = steps or usual, resident_mb(), case.startswith("vortex")
+    stepper = started(case, physics)
+    flow = stepper.flow
+    if not is_vortex:
+        from _channel import coefficients
     drags, iterations = [] if is_vortex else [coefficients(flow)[0]] * steps, 0
     memory, comm = resident_mb(), flow.mesh.comm
     ready, clock = time.time(), time.perf_counter()
@@ -127,10 +162,9 @@ def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Calla
     degree, size, dt, steps = CASES[case]
     steps = flags.steps or steps
 
-    def ours(cores: int = flags.cores, physics: str = "", **environment: str) -> dict:
+    def ours(cores: int = flags.cores, **environment: str) -> dict:
         launcher = ["mpiexec", "-n", str(cores)] if cores > 1 else []
         command = [*launcher, sys.executable, __file__, "--measure", case, "--steps", str(steps)]
-        command += ["--physics", physics] * bool(physics)
         return timed(command, sys.executable, **environment)
 
     found: dict[str, Callable[[], dict]] = {"ours": ours}
@@ -146,8 +180,6 @@ def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Calla
         blas = {"avx2": "Haswell", "128": "Nehalem"}[name]
         narrower = {"RELAXED_HDG_INSTRUCTIONS": name, "OPENBLAS_CORETYPE": blas}
         found[name] = lambda narrower=narrower: ours(**narrower)
-    for name in flags.physics:
-        found[name] = lambda name=name: ours(physics=name)
     if flags.one_rank:
         found["one rank"] = lambda: ours(1)
     return found
@@ -179,7 +211,10 @@ def main(flags: argparse.Namespace) -> None:
             files = subprocess.run(archive, stdout=subprocess.PIPE, check=True).stdout
             subprocess.run(["tar", "-x", "-C", release], input=files, check=True)
         for name in flags.cases:
-            compare(name, flags, release)
+            if flags.physics:
+                compare_physics(name, flags.physics, flags.steps)
+            else:
+                compare(name, flags, release)
 
 
 if __name__ == "__main__":
@@ -194,7 +229,7 @@ if __name__ == "__main__":
         nargs="+",
         choices=("passive", "buoyant", "carreau"),
         default=[],
-        help="to compare with: one scalar, or for the cylinder a viscosity that thins",
+        help="the only other sides: one scalar, or for the cylinder a viscosity that thins",
     )
     parser.add_argument("--one-rank", action="store_true", help="to compare --cores with")
     parser.add_argument(
@@ -212,4 +247,5 @@ if __name__ == "__main__":
     elif rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     else:
+        del sys.argv[1:]  # or PETSc reports them as unused
         main(arguments)
