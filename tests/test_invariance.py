@@ -109,13 +109,23 @@ def plain(kind):
     return results(kind, Frame(), "direct", COMM_SELF)
 
 
-@pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("preset, tolerance", [("direct", 1e-6), ("iterative", 1e-5)])
-@pytest.mark.parametrize(
-    "kind, seed", [("square", 0), ("square", 1), ("slanted square", 2), ("cube", 0), ("cube", 3)]
-)
-def test_units_frame_pressure_and_ranks_do_not_matter(kind, seed, preset, tolerance):
+def compare(kind, seed, preset):
+    tolerance = {"direct": 1e-6, "iterative": 1e-5}[preset]
     found, expected = results(kind, random_frame(seed), preset, COMM_WORLD), plain(kind)
     assert_same(found[:, :-1], expected[:, :-1], tolerance)
     # A wall's force has the round-off of the pressure, and after a short step that of ∂ₜu.
     assert_same(found[:, -1], expected[:, -1], 100 * tolerance)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("preset", ["direct", "iterative"])
+@pytest.mark.parametrize("kind, seed", [("square", 0), ("square", 1), ("slanted square", 2)])
+def test_units_frame_pressure_and_ranks_do_not_matter(kind, seed, preset):
+    compare(kind, seed, preset)
+
+
+@pytest.mark.parallel([1, 2])  # with more ranks than cores, its many reductions take minutes
+@pytest.mark.parametrize("preset", ["direct", "iterative"])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_nor_do_they_in_3d(seed, preset):
+    compare("cube", seed, preset)

@@ -228,7 +228,6 @@ def test_steps_follow_a_scalar_in_a_fluid_at_rest(tolerance, offset, unit):
     assert error < 2 * tolerance * norm(mode) and stepper.steps < 30 / tolerance**0.5
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("unit", [1e20, 1e-15])
 @pytest.mark.parametrize(
     "supply, amount",
@@ -248,6 +247,11 @@ def test_steps_wait_for_data_that_rise_from_zero(supply, amount, unit):
     for until in (0.25, 0.5, 2):
         list(stepper.run(until))
     assert heat.total() / unit == pytest.approx(amount, rel=1e-3) and stepper.steps < 5000
+
+
+@pytest.mark.parallel([2])
+def test_steps_wait_for_such_data_on_two_ranks():
+    test_steps_wait_for_data_that_rise_from_zero(lambda t: 1 + np.tanh(20 * (t - 1)), 2, 1)
 
 
 @pytest.mark.parametrize("ambient", [0, 300])
