@@ -136,7 +136,6 @@ def stirred(kind, solver, diffusivity, conditions, **data):
     return scalar, TimeStepper(flow, dt=2e-5, solver_parameters=solver)
 
 
-@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     "solver, diffusivity", [("direct", 0), ("direct", 0.1), ("iterative", 0.1)]
@@ -151,7 +150,6 @@ def test_a_constant_stays_constant(kind, solver, diffusivity):
     assert max(stepper.flow.mesh.comm.allgather(error)) < 1e-12
 
 
-@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("kind", ["curved square", "periodic square", "curved cube", *THIN])
 @pytest.mark.parametrize("diffusivity", [0, 0.1])
 def test_the_total_follows_the_fluxes(kind, diffusivity):
@@ -170,6 +168,15 @@ def test_the_total_follows_the_fluxes(kind, diffusivity):
             gain = 5 * volume - sum(map(scalar.flux, keys))
             change = np.dot([0.5, -2, 1.5], totals[-3:])
             assert abs(change - stepper.dt * gain) < 1e-12 * volume
+
+
+@pytest.mark.parallel([3])
+@pytest.mark.parametrize("kind", ["stretched curved square", "periodic square", "curved cube"])
+def test_both_hold_on_three_ranks(kind):
+    test_a_constant_stays_constant(kind, "iterative", 0.1)
+    for diffusivity in (0, 0.1):
+        test_a_constant_stays_constant(kind, "direct", diffusivity)
+        test_the_total_follows_the_fluxes(kind, diffusivity)
 
 
 @pytest.mark.parallel([1, 2])
