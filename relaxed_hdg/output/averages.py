@@ -52,7 +52,7 @@ class TimeAverages:
 
     def scalar(self, scalar: Scalar | str) -> fd.Function:
         """Of a scalar, or of the one with that name."""
-        name = self._core.state.level.scalars[self._core.index_of(scalar)].equation.name
+        name = self._core.level_of(scalar).equation.name
         mean = averages_of(self._core).scalar(name)
         return self._core.problem.spaces.scalar_function(mean, f"mean_{name}")
 

@@ -57,7 +57,7 @@ class Probes:
 
     def scalar(self, scalar: Scalar | str) -> np.ndarray:
         """Of a scalar, or of the one with that name."""
-        values = self._core.state.level.scalars[self._core.index_of(scalar)].values
+        values = self._core.level_of(scalar).values
         return self._evaluate(self._scalar, values)[:, 0]
 
     def _evaluate(self, table: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ class Probes:
         return self._evaluate(self._pressure, averages_of(self._core).mean.pressure)[:, 0]
 
     def mean_scalar(self, scalar: Scalar | str) -> np.ndarray:
-        name = self._core.state.level.scalars[self._core.index_of(scalar)].equation.name
+        name = self._core.level_of(scalar).equation.name
         return self._evaluate(self._scalar, averages_of(self._core).scalar(name))[:, 0]
 
     def reynolds_stress(self) -> np.ndarray:

@@ -38,7 +38,7 @@ class SteadySolver:
 
     def scalar_ksp(self, scalar: Scalar | str) -> PETSc.KSP:
         """Of a scalar's own trace system, whose prefix goes on with its name."""
-        level = self.flow.core.state.level.scalars[self.flow.core.index_of(scalar)]
+        level = self.flow.core.level_of(scalar)
         return self._search.scalars[level].condensed.ksp
 
     def solve(self) -> None:

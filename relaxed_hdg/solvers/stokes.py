@@ -50,7 +50,7 @@ class StokesSolver:
 
     def scalar_ksp(self, scalar: Scalar | str) -> PETSc.KSP:
         """Of a scalar's own trace system, whose prefix goes on with its name."""
-        level = self._core.state.level.scalars[self._core.index_of(scalar)]
+        level = self._core.level_of(scalar)
         solvers = self._search.scalars if feeds_back(self._core) else self._scalars
         return solvers[level].condensed.ksp
 

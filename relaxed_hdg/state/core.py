@@ -166,6 +166,10 @@ class FlowCore:
             raise ValueError(f"{scalar!r} is no scalar of this flow, which has {known}")
         return names.index(scalar)
 
+    def level_of(self, scalar: Any) -> ScalarLevel:
+        """Likewise, in the present state."""
+        return self.state.level.scalars[self.index_of(scalar)]
+
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.problem.reference.degree, "method": self.problem.variant.method}
 
