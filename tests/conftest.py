@@ -4,6 +4,8 @@ import pytest
 from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
+from relaxed_hdg.kernels.instructions import SETTING, instruction_set, supported
+
 
 def pytest_collection_modifyitems(config, items):
     """Open MPI cannot fork mpiexec from a running job, so ci/test starts each size itself."""
@@ -31,3 +33,9 @@ def command_line():
     yield add
     for name in names:
         options.delValue(name)
+
+
+@pytest.fixture(params=[each.name for each in supported()])
+def every_vector_width(request, monkeypatch):
+    monkeypatch.setenv(SETTING, request.param)
+    assert instruction_set(COMM_WORLD).name == request.param

@@ -66,12 +66,6 @@ class AssembledConvection:
         return self.assemble(form)[:, : change.shape[1]]
 
 
-@pytest.fixture(params=[each.name for each in supported()])
-def every_vector_width(request, monkeypatch):
-    monkeypatch.setenv(SETTING, request.param)
-    assert instruction_set(COMM_WORLD).name == request.param
-
-
 def random_level(problem, seed):
     shape = problem.geometry.cells, problem.reference.solenoidal
     raw = np.random.default_rng([seed, problem.comm.rank]).normal(size=shape)

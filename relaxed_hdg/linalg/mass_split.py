@@ -28,6 +28,8 @@ from .matrices import callbacks, set_unreachable
 from .numbering import Numbering
 from .trace_ksp import TraceKSP
 
+_SWEEPS = 3  # before the coarse level and after it
+
 
 class MassSplitCondensation(MultiplierCondensation):
     """A rank's rows are those of û, and then those of λ, with the sign that makes them positive."""
@@ -97,7 +99,8 @@ class MassSplitCondensation(MultiplierCondensation):
         pc.setFromOptions()
         pc.setUseAmat(False)
         pc.setUp()
-        self._laplacian.levels.configure(pc.getFieldSplitSubKSP()[1].getPC(), symmetric=True)
+        levels, multiplier = self._trace.keep(self._laplacian.levels), pc.getFieldSplitSubKSP()[1]
+        levels.configure(multiplier.getPC(), symmetric=True, sweeps=_SWEEPS)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         normal, along, modes = self._laplacian.numbering, self._tangential, self._modes

@@ -1,7 +1,5 @@
 """Two-level multigrid for unknowns on the facets."""
 
-from functools import partial
-
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,6 +10,7 @@ from ..mesh.quadrature import rule
 from ..mesh.simplex import barycentric
 from ..method.problem import DiscreteProblem
 from ..method.reference_cell import facet_modes
+from .facet_sweeps import FacetSweeps
 from .matrices import assemble, factorisation, refreshed, set_preconditioner
 from .numbering import Numbering
 
@@ -80,10 +79,13 @@ class TwoLevels:
         matrix = assemble(facets.comm, sizes, rows, columns, values / unit, count, blocks)
         self._prolongation = refreshed(self._prolongation, matrix)
 
-    def configure(self, pc: PETSc.PC, symmetric: bool) -> None:
-        """Completes a PC that has read its options. With no coarse level it only smooths."""
+    def configure(self, pc: PETSc.PC, symmetric: bool, sweeps: int = 0) -> None:
+        """Completes a PC that has read its options. With no coarse level it only smooths.
+
+        That many `FacetSweeps`, if any, take the place of one sweep of PETSc's SOR.
+        """
         is_damped = anywhere(self._facets.comm, (self._damping < 1).any())
-        smoother_type = "python" if self._has_layers or is_damped else "sor"
+        smoother_type = "python" if self._has_layers or is_damped or sweeps else "sor"
         if pc.getType() == "mg" and self._prolongation is not None:
             pc.setMGInterpolation(1, self._prolongation)
             smoother = pc.getMGSmoother(1)
@@ -92,8 +94,10 @@ class TwoLevels:
             pc = smoother.getPC()
         elif pc.getType() == "mg":
             pc.setType(smoother_type)
-        by_row = partial(np.repeat, repeats=self._numbering.block_sizes)
-        self._smoother = LayerSmoother(by_row(self._in_layer), by_row(self._damping), symmetric)
+        sizes = self._numbering.block_sizes
+        in_layer, damping = np.repeat(self._in_layer, sizes), np.repeat(self._damping, sizes)
+        own = FacetSweeps(sizes, self._damping, sweeps) if sweeps else None
+        self._smoother = LayerSmoother(in_layer, damping, symmetric, own)
         set_preconditioner(pc, self._smoother)
 
 
@@ -104,9 +108,14 @@ class LayerSmoother:
     further prefixes `sweep_` and `layer_`.
     """
 
-    def __init__(self, in_layer: np.ndarray, damping: np.ndarray, symmetric: bool) -> None:
-        """`in_layer` is a mask over this rank's rows, and `damping` weighs them in the sweep."""
-        self._weights = np.sqrt(damping)
+    def __init__(
+        self, in_layer: np.ndarray, damping: np.ndarray, symmetric: bool, own: FacetSweeps | None
+    ) -> None:
+        """`in_layer` is a mask over this rank's rows, and `damping` weighs them in the sweep.
+
+        That is SOR, or by default the `own` one, which damps by itself.
+        """
+        self._weights, self._own = np.sqrt(damping), own
         self._rows, self._symmetric = np.flatnonzero(in_layer), symmetric
         self._ksp: PETSc.KSP | None = None
         self._block: PETSc.Mat | None = None
@@ -129,8 +138,11 @@ class LayerSmoother:
             self._sweep = PETSc.PC().create(pc.comm)
             self._sweep.setOptionsPrefix(f"{pc.getOptionsPrefix()}sweep_")
             self._sweep.setOperators(matrix)
-            self._sweep.setType("sor")
+            self._sweep.setType("sor" if self._own is None else "python")
             self._sweep.setFromOptions()
+            if self._own is not None and self._sweep.getType() == "python":
+                set_preconditioner(self._sweep, self._own)
+                self._weights = np.ones(len(self._weights))
         if not self._nowhere:
             self._ksp.setUp()
         if not self._everywhere:
