@@ -15,7 +15,7 @@ from firedrake import (
     exp,
 )
 from support import assert_same, flow_of, mesh_of, swirl, warm_flow
-from test_forms import AssembledConvection, every_vector_width  # noqa: F401
+from test_forms import AssembledConvection
 from test_weak_form import WholeForm, tensors
 
 from relaxed_hdg import Flux, Scalar, Value
@@ -74,7 +74,7 @@ def test_the_transport_kernel_equals_its_form(kind):
     check_transport(kind)
 
 
-def test_it_does_at_every_vector_width(every_vector_width):  # noqa: F811
+def test_it_does_at_every_vector_width(every_vector_width):
     check_transport("stretched curved square")
 
 
