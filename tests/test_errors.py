@@ -1,6 +1,7 @@
 """Bad input. On two ranks, an error that only one of them raised would hang these tests."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -168,6 +169,23 @@ def test_a_misplaced_vertex(target, message, no_compiling):
     x[np.abs(x - 0.25).max(1) < 1e-9] = target
     with pytest.raises(ValueError, match=message):
         make(mesh)
+
+
+@everywhere
+def test_cells_that_their_curvature_nearly_folds():
+    def pinched(node):
+        """With the middle of an edge from the origin near its quarter, where det J vanishes."""
+        mesh = mesh_of("curved cube")
+        x = mesh.coordinates.dat.data
+        x[np.abs(x - node).max(1) < 1e-9] *= 0.505
+        return make(mesh, degree=3)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match=r"2 cells between \(0.375, 0.125, 0.125\).*folded"):
+            StokesSolver(pinched((0.25, 0, 0)))
+    with pytest.raises(ValueError, match=r"2 cells between \(0.25, 0.25, 0.125\).*no penalty"):
+        StokesSolver(pinched((0.25, 0.25, 0)))
 
 
 @everywhere

@@ -66,8 +66,8 @@ def warn(comm: MPI.Comm, message: str) -> None:
     def issue() -> None:
         frames = traceback.walk_stack(inspect.currentframe())
         modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-        package = __name__.partition(".")[0]
-        own = takewhile(lambda name: name.partition(".")[0] == package, modules)
+        inner = __name__.partition(".")[0], "functools"  # for a cached property
+        own = takewhile(lambda name: name.partition(".")[0] in inner, modules)
         warnings.warn(message, stacklevel=len(list(own)) + 1)
 
     on_root(comm, issue)

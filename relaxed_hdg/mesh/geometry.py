@@ -144,6 +144,10 @@ class Geometry:
                 f"the mesh is tangled: cells overlap at {count} facets {where}. Remesh there"
             )
 
+    def locate_cells(self, cells: np.ndarray) -> tuple[int, str]:
+        """How many all ranks name, and where those lie. Collective."""
+        return self._locate(self.vertices[cells])
+
     def _locate(self, corners: np.ndarray) -> tuple[int, str]:
         return whereabouts(self.comm, corners.mean(1), np.ptp(corners, axis=1).max(initial=0))
 
@@ -172,7 +176,7 @@ class Geometry:
         points = np.vstack([node_points(self.element), rule(self.dim, 5)[0]])
         smallest = (self.sign[:, None] * self.determinants(points)).min(1)
         bad = ~(smallest > 1e-13 * self.diameter**self.dim)
-        count, where = self._locate(self.vertices[bad])
+        count, where = self.locate_cells(bad)
         if count:
             raise ValueError(
                 f"the mesh has {count} degenerate cells {where}: they are flat, folded by their "

@@ -4,13 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._support.parallel import largest
+from .._support.parallel import largest, warn
 from ..mesh.geometry import Geometry
 from .operators import Operators, side_product
 from .reference_cell import ReferenceCell
 from .scalars.operators import ScalarOperators
 
 _MARGIN = 1.25
+_WORTH_A_WARNING = 30  # times the penalty of straight cells
+_REMEDY = "Remesh there, or optimise the high-order mesh"
 
 
 class Penalty:
@@ -27,16 +29,29 @@ class Penalty:
         enough = (dim + 1) * (degree + dim - 1) / degree  # by the inverse trace inequality
         # With the symmetric stress too, whose shear is as small against its own energy.
         if self._geometry.has_curved:
+            curved = np.flatnonzero(self._geometry.curved)
+            ratios = self._least(curved) / enough
             # Rounded up, since on thin cells its last digits depend on the number of ranks.
-            least = self._least(np.flatnonzero(self._geometry.curved))
-            enough *= max(1.0, np.ceil(32 * least / enough) / 32)
+            ratio = np.ceil(32 * largest(self._geometry.comm, ratios.max(initial=1))) / 32
+            count, where = self._geometry.locate_cells(curved[ratios > _WORTH_A_WARNING])
+            if count:
+                warn(
+                    self._geometry.comm,
+                    f"{count} cells {where} are nearly folded by their curvature, and need "
+                    f"{ratio:.3g} times the usual penalty. That costs accuracy everywhere, and can "
+                    f"stall the iterative solver. {_REMEDY}",
+                )
+            enough *= ratio
         return _MARGIN * enough
 
     def check(self, penalty: float) -> None:
         """Collective."""
         if penalty >= self._known_stable:
             return
-        least = self._least(np.arange(self._geometry.cells)) if penalty < self.default else 0.0
+        least = 0.0
+        if penalty < self.default:
+            each = self._least(np.arange(self._geometry.cells))
+            least = largest(self._geometry.comm, each.max(initial=0))
         if penalty <= least:
             raise ValueError(
                 f"penalty={penalty:g} is too small to be stable: this mesh and degree need more "
@@ -44,10 +59,16 @@ class Penalty:
             )
         self._known_stable = penalty
 
-    def _least(self, cells: np.ndarray) -> float:
-        """The penalty below which the viscous energy of one of these cells can be negative."""
+    def _least(self, cells: np.ndarray) -> np.ndarray:
+        """For each, the penalty below which its viscous energy can be negative. Collective."""
         quotients = self._operators.collect(self._shear_quotients, cells)
-        return largest(self._geometry.comm, quotients.max(initial=0)) / self._reference.degree**2
+        count, where = self._geometry.locate_cells(cells[~np.isfinite(quotients)])
+        if count:
+            raise ValueError(
+                f"{count} cells {where} are so nearly folded by their curvature that no penalty "
+                f"makes them stable at degree {self._reference.degree}. {_REMEDY}"
+            )
+        return quotients / self._reference.degree**2
 
     def _shear_quotients(self, cells: np.ndarray) -> np.ndarray:
         operators, free = self._operators, slice(self._operators.unknowns)
@@ -58,5 +79,9 @@ class Penalty:
         interior = operators.gradients(cells)[:, free, free]
         interior = interior + 1e-6 / diameter**2 * operators.mass(cells)[:, free, free]
         interior += 1e-13 * np.einsum("cii->c", interior)[:, None, None] * np.eye(interior.shape[1])
-        whitening = np.linalg.inv(np.linalg.cholesky(interior))
+        try:
+            whitening = np.linalg.inv(np.linalg.cholesky(interior))
+        except np.linalg.LinAlgError:  # the quadrature has negative weights
+            lowest = np.linalg.eigvalsh(interior)[:, 0]
+            return np.where(lowest <= max(lowest.min(), 0), np.inf, 0.0)
         return np.linalg.eigvalsh(whitening @ boundary @ whitening.swapaxes(1, 2))[:, -1]
