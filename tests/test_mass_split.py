@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from firedrake import COMM_SELF, COMM_WORLD, UnitCubeMesh
+from firedrake import COMM_SELF, COMM_WORLD, ConvergenceError, UnitCubeMesh
 from firedrake.petsc import PETSc
 from scipy import sparse
 from support import assert_same, busy_flow, fingerprint, flow_of
@@ -87,3 +87,12 @@ def test_petscs_sor_can_take_their_place(kind, prefix, tmp_path):
         views.append((tmp_path / "view").read_text())
     assert ["sweeps by facets" in view for view in views] == [True, False]
     assert_same(*map(fingerprint, flows), 1e-5)
+
+
+def test_asking_for_the_split_of_newtons_method_leaves_the_choice_open():
+    assert first_step(flow_of("cube"), split="degree").getOperators()[0].getType() == "python"
+
+
+def test_a_misspelt_smoother_is_named():
+    with pytest.raises(ConvergenceError, match="PC type bogus"):
+        first_step(flow_of("cube"), fieldsplit_multiplier_mg_levels_1_sweep_pc_type="bogus")

@@ -39,10 +39,12 @@ class SaddlePointSolver:
             thin = self._problem.modes.any_thin
             return FluxCondensation if thin and self._options.pivots else MultiplierCondensation
         asked = self._options.split
+        if asked == "viscous":
+            return SplitCondensation
         if term_sizes.inertia and term_sizes.viscosity:
-            if asked == "mass" or (asked == "auto" and self._mass_dominates(term_sizes)):
+            if asked == "mass" or self._mass_dominates(term_sizes):
                 return MassSplitCondensation
-        elif not self._options.symmetric and asked in ("auto", "degree"):
+        elif not self._options.symmetric:
             return DegreeSplitCondensation
         return SplitCondensation
 

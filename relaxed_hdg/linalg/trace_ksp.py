@@ -30,6 +30,8 @@ def ksp_outcome(ksp: PETSc.KSP) -> str:
 
 def petsc_message(error: PETSc.Error) -> str:
     """PETSc's own words, without its stack, or those of the Python error behind it."""
+    if isinstance(error.__cause__, PETSc.Error):  # in one of our Python PCs
+        return petsc_message(error.__cause__)
     lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
     words = [line for line in lines[1:] if "() at " not in line and line.strip()]
     return repr(error.__cause__) if error.__cause__ else " ".join(words) or lines[0]
