@@ -60,11 +60,11 @@ def _own_arguments(arguments: Sequence[str]) -> list[str]:
 
 def run(main: Callable[..., Any], flags: argparse.ArgumentParser) -> None:
     """Calls `main` with the flags as keywords. PETSc then warns of options that nothing read."""
-    arguments = flags.parse_args(_own_arguments(sys.argv[1:]))
     options = PETSc.Options()
     for argument in sys.argv[1:]:
         if argument.startswith("--"):
             options.delValue(argument)
+    arguments = flags.parse_args(_own_arguments(sys.argv[1:]))
     try:
         main(**vars(arguments))
     except (ValueError, OSError, ConvergenceError) as error:

@@ -9,16 +9,17 @@ import argparse
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median, quantiles
-from tempfile import TemporaryDirectory
 from typing import Any
 
-CHECKOUT = Path(__file__).resolve().parents[1]
+from _release import checked_out
+
 # name: degree, refinements of the channel or cubes along the box, dt, steps
 CASES = {
     "k4": (4, 0, 5e-4, 1000),
@@ -204,17 +205,27 @@ def compare(case: str, flags: argparse.Namespace, release: str) -> None:
         print(f"{name}: {report['result']}", flush=True)
 
 
+def mistake(flags: argparse.Namespace, others: list[str]) -> str | None:
+    """`others` are the arguments that are no flags of ours."""
+    cases = [flags.measure] if flags.measure else flags.cases
+    if others and not flags.measure:
+        return f"unrecognized arguments: {' '.join(others)}. PETSc's options need --measure"
+    if min(flags.pairs, flags.cores) < 1 or (flags.steps is not None and flags.steps < 2):
+        return "--pairs and --cores must be positive, and --steps at least 2"
+    if "carreau" in flags.physics and any(case.startswith("vortex") for case in cases):
+        return "--physics carreau is for the cylinder's cases"
+    if flags.peer and not shutil.which(flags.peer):
+        return f"--peer {flags.peer} is no program"
+    return None
+
+
 def main(flags: argparse.Namespace) -> None:
-    with TemporaryDirectory() as release:
-        if flags.release:
-            archive = ["git", "-C", str(CHECKOUT), "archive", flags.release, "relaxed_hdg"]
-            files = subprocess.run(archive, stdout=subprocess.PIPE, check=True).stdout
-            subprocess.run(["tar", "-x", "-C", release], input=files, check=True)
+    with checked_out(flags.release) as release:
         for name in flags.cases:
             if flags.physics:
                 compare_physics(name, flags.physics, flags.steps)
             else:
-                compare(name, flags, release)
+                compare(name, flags, str(release))
 
 
 if __name__ == "__main__":
@@ -241,11 +252,16 @@ if __name__ == "__main__":
     parser.add_argument(
         "--measure", choices=CASES, help="one run of ours, which takes PETSc options"
     )
-    arguments, rest = parser.parse_known_args([a for a in sys.argv[1:] if not a.startswith("-hdg")])
+    options = [argument for argument in sys.argv[1:] if argument.startswith("-hdg")]  # not -h
+    arguments, rest = parser.parse_known_args([a for a in sys.argv[1:] if a not in options])
+    if message := mistake(arguments, options + rest):
+        parser.error(message)
     if arguments.measure:
+        from firedrake.petsc import PETSc
+
+        for flag in (argument for argument in sys.argv[1:] if argument.startswith("--")):
+            PETSc.Options().delValue(flag)  # or PETSc reports it as unused
         measure(arguments.measure, arguments.steps, next(iter(arguments.physics), None))
-    elif rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     else:
-        del sys.argv[1:]  # or PETSc reports them as unused
+        del sys.argv[1:]  # likewise
         main(arguments)

@@ -106,7 +106,8 @@ def main(
         [key, f"{found[key]:.5g}", f"{value:.5g}", f"{found[key] / value - 1:+.1%}"]
         for key, value in published.items()
     ]
-    _cli.table(["-dE/dt at", "this run", "spectral", "difference"], table)
+    if table:
+        _cli.table(["-dE/dt at", "this run", "spectral", "difference"], table)
     _cli.say(f"{stepper.steps} steps, {stepper.factorisations} set-ups")
     picture(output / "taylor_green.png", swirl, at, times, rates)
     return found | {"initial rate": rates[0]}
