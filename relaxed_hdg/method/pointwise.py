@@ -115,6 +115,13 @@ def _stand_in(dim: int, order: int) -> tuple[ufl.Mesh, np.ndarray]:
     return ufl.Mesh(fd.VectorElement(element)), nodes
 
 
+def _contracted(rows: np.ndarray, tensors: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """[cell, row, column], from two `_table`s and [cell, point, what each of them sees]."""
+    fluxes = tensors.transpose(1, 2, 0, 3).reshape(len(rows), -1, columns.shape[1]) @ columns
+    fluxes = fluxes.reshape(*rows.shape[:2], len(tensors), -1)
+    return np.tensordot(rows, fluxes, ((0, 1), (0, 1))).swapaxes(0, 1)
+
+
 class PointwiseForm:
     def __init__(
         self,
@@ -179,10 +186,10 @@ class PointwiseForm:
         if wind is not None:
             table = _table(self._reference, Kind.VALUE, side, self._degrees[curved], curved)
             wind = np.tensordot(wind, table[..., : wind.shape[1]], (1, 2))
-        tensors = self._tensors(cells, side, curved, points, wind).transpose(1, 2, 0, 3)
-        fluxes = tensors.reshape(len(points), -1, trials.shape[1]) @ trials
-        fluxes = fluxes.reshape(*tests.shape[:2], len(cells), -1)
-        return np.tensordot(tests, fluxes, ((0, 1), (0, 1))).swapaxes(0, 1)
+        tensors = self._tensors(cells, side, curved, points, wind)
+        if tests.shape[1] > trials.shape[1]:  # the sum over the points is then the shorter one
+            return _contracted(trials, tensors.swapaxes(2, 3), tests).swapaxes(1, 2)
+        return _contracted(tests, tensors, trials)
 
     def _tensors(
         self,

@@ -110,7 +110,8 @@ class SteadySearch:
         values = self._carried(None)
         terms, stokes = self._stokes_with_means(values)
         diffusivities = [feedback.scalars[index].data.diffusivity for index in feedback.active]
-        if 0 in diffusivities or self._peclet(stokes.solution.velocity, *diffusivities) > 1:
+        velocity = stokes.solution.velocity
+        if 0 in diffusivities or (values and self._peclet(velocity, *diffusivities) > 1):
             values = self._carried(stokes.level().reconstructed)
             terms, stokes = self._stokes_with_means(values)
         start, first = system.layout.pack(stokes.solution.velocity, stokes, values), 1.0
