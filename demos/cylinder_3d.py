@@ -67,8 +67,8 @@ def main(
     )
 
     if steady:
-        # Six digits of the forces need no more than this.
-        parameters = {"snes_atol": 1e-8, "newton_ksp_rtol": 1e-3, "newton_ksp_atol": 3e-9}
+        # Six digits of the forces need no more than this, and Newton's first steps far less.
+        parameters = {"snes_atol": 1e-8, "newton_ksp_atol": 3e-9, "snes_ksp_ew": True}
         if solver == "iterative":
             parameters["pc_type"] = "fieldsplit"
         elif not given:
