@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median, quantiles
 from typing import Any
@@ -159,6 +160,13 @@ def timed(command: list[str], python: str, **environment: str) -> dict:
     return report | {"whole_s": time.time() - start, "setup_s": report["first_step_at"] - start}
 
 
+def at_once(run: Callable[[], dict], count: int) -> dict:
+    """The slowest of separate runs. They share the cores' memory, as ranks do, but send nothing."""
+    with ThreadPoolExecutor(count) as pool:
+        copies = [pool.submit(run) for _ in range(count)]
+    return max((each.result() for each in copies), key=lambda report: report["ms_per_step"])
+
+
 def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Callable[[], dict]]:
     degree, size, dt, steps = CASES[case]
     steps = flags.steps or steps
@@ -183,6 +191,7 @@ def sides(case: str, flags: argparse.Namespace, release: str) -> dict[str, Calla
         found[name] = lambda narrower=narrower: ours(**narrower)
     if flags.one_rank:
         found["one rank"] = lambda: ours(1)
+        found["on each core"] = lambda: at_once(lambda: ours(1), flags.cores)
     return found
 
 
@@ -242,7 +251,11 @@ if __name__ == "__main__":
         default=[],
         help="the only other sides: one scalar, or for the cylinder a viscosity that thins",
     )
-    parser.add_argument("--one-rank", action="store_true", help="to compare --cores with")
+    parser.add_argument(
+        "--one-rank",
+        action="store_true",
+        help="to compare --cores with, alone and as a separate run on each core",
+    )
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=["k4", "k2", "k6", "large", "whole"]
     )
