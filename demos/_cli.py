@@ -58,12 +58,16 @@ def _own_arguments(arguments: Sequence[str]) -> list[str]:
     return own
 
 
-def run(main: Callable[..., Any], flags: argparse.ArgumentParser) -> None:
-    """Calls `main` with the flags as keywords. PETSc then warns of options that nothing read."""
-    options = PETSc.Options()
+def hide_flags_from_petsc() -> None:
+    """Or it reports them as options that nothing read."""
     for argument in sys.argv[1:]:
         if argument.startswith("--"):
-            options.delValue(argument)
+            PETSc.Options().delValue(argument)
+
+
+def run(main: Callable[..., Any], flags: argparse.ArgumentParser) -> None:
+    """Calls `main` with the flags as keywords. PETSc then warns of options that nothing read."""
+    hide_flags_from_petsc()
     arguments = flags.parse_args(_own_arguments(sys.argv[1:]))
     try:
         main(**vars(arguments))

@@ -20,6 +20,7 @@ from statistics import median, quantiles
 from typing import Any
 
 from _release import checked_out
+from _rounds import print_medians
 
 # name: degree, refinements of the channel or cubes along the box, dt, steps
 CASES = {
@@ -200,16 +201,7 @@ def compare(case: str, flags: argparse.Namespace, release: str) -> None:
     rounds = [{name: run() for name, run in runners.items()} for _ in range(flags.pairs)]
     first = rounds[0]["ours"]
     print(f"\n{case}: {first['cells']} cells, k = {CASES[case][0]}, {flags.cores} core(s)")
-    print(f"{'':17}" + "".join(f"{name:>20}" for name in runners) + "   (and its ratio to ours)")
-    for key, label in FIGURES.items():
-        line = f"{label:17}"
-        for name in runners:
-            text = ""
-            if key in rounds[0][name]:
-                ratio = median(runs[name][key] / (runs["ours"][key] or 1) for runs in rounds)
-                text = f"{median(runs[name][key] for runs in rounds):.2f} ({ratio:.2f})"
-            line += f"{text:>20}"
-        print(line, flush=True)
+    print_medians(rounds, FIGURES)
     for name, report in rounds[0].items():
         print(f"{name}: {report['result']}", flush=True)
 
@@ -270,11 +262,10 @@ if __name__ == "__main__":
     if message := mistake(arguments, options + rest):
         parser.error(message)
     if arguments.measure:
-        from firedrake.petsc import PETSc
+        from _cli import hide_flags_from_petsc
 
-        for flag in (argument for argument in sys.argv[1:] if argument.startswith("--")):
-            PETSc.Options().delValue(flag)  # or PETSc reports it as unused
+        hide_flags_from_petsc()
         measure(arguments.measure, arguments.steps, next(iter(arguments.physics), None))
     else:
-        del sys.argv[1:]  # likewise
+        del sys.argv[1:]  # or PETSc reports them as unused
         main(arguments)

@@ -10,10 +10,10 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from statistics import median
 from tempfile import TemporaryDirectory
 
 from _release import CHECKOUT, checked_out
+from _rounds import print_medians
 
 SOLVERS = {"double": ["-hdg_pc_precision", "double"], "iterative": ["--solver", "iterative"]}
 # They would win over FIREDRAKE_CACHE_DIR.
@@ -56,16 +56,8 @@ def main(flags: argparse.Namespace) -> None:
             for name, found in sides.items():
                 figures = ", ".join(f"{key} {value:.7g}" for key, value in found.items())
                 print(f"round {number}, {name}: {figures}", flush=True)
-    print(f"\n{'':12}" + "".join(f"{name:>20}" for name in sides) + "   (and its ratio to ours)")
-    for key in ("s", "s, no cache", "peak MB"):
-        line = f"{key:12}"
-        for name, found in sides.items():
-            text = ""
-            if key in found:
-                ratio = median(each[name][key] / each["ours"][key] for each in rounds)
-                text = f"{median(each[name][key] for each in rounds):.0f} ({ratio:.2f})"
-            line += f"{text:>20}"
-        print(line)
+    print()
+    print_medians(rounds, {key: key for key in ("s", "s, no cache", "peak MB")})
 
 
 if __name__ == "__main__":
