@@ -95,10 +95,38 @@ class TwoLevels:
         elif pc.getType() == "mg":
             pc.setType(smoother_type)
         sizes = self._numbering.block_sizes
-        in_layer, damping = np.repeat(self._in_layer, sizes), np.repeat(self._damping, sizes)
-        own = FacetSweeps(sizes, self._damping, sweeps) if sweeps else None
-        self._smoother = LayerSmoother(in_layer, damping, symmetric, own)
+        sweep = Sweep(sizes, self._damping, sweeps)
+        self._smoother = LayerSmoother(np.repeat(self._in_layer, sizes), sweep, symmetric)
         set_preconditioner(pc, self._smoother)
+
+
+class Sweep:
+    """A damped PC with the further prefix `sweep_`: that many `FacetSweeps`, or else SOR."""
+
+    def __init__(self, facet_sizes: np.ndarray, damping: np.ndarray, count: int) -> None:
+        self._own = FacetSweeps(facet_sizes, damping, count) if count else None
+        # PETSc's PCs know no weights, so they are damped from outside.
+        self._weights = np.sqrt(np.repeat(damping, facet_sizes))
+
+    def create(self, parent: PETSc.PC) -> None:
+        matrix = parent.getOperators()[1]
+        self.pc, self._weighted = PETSc.PC().create(parent.comm), matrix.createVecLeft()
+        self.pc.setOptionsPrefix(f"{parent.getOptionsPrefix()}sweep_")
+        self.pc.setOperators(matrix)
+        self.pc.setType("sor" if self._own is None else "python")
+        self.pc.setFromOptions()
+        if self._own is not None and self.pc.getType() == "python":
+            set_preconditioner(self.pc, self._own)
+        else:
+            self._own = None
+
+    def __call__(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._own is not None:
+            self.pc.apply(x, y)
+            return
+        self._weighted.array_w[:] = self._weights * x.array_r
+        self.pc.apply(self._weighted, y)
+        y.array[:] *= self._weights
 
 
 class LayerSmoother:
@@ -108,14 +136,9 @@ class LayerSmoother:
     further prefixes `sweep_` and `layer_`.
     """
 
-    def __init__(
-        self, in_layer: np.ndarray, damping: np.ndarray, symmetric: bool, own: FacetSweeps | None
-    ) -> None:
-        """`in_layer` is a mask over this rank's rows, and `damping` weighs them in the sweep.
-
-        That is SOR, or by default the `own` one, which damps by itself.
-        """
-        self._weights, self._own = np.sqrt(damping), own
+    def __init__(self, in_layer: np.ndarray, sweep: Sweep, symmetric: bool) -> None:
+        """`in_layer` is a mask over this rank's rows."""
+        self._sweep = sweep
         self._rows, self._symmetric = np.flatnonzero(in_layer), symmetric
         self._ksp: PETSc.KSP | None = None
         self._block: PETSc.Mat | None = None
@@ -135,28 +158,19 @@ class LayerSmoother:
             self._work, (self._rhs, self._solution) = matrix.createVecLeft(), block.createVecs()
             self._ksp = factorisation(block, f"{pc.getOptionsPrefix()}layer_", self._symmetric)
             self._ksp.incrementTabLevel(1, parent=pc)
-            self._sweep = PETSc.PC().create(pc.comm)
-            self._sweep.setOptionsPrefix(f"{pc.getOptionsPrefix()}sweep_")
-            self._sweep.setOperators(matrix)
-            self._sweep.setType("sor" if self._own is None else "python")
-            self._sweep.setFromOptions()
-            if self._own is not None and self._sweep.getType() == "python":
-                set_preconditioner(self._sweep, self._own)
-                self._weights = np.ones(len(self._weights))
+            self._sweep.create(pc)
         if not self._nowhere:
             self._ksp.setUp()
         if not self._everywhere:
-            self._sweep.setUp()
-            self._sweep.setUpOnBlocks()
+            self._sweep.pc.setUp()
+            self._sweep.pc.setUpOnBlocks()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._ksp is not None
         if self._everywhere:
             self._ksp.solve(x, y)
             return
-        self._work.array_w[:] = self._weights * x.array_r
-        self._sweep.apply(self._work, y)
-        y.array[:] *= self._weights
+        self._sweep(x, y)
         if self._nowhere:
             return
         self._matrix.mult(y, self._work)
@@ -168,6 +182,6 @@ class LayerSmoother:
         if viewer is not None and viewer.getType() == "ascii":
             viewer.printfASCII("A sweep, and a solve in the layers of stretched cells\n")
             if self._ksp is not None:
-                self._sweep.view(viewer)
+                self._sweep.pc.view(viewer)
                 if not self._nowhere:
                     self._ksp.view(viewer)
