@@ -31,6 +31,7 @@ from firedrake import (
     pi,
     sin,
 )
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from relaxed_hdg import (
@@ -91,6 +92,13 @@ def mesh_of(kind, cells=None, comm=COMM_WORLD):
     x = coordinates.dat.data
     x += 0.3 * np.maximum(x[:, :1] - 0.5, 0) ** 2 * np.sin(pi * np.roll(x, -1, axis=1))
     return Mesh(coordinates)
+
+
+def scattered_cube():
+    """On three ranks at random, so that many cells have facets on all three."""
+    cells = np.random.default_rng(0).permutation(6 * 3**3).astype(PETSc.IntType)
+    partition = ([54] * 3, cells) if COMM_WORLD.rank == 0 else (None, None)
+    return UnitCubeMesh(3, 3, 3, distribution_parameters={"partition": partition})
 
 
 def size_of(mesh):

@@ -144,6 +144,13 @@ def test_solver_arguments():
         StokesSolver(flow.mesh)
 
 
+def test_a_misspelt_smoother_is_named():
+    parameters = {"pc_type": "fieldsplit", "split": "mass"}
+    parameters["fieldsplit_multiplier_mg_levels_1_sweep_pc_type"] = "bogus"
+    with pytest.raises(ConvergenceError, match="PC type bogus"):
+        TimeStepper(flow_of("cube"), dt=1e-5, solver_parameters=parameters).advance()
+
+
 @everywhere
 def test_unfit_meshes(no_compiling):
     for mesh, message in [

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from firedrake import COMM_SELF, COMM_WORLD, ConvergenceError, UnitCubeMesh
+from firedrake import COMM_SELF, COMM_WORLD, UnitCubeMesh
 from firedrake.petsc import PETSc
 from scipy import sparse
-from support import assert_same, busy_flow, fingerprint, flow_of
+from support import assert_same, busy_flow, fingerprint, flow_of, scattered_cube
 
 from relaxed_hdg import TimeStepper
 from relaxed_hdg.linalg.facet_sweeps import FacetSweeps
@@ -65,10 +65,7 @@ def first_step(flow, **parameters):
 
 @pytest.mark.parallel([3])
 def test_the_iterations_hardly_depend_on_the_partition():
-    """A random one has many cells whose facets lie on all three ranks."""
-    cells = np.random.default_rng(0).permutation(6 * 3**3).astype(PETSc.IntType)
-    partition = ([54] * 3, cells) if COMM_WORLD.rank == 0 else (None, None)
-    scattered = busy_flow(UnitCubeMesh(3, 3, 3, distribution_parameters={"partition": partition}))
+    scattered = busy_flow(scattered_cube())
     alone = busy_flow(UnitCubeMesh(3, 3, 3, comm=COMM_SELF))
     counts = [first_step(flow).getIterationNumber() for flow in (scattered, alone)]
     assert counts[0] <= 1.5 * counts[1]
@@ -91,8 +88,3 @@ def test_petscs_sor_can_take_their_place(kind, prefix, tmp_path):
 
 def test_asking_for_the_split_of_newtons_method_leaves_the_choice_open():
     assert first_step(flow_of("cube"), split="degree").getOperators()[0].getType() == "python"
-
-
-def test_a_misspelt_smoother_is_named():
-    with pytest.raises(ConvergenceError, match="PC type bogus"):
-        first_step(flow_of("cube"), fieldsplit_multiplier_mg_levels_1_sweep_pc_type="bogus")

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from _channel import channel_flow, channel_mesh, coefficients
 from _cli import VARIANTS
-from firedrake import COMM_SELF, COMM_WORLD, UnitCubeMesh, UnitSquareMesh
-from firedrake.petsc import PETSc
-from support import KINDS, THIN, assert_same, busy_flow, fingerprint, flow_of, swirl
+from firedrake import COMM_SELF, COMM_WORLD, UnitSquareMesh
+from support import KINDS, THIN, assert_same, busy_flow, fingerprint, flow_of, scattered_cube, swirl
 
 from relaxed_hdg import Flow, SteadySolver, StokesSolver, TimeStepper, Velocity
 
@@ -106,10 +105,6 @@ def test_the_forces_on_the_cylinder():
 
 @pytest.mark.parallel([3])
 def test_the_smoother_copes_with_any_partition():
-    """A random one has many cells whose facets lie on all three ranks."""
-    cells = np.random.default_rng(0).permutation(6 * 3**3).astype(PETSc.IntType)
-    partition = ([54] * 3, cells) if COMM_WORLD.rank == 0 else (None, None)
-    mesh = UnitCubeMesh(3, 3, 3, distribution_parameters={"partition": partition})
-    solver = StokesSolver(busy_flow(mesh), solver_parameters="iterative")
+    solver = StokesSolver(busy_flow(scattered_cube()), solver_parameters="iterative")
     solver.solve()
     assert solver.ksp.getIterationNumber() < 120
