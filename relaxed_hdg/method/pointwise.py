@@ -45,6 +45,7 @@ def _shape(dim: int, kind: Kind) -> tuple[int, ...] | None:
     return {Kind.TRACE: (dim,), Kind.STRESS: (dim, dim)}.get(kind, ())
 
 
+@cache
 def _centre(dim: int, side: int | None) -> np.ndarray:
     """The point of a one-point rule, as [point, component]."""
     if side is None:
@@ -52,6 +53,7 @@ def _centre(dim: int, side: int | None) -> np.ndarray:
     return side_points(dim, np.full((1, dim - 1), 1 / dim))[[side]]
 
 
+@cache
 def _rule(dim: int, side: int | None, degree: int, curved: bool) -> tuple[np.ndarray, np.ndarray]:
     """Points in the cell, and weights that add up to 1."""
     if side is None:

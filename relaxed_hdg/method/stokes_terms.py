@@ -146,7 +146,8 @@ def viscous_rows(
 class StoredStokes:
     """The Stokes matrices kept for all cells, as Newton's method needs them again and again."""
 
-    def __init__(self, terms: StokesTerms) -> None:
+    def __init__(self, terms: StokesTerms, with_pressure_rows: bool) -> None:
+        """The terms can take their `pressure_rows` from the same pass over the cells."""
         self.terms, problem = terms, terms.problem
         self._operators, self._modes = problem.operators, problem.modes.count
         count, sides = problem.geometry.cells, problem.reference.sides
@@ -159,12 +160,20 @@ class StoredStokes:
         self._normal = merge(problem.reference.normal_moments[:, : self._modes, own], 0)
         self._signs = np.repeat(problem.geometry.sign, sides)[:, None] * problem.modes.used
         self.stiffness = np.empty(count)  # the mean diagonal entry of each cell's velocity
-        for cells in self._operators.chunks():
+
+        def stored(cells: slice) -> CellSystem:
             system = terms.system(cells)
             self._velocity[cells], self._facet[cells] = system.velocity[:, own], system.facet
             self._tangential[cells] = system.tangential[..., own]
             diagonal = np.einsum("cii->ci", system.velocity[:, own])
             self.stiffness[cells] = diagonal[:, :-1].mean(1)
+            return system
+
+        if with_pressure_rows:
+            terms.pressure_rows = PressureRows(problem, stored)
+        else:
+            for cells in self._operators.chunks():
+                stored(cells)
 
     @property
     def facet_diagonal(self) -> np.ndarray:

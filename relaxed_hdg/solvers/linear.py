@@ -39,13 +39,13 @@ class LinearSolver:
     """Solves σ M (u - past) + Stokes(u, p) = data + buoyancy - Σ weight · convection(level)."""
 
     def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
-        self._problem, self._iterates = problem, options.splits
+        self._problem, self.iterates = problem, options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
         self.prepared: tuple[StokesTerms, float] | None = None  # with σ
 
     @cached_property
     def null_space(self) -> NullSpace:
-        return NullSpace(self._problem, self._iterates)
+        return NullSpace(self._problem, self.iterates)
 
     def prepare(self, terms: StokesTerms, inertia: float, stored: Systems | None = None) -> None:
         """Factors if the viscosity, the penalty or σ is new. `stored` may spare `terms.system`."""

@@ -56,7 +56,9 @@ class NewtonSystem:
         if self._stored is None or terms is not self._stored.terms:
             self._stored = None  # frees the old blocks first
             vars(self).pop("rows", None)
-            self._stored = StoredStokes(terms)
+            # The pressure's rows are small beside a factorisation, and fixed terms will need them.
+            early = terms is self.feedback.fixed_terms and not self._linear.iterates
+            self._stored = StoredStokes(terms, with_pressure_rows=early)
         self.rows = LinearRows(self.layout, self._stored, self._linear.null_space)
         return self._stored
 
