@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .convection_kernel import ConvectionKernel
+from .convection_kernel import ConvectionKernel, SpectralRadii
 from .data import DataMoments
+from .top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 
 if TYPE_CHECKING:
     from .scalars.equation import ScalarLevel
@@ -25,6 +26,11 @@ class Variant:
     pressure_robust: bool
     energy_stable: bool
 
+    @property
+    def is_default(self) -> bool:
+        """Any other choice asks for one of the paper's methods."""
+        return self.method == "auto" and self.pressure_robust and self.energy_stable
+
     def convected(self, raw: Any, reconstructed: Any) -> tuple[Any, Any]:
         """The wind and the transported velocity."""
         wind = reconstructed if self.energy_stable else raw
@@ -34,17 +40,24 @@ class Variant:
 class Convection:
     """C of one variant. Its kernel is compiled when first needed, which Stokes flow never does."""
 
-    def __init__(self, variant: Variant, make_kernel: Callable[[], ConvectionKernel]) -> None:
+    def __init__(
+        self, variant: Variant, top: int, make_kernel: Callable[[], ConvectionKernel]
+    ) -> None:
+        """A cell has `top` normal moments of degree k."""
         self._variant, self._make_kernel = variant, make_kernel
+        self.top = top
 
     @cached_property
     def kernel(self) -> ConvectionKernel:
         return self._make_kernel()
 
-    def __call__(self, level: "VelocityLevel", expanding: bool) -> tuple[np.ndarray, float]:
+    def __call__(self, level: "VelocityLevel", expanding: bool) -> tuple[np.ndarray, SpectralRadii]:
         kernel, fields = self.kernel, self._variant.convected(level.raw, level.reconstructed)
         with _CONVECTION:
-            return kernel(*fields, level.data.inflow, expanding)
+            offset = None
+            if level.multiplier is not None:
+                offset = (1 - RECONSTRUCTED_SHARE) * level.jumps
+            return kernel(*fields, level.data.inflow, expanding, offset=offset)
 
 
 class VelocityLevel:
@@ -62,13 +75,21 @@ class VelocityLevel:
         convect: Convection,
         distal: np.ndarray = NONE,
         scalars: tuple["ScalarLevel", ...] = (),
+        multiplier: TopMultiplier | None = None,
     ) -> None:
+        self.multiplier = multiplier  # of the step that led here, if it carried one
         self.scalars = scalars
         self.distal = distal  # the pressure on each Windkessel's capacitor
         self.raw, self.reconstructed, self.data, self._convect = raw, reconstructed, data, convect
 
     @cached_property
-    def _convection(self) -> tuple[np.ndarray, float]:
+    def jumps(self) -> np.ndarray:
+        """u - Ru as [cell, top moment]. Its other coefficients are zero."""
+        top = self._convect.top
+        return self.raw[:, :top] - self.reconstructed[:, :top]
+
+    @cached_property
+    def _convection(self) -> tuple[np.ndarray, SpectralRadii]:
         return self._convect(self, expanding=False)
 
     @property
@@ -77,7 +98,7 @@ class VelocityLevel:
         return self._convection[0]
 
     @property
-    def spectral_radius(self) -> float:
+    def spectral_radii(self) -> SpectralRadii:
         """Of the convection, estimated on this rank's cells."""
         return self._convection[1]
 
@@ -96,15 +117,15 @@ class VelocityLevel:
         return VelocityLevel(smooth, smooth, self.data, self._convect, self.distal, self.scalars)
 
     def with_scalars(self, scalars: tuple["ScalarLevel", ...]) -> "VelocityLevel":
-        fields = self.raw, self.reconstructed
-        return VelocityLevel(*fields, self.data, self._convect, self.distal, scalars)
+        fields = self.raw, self.reconstructed, self.data
+        return VelocityLevel(*fields, self._convect, self.distal, scalars, self.multiplier)
 
     def as_saved(
-        self, load: np.ndarray, spectral_radius: float, transports: tuple["Transport", ...]
+        self, load: np.ndarray, radii: SpectralRadii, transports: tuple["Transport", ...]
     ) -> "VelocityLevel":
         """With that convection, against all functions. The data of its time are then not needed."""
         level = self.with_scalars(self.scalars)
         own, expanding = (part.copy() for part in np.split(load, [self.raw.shape[1]], axis=1))
-        vars(level).update(_convection=(own, spectral_radius), expanding_convection=expanding)
+        vars(level).update(_convection=(own, radii), expanding_convection=expanding)
         vars(level).update(transports=transports)
         return level

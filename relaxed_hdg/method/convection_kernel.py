@@ -1,7 +1,7 @@
 """`forms.convection`, fast: the tables and the geometry for the kernel in convection.c."""
 
-import ctypes
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from .boundary import Boundary
 from .reference_cell import ReferenceCell, facet_modes
 
 
+class SpectralRadii(NamedTuple):
+    """Estimates for the convection, on this rank's cells. They are infinite after a blow-up."""
+
+    conforming: float  # of the conforming method, and of steps that carry the top multiplier
+    relaxed: float  # of the paper's variants, which is no less
+
+
 def _rows(*arrays: np.ndarray) -> np.ndarray:
     """One row for each cell, with the arrays one after the other."""
     return np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
@@ -28,11 +35,11 @@ def _spectral_factors(geometry: Geometry, degree: int, reconstructs: np.ndarray)
 
     An upper envelope of eigenvalues computed for uniform flows, k = 1 to 6, with room for their
     angle. Where a cell `reconstructs` its test functions, there are modes that grow with the square
-    of its aspect ratio.
+    of its aspect ratio. The result is [cell, entry of `SpectralRadii`].
     """
     upwinding = np.full(geometry.cells, 0.7 * (degree + 1) * (degree + 2) + 5)
     stretched = (3 if geometry.dim == 2 else 7) * geometry.aspect_ratios() ** 2
-    return np.maximum(upwinding, stretched * reconstructs)
+    return np.column_stack([upwinding, np.maximum(upwinding, stretched * reconstructs)])
 
 
 class ConvectionKernel:
@@ -83,7 +90,7 @@ class ConvectionKernel:
             outside.reshape(-1, reference.sides)[cells].swapaxes(1, 2).copy(),
             lanes_last(mirror.reshape(-1, reference.sides)[cells]),
             geometry.sign[cells],
-            (rate_factors / np.abs(geometry.determinant))[cells],
+            lanes_last((rate_factors / np.abs(geometry.determinant)[:, None])[cells]),
             self._straight_geometry(straight),
             self._curved_geometry(curved),
             self._panels(merge(values, 0)[:, :free]),
@@ -95,9 +102,10 @@ class ConvectionKernel:
         )
         self._workspace = loader.record(len(cells), len(straight), *self._arrays)
         sizes = {"DIM": dim, "NB": free, "NQ": len(weights), "NF": len(facet_weights)}
-        dll = loader.library("convection.c", facets.comm, **sizes)
+        dll = loader.library("convection.c", facets.comm, TOP=reference.top, **sizes)
         self._evaluate_traces = loader.function(dll, "evaluate_traces")
-        self._integrate = loader.function(dll, "integrate", ctypes.c_double)
+        self._integrate = loader.function(dll, "integrate")
+        self._radii = np.zeros(len(SpectralRadii._fields))
 
     def _straight_geometry(self, batches: np.ndarray) -> np.ndarray:
         cells = batches.ravel()
@@ -123,7 +131,7 @@ class ConvectionKernel:
 
     def directions(self, wind: np.ndarray) -> np.ndarray:
         """At each point of each side, 1 where the wind leaves and 0 where it enters."""
-        self._evaluate_traces(address(self._workspace), address(wind), address(wind))
+        self._evaluate_traces(address(self._workspace), address(wind), address(wind), 0)
         return (1 + np.sign(self._fluxes)) / 2
 
     def __call__(
@@ -133,12 +141,13 @@ class ConvectionKernel:
         inflow: np.ndarray,
         expanding: bool = False,
         directions: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, float]:
+        offset: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, SpectralRadii]:
         """C(wind; transported, v) for the divergence-free v, or the `expanding` ones. Collective.
 
-        `inflow` is the given velocity as [boundary side, mode, component]. Also returns the largest
-        rate at which the wind crosses one of this rank's cells, times that cell's factor, or
-        infinity if the result is not finite. `directions` of another wind may set the upwind sides.
+        `inflow` is the given velocity as [boundary side, mode, component]. `directions` of another
+        wind may set the upwind sides. With an `offset` [cell, top moment] the transported velocity
+        is the wind plus that, which costs less than a field of its own.
         """
         if inflow is not self._inflow:
             self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)
@@ -146,9 +155,11 @@ class ConvectionKernel:
         free, size = self._reference.solenoidal, self._reference.size
         tests = self._pressure_tests if expanding else self._velocity_tests
         result = np.empty((len(wind), size - free if expanding else free))
-        fields = address(self._workspace), address(wind), address(transported)
+        fields = [address(self._workspace), address(wind), address(transported)]
+        fields.append(0 if offset is None else address(offset))
         self._evaluate_traces(*fields)
         self._facets.exchange(self._traces)
         upwind = 0 if directions is None else address(directions)
-        rate = self._integrate(*fields, result.shape[1], address(tests), upwind, address(result))
-        return result, rate if rate >= 0 else np.inf
+        outputs = address(result), address(self._radii)
+        self._integrate(*fields, result.shape[1], address(tests), upwind, *outputs)
+        return result, SpectralRadii(*(r if r >= 0 else np.inf for r in self._radii.tolist()))

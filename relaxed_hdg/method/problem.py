@@ -26,6 +26,7 @@ from .reference_cell import reference_cell
 from .rigid_motions import Motion, free_motions, traces_of
 from .scalars.operators import ScalarOperators
 from .spaces import Spaces
+from .top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 from .viscosity.operators import VaryingOperators
 
 
@@ -70,7 +71,8 @@ class DiscreteProblem:
         self.reconstruct = Reconstruction(cell, geometry, facets, boundary, self.modes)
         relaxed = ~self.modes.conforming.reshape(-1, cell.sides).all(1)
         parts = cell, geometry, facets, boundary, relaxed & variant.pressure_robust
-        self.convection = Convection(variant, partial(ConvectionKernel, *parts))
+        self.convection = Convection(variant, cell.top, partial(ConvectionKernel, *parts))
+        self.carries_multiplier = variant.is_default and self.modes.any_relaxed  # in time steps
 
     @cached_property
     def operators(self) -> Operators:
@@ -107,10 +109,15 @@ class DiscreteProblem:
         return blocks
 
     def level(
-        self, raw: np.ndarray, data: DataMoments, distal: np.ndarray = NONE, scalars: tuple = ()
+        self,
+        raw: np.ndarray,
+        data: DataMoments,
+        distal: np.ndarray = NONE,
+        scalars: tuple = (),
+        multiplier: TopMultiplier | None = None,
     ) -> VelocityLevel:
         reconstructed = self.reconstruct(raw, data.normal)
-        return VelocityLevel(raw, reconstructed, data, self.convection, distal, scalars)
+        return VelocityLevel(raw, reconstructed, data, self.convection, distal, scalars, multiplier)
 
     def traces_of(self, field: Any, sides: np.ndarray) -> np.ndarray:
         return traces_of(field, sides, self.integrator, self.operators, self.modes)
@@ -118,6 +125,18 @@ class DiscreteProblem:
     def tested(self, load: np.ndarray) -> np.ndarray:
         """A load against the divergence-free functions, tested with Rv if pressure robust."""
         return self.reconstruct(load) if self.variant.pressure_robust else load
+
+    def tested_beside_multiplier(self, convection: np.ndarray) -> np.ndarray:
+        """Return the convection tested with the mixture of v and Rv. Collective.
+
+        Parameters
+        ----------
+        convection
+            Against the divergence-free functions. It is overwritten.
+        """
+        moments = convection[:, : self.reference.top]
+        moments -= RECONSTRUCTED_SHARE * self.reconstruct.jumps(moments)
+        return convection
 
     def side_fluxes(self, velocity: np.ndarray) -> np.ndarray:
         """Outward, as [cell, side]."""

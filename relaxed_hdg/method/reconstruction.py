@@ -32,6 +32,7 @@ class Reconstruction:
         self._weights = np.full((facets.sides, 2), 0.5)
         self._weights[boundary.sides, 0] = ~boundary.closed
         self._weights[modes.conforming] = 1, 0
+        self._jump_weights = (1, 0) - self._weights
         self._given = np.flatnonzero(boundary.closed & ~modes.conforming[boundary.sides])
         cells, local = boundary.cells[self._given, None], boundary.local[self._given, None]
         tops = np.arange(self._tops)
@@ -50,3 +51,13 @@ class Reconstruction:
                 given = normal.take(self._given, 0)[:, self._lower :]
                 result.put(self._given_places, given * self._per_moment)
         return result
+
+    def jumps(self, moments: np.ndarray) -> np.ndarray:
+        """Return u - Ru for zero data, in the top moments alone. Collective.
+
+        Parameters
+        ----------
+        moments
+            Those of u, as [cell, top moment].
+        """
+        return self._facets.blend(moments, self._tops, self._jump_weights)

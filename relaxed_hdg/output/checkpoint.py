@@ -17,7 +17,7 @@ from ..solvers.time_stepper import TimeStepper
 from ..state.snapshot import Snapshot
 from .hdf5_limits import check_room, checkpoint_size, short_path
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _GROUP = "/relaxed_hdg"
 # HDF5 ignores what follows its data, and may crash or return wrong numbers if the data are damaged.
 _SEAL = b"relaxed_hdg sha256 "

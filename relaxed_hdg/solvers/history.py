@@ -7,6 +7,7 @@ import numpy as np
 
 from .._support.parallel import largest
 from ..method.convection import VelocityLevel
+from ..method.convection_kernel import SpectralRadii
 from ..method.problem import DiscreteProblem
 from ..state.core import FlowCore
 from ..state.recovered import State
@@ -40,9 +41,10 @@ class History:
             save_past(snapshot, nodal, level, age)
             if age:
                 snapshot.functions[f"raw_velocity_{age}"] = nodal.from_velocity(level.raw)
-        radius = largest(problem.comm, self.state.level.spectral_radius)
+        radii = [largest(problem.comm, each) for each in self.state.level.spectral_radii]
         outlets = [problem.outlets.save(level.distal) for level in levels]
-        saved = {"levels": len(self.levels), "dt": self.dt, "spectral_radius": radius}
+        saved = {"levels": len(self.levels), "dt": self.dt}
+        saved |= {"conforming_spectral_radius": radii[0], "spectral_radius": radii[1]}
         return saved | {"outlets": outlets}
 
     @classmethod
@@ -52,6 +54,8 @@ class History:
         """For a flow that has just been restored. It also gives all the saved velocities."""
         saved, functions = snapshot.values["history"], snapshot.functions
         nodal, level, levels = NodalValues(core.problem), core.state.level, []
+        relaxed = saved["spectral_radius"]
+        radii = SpectralRadii(saved.get("conforming_spectral_radius", relaxed), relaxed)
         for age in range(max(saved["levels"], saved.get("trail", saved)["levels"])):
             if age:  # with its convection known, it needs neither its reconstruction nor its data
                 raw = nodal.to_velocity(functions[f"raw_velocity_{age}"])
@@ -61,7 +65,7 @@ class History:
             load = nodal.to_load(functions[f"convection_{age}"])
             scalars, transports = restored_past(snapshot, nodal, core.state.level, age)
             level = level.with_scalars(scalars)
-            levels.append(level.as_saved(load, saved["spectral_radius"], transports))
+            levels.append(level.as_saved(load, radii, transports))
         core.set_state(replace(core.state, level=levels[0]))
         ordered = tuple(reversed(levels))
         return cls(core.state, ordered[-saved["levels"] :], saved["dt"], core.now(), 0), ordered

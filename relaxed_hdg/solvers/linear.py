@@ -14,6 +14,7 @@ from ..linalg.null_space import NullSpace
 from ..linalg.options import SolverOptions
 from ..linalg.outlet_coupling import OutletCoupling
 from ..linalg.saddle_point import SaddlePointSolver
+from ..linalg.top_moments import TopMomentPreconditioner
 from ..method.cell_system import CellSystem, Systems
 from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
@@ -38,7 +39,11 @@ def core_of(flow: Flow) -> FlowCore:
 class LinearSolver:
     """Solves σ M (u - past) + Stokes(u, p) = data + buoyancy - Σ weight · convection(level)."""
 
-    def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, options: SolverOptions, carries_multiplier: bool = False
+    ) -> None:
+        """Time steps that carry the top multiplier get `top_moments` with each matrix."""
+        self.top_moments = TopMomentPreconditioner(problem) if carries_multiplier else None
         self._problem, self.iterates = problem, options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
         self.prepared: tuple[StokesTerms, float] | None = None  # with σ
@@ -57,10 +62,14 @@ class LinearSolver:
             stokes = (stored or terms.system)(cells)
             if inertia:
                 stokes.velocity += inertia * operators.mass(cells)
+            if self.top_moments is not None:
+                self.top_moments.add_cells(cells, stokes)
             return stokes
 
         unknowns = unknowns if inertia else self.null_space.pinned(unknowns)
         self.set_system(system, unknowns, TermSizes.of(terms, inertia))
+        if self.top_moments is not None:
+            self.top_moments.finish()
         self.prepared = terms, inertia
         sides, condensed = np.zeros(unknowns.used.shape), self.condensed
         self._coupling = OutletCoupling(self._problem, lambda load: condensed.solve(load, sides))
@@ -89,6 +98,18 @@ class LinearSolver:
             self._coupling(solution, outlets.laws(self.prepared[1]).impedances, 0.0)
         return solution.velocity
 
+    def tested_convection(self, convection: np.ndarray) -> np.ndarray:
+        """Return the convection as the solves here test it. Collective.
+
+        Parameters
+        ----------
+        convection
+            Against the divergence-free functions. It may be overwritten.
+        """
+        if self.top_moments is None:
+            return self._problem.tested(convection)
+        return self._problem.tested_beside_multiplier(convection)
+
     def solve(
         self,
         data: DataMoments,
@@ -97,28 +118,31 @@ class LinearSolver:
         sequence: Hashable = None,
         laws: OutletLaws | None = None,
         scalars: tuple[ScalarLevel, ...] = (),
+        multiplier: np.ndarray | None = None,
         remainder: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> MomentumBalance:
-        """`remainder` is that of `StokesTerms`, and goes to the right-hand side."""
+        """The top `multiplier`'s load and the `remainder` of `StokesTerms` are known terms."""
         assert self.prepared is not None
         (terms, inertia), problem = self.prepared, self._problem
         load, side_load, fixed = terms.loads(data)
-        tested = [(weight, level.convection) for weight, level in convected]
-        tested += [(-1.0, scalar.buoyancy()) for scalar in buoyant(scalars)]
+        buoyancies = [(1.0, scalar.buoyancy()) for scalar in buoyant(scalars)]
+        if buoyancies:
+            load = load + problem.tested(combination(buoyancies))
         if past is not None:
             with _LOAD:
                 explicit = problem.mass(past)
                 explicit *= inertia
-                explicit -= problem.tested(combination(tested))
+                convection = combination([(w, level.convection) for w, level in convected])
+                explicit -= self.tested_convection(convection)
+                if multiplier is not None:
+                    explicit[:, : multiplier.shape[1]] -= multiplier
                 load = np.add(explicit, load, out=explicit)
-        elif tested:
-            load = load - problem.tested(combination(tested))
         if remainder is not None:
             load, side_load = load - remainder[0][:, : load.shape[1]], side_load - remainder[1]
         if inertia:
             solution = self.condensed.solve(load, side_load, sequence)
         else:
-            if not tested:  # a buoyancy need balance only when it is the solution's
+            if not buoyancies:  # a buoyancy need balance only when it is the solution's
                 self.null_space.check_balance(load, side_load)
             solution = self.condensed.solve(self.null_space.balanced(load, side_load), side_load)
         outlets = NONE, NONE

@@ -14,9 +14,10 @@ from mpi4py import MPI
 
 from .._support.checks import positive_number
 from .._support.interrupts import uninterrupted
-from .._support.parallel import largest, reduce
+from .._support.parallel import reduce
 from ..linalg.options import SolverOptions
 from ..method.convection import VelocityLevel
+from ..method.convection_kernel import SpectralRadii
 from ..method.scalars.equation import buoyant
 from ..state.core import FlowCore
 from ..state.snapshot import Snapshot, require_settings
@@ -54,7 +55,7 @@ class March:
         self._estimator = ErrorEstimator(core, linear, SCHEMES[scheme])
         self._trail, self._watch = Trail(()), BlowUpWatch()
         self._history: History | None = None
-        self._rate_of: tuple[VelocityLevel, float] | None = None
+        self._radii_of: tuple[VelocityLevel, SpectralRadii] | None = None
         self._waves_of: tuple[VelocityLevel, float] | None = None
         self._buoyancy, self._principle = BuoyancyRate(core.problem), MaximumPrinciple(core.problem)
         self._bounds: list[float] = []
@@ -82,11 +83,17 @@ class March:
                 return
             yield self.advance(end)
 
+    def _radii(self, level: VelocityLevel) -> SpectralRadii:
+        """Of the convection on all ranks."""
+        if self._radii_of is None or self._radii_of[0] is not level:
+            radii = reduce(self._problem.comm, list(level.spectral_radii), MPI.MAX)
+            self._radii_of = level, SpectralRadii(*radii.tolist())
+        return self._radii_of[1]
+
     def _rate(self, level: VelocityLevel) -> float:
         """The spectral radius of convection, estimated; infinite if the velocity is not finite."""
-        if self._rate_of is None or self._rate_of[0] is not level:
-            self._rate_of = level, largest(self._problem.comm, level.spectral_radius)
-        return self._rate_of[1]
+        radii = self._radii(level)
+        return radii.conforming if self._step.carries_multiplier else radii.relaxed
 
     def _limit(self, rate: float) -> float:
         return self._step.scheme.stability / rate if rate else math.inf
@@ -103,6 +110,13 @@ class March:
     def _limit_at(self, level: VelocityLevel) -> float:
         return self._limit(max(self._rate(level), self._waves(level)))
 
+    def _controlled_limit(self, level: VelocityLevel) -> float:
+        """The limit from which the controller chooses."""
+        rate = self._rate(level)
+        if isinstance(self.controller, CFLController):
+            rate = self.controller.cautious_rate(rate, self._radii(level).relaxed)
+        return self._limit(max(rate, self._waves(level)))
+
     @cached_property
     def _finest_scale(self) -> float:
         smallest = self._problem.geometry.diameter.min(initial=math.inf)
@@ -113,7 +127,7 @@ class March:
         level, fastest = self._core.state.level, self._core.viscosity_range()[1]
         for scalar in level.scalars:
             fastest = max(fastest, scalar.data.diffusivity)
-        return self._limit_at(level), remaining, self._finest_scale**2 / fastest
+        return self._controlled_limit(level), remaining, self._finest_scale**2 / fastest
 
     def _propose(self, remaining: float) -> float:
         if self.controller is None:
@@ -177,7 +191,7 @@ class March:
         for _ in range(_MOST_RETRIES):
             self._check_progress(start, dt)
             history = self._step(self._current_history(), start, dt, end)
-            limit = self._limit_at(history.state.level)
+            limit = self._controlled_limit(history.state.level)
             if (shorter := controller.retry(dt, limit, end - start)) is None:
                 controller.accept(dt)
                 return history

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from .._support.arrays import combination
 from ..linalg.options import SolverOptions
 from ..method.convection import VelocityLevel
@@ -12,6 +14,7 @@ from ..method.scalars.equation import ScalarLevel
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 from ..state.recovered import DeferredPressureAndForces, PressureAndForces, State
+from .carried_multiplier import CarriedMultiplier
 from .history import History
 from .linear import LinearSolver
 from .scalar_stage import ScalarStages
@@ -34,6 +37,10 @@ class Step:
         self.scalars = ScalarStages(options)
         settled = 10 * float(options.parameters.get("ksp_rtol", 1e-11))
         self._viscous = ViscousStages(core.problem, linear, settled)
+        self._carried = None
+        if linear.top_moments is not None:
+            self._carried = CarriedMultiplier(core.problem, linear.top_moments, scheme.order)
+        self.carries_multiplier = self._carried is not None
 
     def __call__(self, past: History | None, start: float, dt: float, end: float) -> History:
         """Moves the flow's time on by dt, or to `end` if it lands there, and leaves its state.
@@ -54,6 +61,7 @@ class Step:
         if scheme.starter is not None and len(past.levels) < scheme.history:
             scheme = scheme.starter
         levels, inertia = list(past.levels[-scheme.history :]), 1 / (scheme.gamma * dt)
+        multiplier, multiplier_load = None, None
         for stage in scheme.stages:
             core.move_time(finish + (stage.time - 1) * dt)
             laws, scalars = None, levels[-1].scalars
@@ -63,24 +71,39 @@ class Step:
             if scalars:
                 scalars = self.scalars(stage, levels, inertia, scheme.pressure_stage is None)
             data = problem.data.current()
-            solve = _stage_solver(self._linear, stage, levels, data, laws, scalars)
-            if (law := core.law) is None or law.has_settled():
-                self._linear.prepare(core.terms(), inertia)
-                balance = solve()
-            else:
-                values = [scalar.values for scalar in scalars]
-                field, to_factor = (partial(at, scalars=values) for at in (law, law.to_factor))
-                viscosity = Viscosity(field, to_factor, core.present_penalty())
-                balance = self._viscous(viscosity, inertia, data, levels[-1].raw, stage, solve)
-            levels.append(balance.level())
+            viscosity = self._prepare(scalars, levels[-1].raw, inertia)
+            if self._carried is not None and multiplier is None:
+                multiplier, multiplier_load = self._carried.for_step(levels[-1], scheme, dt)
+            solve = _stage_solver(self._linear, stage, levels, data, laws, scalars, multiplier_load)
+            balance = solve() if viscosity is None else self._viscous(viscosity, data, stage, solve)
+            levels.append(balance.level(multiplier))
         core.move_time(finish)
 
         level = levels[-1].without_jumps() if self.reconstructs else levels[-1]
-        state = State(level, self._recovered(scheme, levels, balance), balance.terms)
+        recovered = self._recovered(scheme, levels, balance, multiplier_load)
+        state = State(level, recovered, balance.terms)
         return History(state, (*past.levels, level)[-self.scheme.history :], dt, origin, steps)
 
+    def _prepare(
+        self, scalars: tuple[ScalarLevel, ...], velocity: np.ndarray, inertia: float
+    ) -> Viscosity | None:
+        """Factors if need be. Returns the viscosity, unless it is the one in the factors."""
+        core = self._core
+        if (law := core.law) is None or law.has_settled():
+            self._linear.prepare(core.terms(), inertia)
+            return None
+        values = [scalar.values for scalar in scalars]
+        field, to_factor = (partial(at, scalars=values) for at in (law, law.to_factor))
+        viscosity = Viscosity(field, to_factor, core.present_penalty())
+        self._viscous.prepare(viscosity, velocity, inertia)
+        return viscosity
+
     def _recovered(
-        self, scheme: Scheme, levels: list[VelocityLevel], last: MomentumBalance
+        self,
+        scheme: Scheme,
+        levels: list[VelocityLevel],
+        last: MomentumBalance,
+        multiplier_load: np.ndarray | None,
     ) -> PressureAndForces:
         if (stage := scheme.pressure_stage) is None:
             return last
@@ -90,12 +113,16 @@ class Step:
         def recover() -> PressureAndForces:
             pressures = last.outlets[0]  # they stay those of the step's own fluxes
             held = OutletLaws(0 * pressures, 0 * pressures, pressures)
-            solve = _stage_solver(linear, stage, levels, last.data, held, last.scalars)
+            load = multiplier_load
+            if (multiplier := levels[-1].multiplier) is not None:
+                load = multiplier.trend / 2 + load  # the stages' load is that of the step's middle
+            solve = _stage_solver(linear, stage, levels, last.data, held, last.scalars, load)
             if (field := last.terms.field) is None:
                 linear.prepare(last.terms, last.inertia)
                 return solve()
             frozen = Viscosity(lambda _: field, lambda _: field, last.terms.penalty)
-            return viscous(frozen, last.inertia, last.data, levels[-1].raw, None, solve)
+            viscous.prepare(frozen, levels[-1].raw, last.inertia)
+            return viscous(frozen, last.data, None, solve)
 
         return DeferredPressureAndForces(recover)
 
@@ -107,7 +134,8 @@ def _stage_solver(
     data: DataMoments,
     laws: OutletLaws | None,
     scalars: tuple[ScalarLevel, ...],
+    multiplier_load: np.ndarray | None,
 ) -> Callable[..., MomentumBalance]:
     past = combination([(w, level.raw) for w, level in zip(stage.mass, levels) if w])
     convected = [(w, level) for w, level in zip(stage.convection, levels) if w]
-    return partial(linear.solve, data, past, convected, stage, laws, scalars)
+    return partial(linear.solve, data, past, convected, stage, laws, scalars, multiplier_load)

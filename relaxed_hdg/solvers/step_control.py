@@ -6,6 +6,7 @@ from typing import Any
 
 # Times closer than this share of a step are the same.
 LANDING_TOLERANCE = 1e-6
+_SAFE_CFL = 0.9
 
 
 @dataclass
@@ -22,6 +23,21 @@ class CFLController:
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.dt, self.steps_since_change = saved["dt"], saved["steps_since_change"]
+
+    def cautious_rate(self, rate: float, relaxed_rate: float) -> float:
+        """Return the spectral radius to which `cfl` refers.
+
+        Scripts may have tuned a large `cfl` to the limit of the paper's variants, which is far more
+        cautious on tetrahedra. So a step passes the safe one only as far as it would with that.
+
+        Parameters
+        ----------
+        rate
+            The spectral radius of the method in use.
+        relaxed_rate
+            That of the paper's variants.
+        """
+        return min(rate * max(1.0, self.cfl / _SAFE_CFL), relaxed_rate)
 
     def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
         """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""

@@ -72,7 +72,8 @@ class TimeStepper:
         options = SolverOptions(
             solver_parameters, options_prefix, flow.mesh.topological_dimension, "with mass", rtol
         )
-        self._linear = LinearSolver(core.problem, options)
+        carries_multiplier = core.problem.carries_multiplier and not reconstruct_steps
+        self._linear = LinearSolver(core.problem, options, carries_multiplier)
         # For checkpoints alone.
         self.core = March(
             core, self._linear, options, scheme, bool(reconstruct_steps), controller, dt

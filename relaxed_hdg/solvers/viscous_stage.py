@@ -79,31 +79,31 @@ class ViscousStages:
         ratios = field.values / base.field.values
         return largest(self._problem.comm, np.maximum(ratios, 1 / ratios).max(initial=1))
 
-    def _base(self, viscosity: Viscosity, velocity: np.ndarray, inertia: float) -> StokesTerms:
-        """Those that are factored, anew if that pays."""
+    def prepare(self, viscosity: Viscosity, velocity: np.ndarray, inertia: float) -> None:
+        """Factors anew if that pays. `velocity` is one near the solution."""
         base, factored_inertia = self._linear.prepared or (None, None)
         if base and base.field and (base.penalty, factored_inertia) == (viscosity.penalty, inertia):
             if self._wasted < _PRICE:
-                return base
+                return
             self._wasted = 0
             if self._drift(viscosity.to_factor(velocity), base) < 1.1:
-                return base
-        return self._factor(viscosity.to_factor(velocity), viscosity.penalty, inertia)
+                return
+        self._factor(viscosity.to_factor(velocity), viscosity.penalty, inertia)
 
     def __call__(
         self,
         viscosity: Viscosity,
-        inertia: float,
         data: DataMoments,
-        latest: np.ndarray,
         stage: Hashable,
         solve: Callable[..., MomentumBalance],
     ) -> MomentumBalance:
-        """`solve` takes the `remainder`, and `latest` is a velocity near the solution.
+        """After `prepare`. `solve` takes the `remainder`.
 
         A `stage` starts from its solutions in the last steps.
         """
-        base, past = self._base(viscosity, latest, inertia), self._solutions.get(stage, [])
+        assert self._linear.prepared is not None
+        base, inertia = self._linear.prepared
+        past = self._solutions.get(stage, [])
         if past:
             guess = combination(list(zip([(1,), (-1, 2), (1, -3, 3)][len(past) - 1], past)))
         else:

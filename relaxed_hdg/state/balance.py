@@ -14,6 +14,7 @@ from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
 from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.stokes_terms import StokesTerms
+from ..method.top_multiplier import TopMultiplier
 
 _PRESSURE = PETSc.Log.Event("HDGPressure")
 _FORCE = PETSc.Log.Event("HDGForce")
@@ -36,9 +37,9 @@ class MomentumBalance:
     outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
     scalars: tuple[ScalarLevel, ...] = ()
 
-    def level(self) -> VelocityLevel:
-        velocity = self.solution.velocity
-        return self.terms.problem.level(velocity, self.data, self.outlets[1], self.scalars)
+    def level(self, multiplier: TopMultiplier | None = None) -> VelocityLevel:
+        problem, velocity = self.terms.problem, self.solution.velocity
+        return problem.level(velocity, self.data, self.outlets[1], self.scalars, multiplier)
 
     @cached_property
     def _pressure_and_level(self) -> tuple[np.ndarray, float]:

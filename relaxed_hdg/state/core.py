@@ -21,6 +21,7 @@ from ..method.stokes_terms import StokesTerms
 from ..method.viscosity.law import ViscosityLaw, varies
 from .averages import RunningAverages
 from .fields import OutputFields
+from .multiplier import restored_multiplier, save_multiplier
 from .projection import initial_balance, project
 from .recovered import DeferredPressureAndForces, State, StoredPressureAndForces
 from .scalars import check_scalars, restored_scalars, save_scalars
@@ -187,6 +188,7 @@ class FlowCore:
         values["outlets"] = self.problem.outlets.save(level.distal)
         snapshot = Snapshot(values, functions)
         save_scalars(snapshot, self.problem, level)
+        save_multiplier(snapshot, nodal, level.multiplier)
         if self.averages is not None:
             self.averages.save(snapshot)
         return snapshot
@@ -213,7 +215,10 @@ class FlowCore:
         nodal = NodalValues(problem)
         raw, reconstructed = (nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity"))
         distal = problem.outlets.restored(snapshot.values.get("outlets", []), raw)
-        level = VelocityLevel(raw, reconstructed, data, problem.convection, distal, scalars)
+        multiplier = restored_multiplier(snapshot, nodal, problem)
+        level = VelocityLevel(
+            raw, reconstructed, data, problem.convection, distal, scalars, multiplier
+        )
         pressure = nodal.to_pressure(functions["pressure"])
         forces, torques = (
             nodal.to_sides(functions[name]) if name in functions else None

@@ -80,8 +80,12 @@ def initial_balance(
     )
     forces = sum(scalar.buoyancy() for scalar in buoyant(level.scalars)) - level.convection
     load = load - viscous + problem.tested(forces)
-    rate = nearest(problem, problem.modes.used, load, normal_rate, options)
-    solution = Solution(velocity, np.hstack([rate.traces, along]))
+    tied = problem.modes.used
+    if problem.carries_multiplier:
+        tied = np.ones((facets.sides, problem.reference.facet_modes), dtype=bool)
+    rate = nearest(problem, tied, load, normal_rate, options)
+    multipliers = rate.traces[:, :modes] * problem.modes.used
+    solution = Solution(velocity, np.hstack([multipliers, along]))
     past = velocity - rate.velocity
     rest = 1.0, past, (outlet_pressures, level.distal), level.scalars
     return MomentumBalance(terms, solution, level.data, fixed, [(1.0, level)], *rest)

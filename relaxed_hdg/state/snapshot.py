@@ -55,7 +55,11 @@ class NodalValues:
         return np.linalg.solve(modes, cell_values(function).T).T.copy()
 
     def from_load(self, load: np.ndarray) -> fd.Function:
-        """The load against each field that has one nodal value 1 and the others 0."""
+        """The load against each field that has one nodal value 1 and the others 0.
+
+        It may leave out the last functions, against which it is then zero.
+        """
+        load = np.pad(load, ((0, 0), (0, self._problem.reference.size - load.shape[1])))
         values = np.linalg.solve(self._table.T, load.T).T.reshape(*self._piola.shape[:3], 1)
         return self._function(
             self._space, np.linalg.solve(self._piola.swapaxes(2, 3), values)[..., 0]

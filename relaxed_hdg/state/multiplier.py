@@ -1,0 +1,29 @@
+"""How a checkpoint holds the multiplier of the top normal moments."""
+
+from ..method.problem import DiscreteProblem
+from ..method.top_multiplier import TopMultiplier
+from .snapshot import NodalValues, Snapshot
+
+
+def save_multiplier(
+    snapshot: Snapshot, nodal: NodalValues, multiplier: TopMultiplier | None
+) -> None:
+    """Add the multiplier to the snapshot, if the flow has one."""
+    if multiplier is None:
+        return
+    snapshot.values["multiplier_dt"] = multiplier.dt
+    snapshot.functions["multiplier"] = nodal.from_load(multiplier.load)
+    snapshot.functions["multiplier_trend"] = nodal.from_load(multiplier.trend)
+
+
+def restored_multiplier(
+    snapshot: Snapshot, nodal: NodalValues, problem: DiscreteProblem
+) -> TopMultiplier | None:
+    """Return the saved multiplier, if there is one and the flow carries one. Collective."""
+    if "multiplier" not in snapshot.functions or not problem.carries_multiplier:
+        return None
+    parts = []
+    for name in ("multiplier", "multiplier_trend"):
+        moments = nodal.to_load(snapshot.functions[name])[:, : problem.reference.top]
+        parts.append(problem.reconstruct.jumps(moments))  # exactly opposite across each facet
+    return TopMultiplier(parts[0], parts[1], snapshot.values["multiplier_dt"])
