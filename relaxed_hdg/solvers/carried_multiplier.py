@@ -19,8 +19,8 @@ from .schemes import Scheme
 # its trend. They are stable where the preconditioner reaches from 0.1 to 1.1 of the exact
 # correction, or less where viscosity dominates. It reaches 0.15 to 1.
 _DAMPING = 0.6
-_GAIN = 0.3
-_TREND_GAINS = {1: 0.0, 2: 0.01, 3: 0.02}  # by the scheme's order
+_GAINS = {1: 0.4, 2: 0.4, 3: 0.3}  # by the scheme's order
+_TREND_GAIN = 0.02
 _SETTLED = 0.1  # the size of a correction, over that of the multiplier
 
 
@@ -42,7 +42,7 @@ class CarriedMultiplier:
     ) -> None:
         self._problem = problem
         self._preconditioner = preconditioner
-        self._trend_gain = _TREND_GAINS[order]
+        self._gain = _GAINS[order]
 
     def for_step(
         self, level: VelocityLevel, scheme: Scheme, dt: float
@@ -62,8 +62,8 @@ class CarriedMultiplier:
         if len(scheme.stages) > 1:  # the load acts for the whole step, and the matrix has γ dt
             correction *= scheme.gamma
         known = self._known(level, correction, dt)
-        trend = known.trend + self._trend_gain * correction
-        load = known.load + trend + _GAIN * correction
+        trend = known.trend + _TREND_GAIN * correction
+        load = known.load + trend + self._gain * correction
         return TopMultiplier(load, trend, dt), load + _DAMPING * correction
 
     def _known(self, level: VelocityLevel, correction: np.ndarray, dt: float) -> TopMultiplier:

@@ -6,15 +6,39 @@ true limit of stability, and only has to remember where it was.
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .error_estimate import Estimate
+from .global_error import Account
 from .step_control import LANDING_TOLERANCE, dividing
 
 _AIM = 0.4  # of the allowed error, after a change
-_REJECTED = 4.0  # times the allowed error
+REJECTED = 4.0  # times the allowed error
 _ROUND_OFF = 1e-12  # no step is asked for less
 _FEWEST_STEPS = 64  # in a run, or a pulse in the data could pass between two of them
+_LEAST_LEFT = (
+    0.15  # of the tolerance. A flow that magnifies errors spends it all, whatever the steps
+)
+_SHARES_OF_A_START = 10
+_LAG_AIM = 0.3
+_MOST_LAG = 0.7
+_AVERAGED = 8  # steps
+_LAG_SETTLES = 60  # steps
+_IN_ONE_CELL = 4.0  # times the tolerance: the error that a step may make there
+_FASTEST_GROWTH = 0.1  # of the run's error in one step, over what is left of the tolerance
+
+
+class Excess(NamedTuple):
+    """A step's errors, over what it may make."""
+
+    truncation: float  # over the step's share. It is the mean of this that must stay under 1
+    at_once: float = 0.0  # over what any one step may make
+    # Of the top multiplier behind the flow. It takes many steps to answer a change of dt.
+    lag: float = 0.0
+
+
+def _finite(excess: float) -> float:
+    return excess if math.isfinite(excess) else math.inf
 
 
 @dataclass
@@ -34,6 +58,7 @@ class ErrorController:
     patience: int = 0  # further steps to watch before dt may grow
     has_grown: bool = False  # since the last failure
     jumps: int = 0  # in the data, with no calm steps between them
+    mean_excess: float = 0.0  # of the last few steps
     ceiling: float = 0.0  # a CFL number that seems stable, where a higher one was not
     ceiling_until: int = 0  # the step at which it is tried again
     ceiling_life: int = 400
@@ -50,21 +75,52 @@ class ErrorController:
         self.dt, self.steps_since_change = saved["dt"], saved["steps_since_change"]
         vars(self).update(saved.get("controller", {}))
 
-    def excess(self, dt: float, estimate: Estimate | None) -> float:
-        """The error over what this step may make.
+    def excess(self, dt: float, estimate: Estimate, account: Account) -> float:
+        """Return the step's error over what it may make.
 
-        Step n gets 1/(n + 100) of the tolerance. The sum then grows only like log n, and the length
-        of the run need not be known. A kink in the data counts once, and does not add up. Nor do
-        the steps of second order with which a scheme of third order starts.
+        Step n gets 1/(n + 100) of what is left of the tolerance, so the length of the run need not
+        be known. It gets more as far as the flow has damped the earlier steps' errors. A kink in
+        the data counts once, and does not add up. Nor do the steps of second order with which a
+        scheme of third order starts.
+
+        Parameters
+        ----------
+        dt
+            The step.
+        estimate
+            Its error in the velocity, or in one scalar.
+        account
+            The run's error in the same.
         """
-        if estimate is None:
-            return 0.0
-        starting = self.order > 2 and (dt != self.dt or self.steps_since_change < self._settling)
-        shares = 1 if estimate.is_kinked else 20 if starting else self.steps + 100
-        allowed = max(self.tolerance / shares, _ROUND_OFF) * estimate.size + estimate.noise
-        locally = self.tolerance * estimate.peak + estimate.noise
-        excesses = estimate.overall / allowed, estimate.local / locally
-        return max(excesses) if math.isfinite(sum(excesses)) else math.inf
+        shares = account.shares(self.steps)
+        if estimate.is_kinked:
+            shares = 1
+        elif dt != self.dt or self.steps_since_change < self._settling:
+            shares = min(shares, _SHARES_OF_A_START)
+        allowed = self._left(estimate, account) / max(shares, 0.25)
+        allowed = max(allowed, _ROUND_OFF) * estimate.size + estimate.noise
+        return _finite(estimate.overall / allowed)
+
+    def local_excess(self, estimate: Estimate) -> float:
+        """Return the error in the worst cell, over what it may be."""
+        allowed = _IN_ONE_CELL * self.tolerance * estimate.peak
+        return _finite(estimate.local / (allowed + estimate.noise))
+
+    def growth_excess(self, estimate: Estimate, before: Account, after: Account) -> float:
+        """Return the growth of the run's error in this step, over what it may grow.
+
+        This catches a flow whose errors begin to add up, after a time in which they did not.
+        """
+        allowed = _FASTEST_GROWTH * self._left(estimate, before) * estimate.size + estimate.noise
+        return _finite((after.largest - before.largest) / allowed)
+
+    def lag_excess(self, estimate: Estimate, account: Account, lag: float) -> float:
+        """Return the velocity's error from the top multiplier's lag, over what it may be."""
+        return _finite(lag / (self._left(estimate, account) * estimate.size + estimate.noise))
+
+    def _left(self, estimate: Estimate, account: Account) -> float:
+        spent = account.spent / (estimate.size + estimate.noise)
+        return max(self.tolerance - spent, _LEAST_LEFT * self.tolerance)
 
     @property
     def _settling(self) -> int:
@@ -97,11 +153,12 @@ class ErrorController:
         lands = steps > 1e5 or abs(steps - max(1, round(steps))) <= LANDING_TOLERANCE
         return self.dt if lands else fitting
 
-    def retry(self, dt: float, excess: float, limit: float, remaining: float) -> float | None:
+    def retry(self, dt: float, excesses: Excess, limit: float, remaining: float) -> float | None:
         """A shorter step, if this one was far off."""
-        if excess <= _REJECTED:
+        excess = max(excesses.truncation / _AVERAGED**0.5, excesses.at_once)
+        if excess <= REJECTED:
             return None
-        return dividing(self._shrink(dt, excess, limit), remaining)
+        return dividing(self._shrink(dt, max(excess, excesses.truncation), limit), remaining)
 
     def _shrink(self, dt: float, excess: float, limit: float) -> float:
         tried = self.has_grown or self.steps_since_change > 4 * self.order + 8
@@ -131,7 +188,7 @@ class ErrorController:
         self.dt, self.wanted, self.jumps = dt, dt / 2, self.jumps + 1
         self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
 
-    def accept(self, dt: float, excess: float, limit: float) -> None:
+    def accept(self, dt: float, excesses: Excess, limit: float) -> None:
         self.steps_since_change = self.steps_since_change + 1 if dt == self.dt else 1
         if self.watched and dt != self.dt:  # a landing, which leaves what was seen valid
             self.worst *= (dt / (self.dt or dt)) ** (self.order + 1)
@@ -139,10 +196,20 @@ class ErrorController:
         self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
         if self.steps_since_change <= self._settling and dt > 0.9 * self.wanted:
             return  # the estimate still sees the earlier steps
+        if self.steps_since_change <= self._settling + 1:
+            self.mean_excess = min(excesses.truncation, 1.0)
+        self.mean_excess += (excesses.truncation - self.mean_excess) / _AVERAGED
+        excess, lag = max(self.mean_excess, excesses.at_once), excesses.lag
         # What an instability has left needs some steps to decay.
         if excess > 1 and (self.has_grown or self.steps_since_change > 20 or dt < limit):
             self._shrink(dt, excess, limit)
             return
+        if lag > _MOST_LAG and (self.has_grown or self.steps_since_change > _LAG_SETTLES):
+            self.wanted = dt * min(max((_LAG_AIM / lag) ** 0.5, 0.4), 0.75)
+            self.patience = min(max(2 * self.patience, 2 * _LAG_SETTLES), 1024)
+            self.has_grown, self.worst, self.watched = False, 0.0, 0
+            return
+        excess = max(excess, _AIM * (lag / _LAG_AIM) ** ((self.order + 1) / 2.5))
         self.worst, self.watched = max(self.worst, excess), self.watched + 1
         self.jumps *= self.steps_since_change <= self._settling
         beyond = dt > limit / 2  # where an instability may need some steps to show

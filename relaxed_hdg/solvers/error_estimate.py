@@ -11,10 +11,12 @@ from .._support.parallel import largest, reduce, total
 from ..kernels.cell_blocks import CellBlocks
 from ..method.convection import VelocityLevel
 from ..state.core import FlowCore
+from .error_equation import Perturbation
 from .linear import LinearSolver
 from .schemes import Scheme
 
 _SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
+_SAMPLES_AHEAD = 7  # of the data. A prime, so that they seldom all meet the zeros of a pulse
 _UNIFORM = 1e-4  # a scalar that varies by less than this share of its mean is measured against that
 
 
@@ -25,6 +27,7 @@ class Trail:
     levels: tuple[VelocityLevel, ...]
     steps: tuple[float, ...] = ()
     interfered: tuple[bool, ...] = ()  # the script changed the data before that step
+    lags: tuple[float, ...] = ()  # the rms of u - Ru after each step, with a top multiplier
     size: float = 0.0  # the largest rms velocity so far
     peak: float = 0.0  # the largest in one cell
     convective: float = 0.0  # the convection's error over dt^(order + 1), when last sampled
@@ -45,7 +48,7 @@ class Trail:
 
     @classmethod
     def restored(cls, saved: dict[str, Any], levels: tuple[VelocityLevel, ...]) -> "Trail":
-        lists = {name: tuple(saved[name]) for name in ("steps", "interfered")}
+        lists = {name: tuple(saved.get(name, ())) for name in ("steps", "interfered", "lags")}
         fields: dict[str, Any] = saved | lists | {"levels": levels[-saved["levels"] :]}
         return cls(**fields)
 
@@ -92,10 +95,67 @@ class ErrorEstimator:
         overall = total(comm, squares.sum()) / self._volume
         return overall**0.5, largest(comm, (squares / self._volumes).max(initial=0)) ** 0.5
 
+    def _without_lag(self, difference: np.ndarray, trail: Trail) -> tuple[float, float]:
+        """The velocity's estimates, less the part that is only the top multiplier settling.
+
+        That takes a number of steps, however short they are. It is orthogonal to the rest, and no
+        larger than its jumps. An instability alternates, and so shows beyond the lag itself.
+        """
+        constant, top = self._scheme.error_constants[0], self._problem.reference.top
+        overall, local = np.multiply(constant, self._sizes(difference))
+        if not max(trail.lags) > overall > 0:
+            return overall, local
+        jumps = np.zeros(difference.shape)
+        jumps[:, :top] = self._problem.reconstruct.jumps(difference[:, :top])
+        settling = min(constant * self._sizes(jumps)[0], overall)
+        share = (1 - (settling / overall) ** 2) ** 0.5
+        return share * overall, share * local
+
+    def _lag(self, level: VelocityLevel) -> float:
+        """The rms of u - Ru, if a top multiplier is to remove that."""
+        if self._linear.top_moments is None:
+            return 0.0
+        return self._sizes(level.raw - level.reconstructed)[0]
+
+    def size_to_come(self, span: float) -> float:
+        """Return a least rms velocity for a run that long. Collective.
+
+        Of all flows with the given normal velocity, potential flow is the slowest. A short step
+        from rest gives that, and the factors in use must be those of one.
+        """
+        core, start, size = self._core, self._core.now(), 0.0
+        rest = core.state.level
+        for share in np.arange(1, _SAMPLES_AHEAD + 1) / _SAMPLES_AHEAD:
+            try:
+                core.move_time(start + share * span)
+                data = self._problem.data.current()
+            except Exception:  # a step will tell, when it gets there
+                break
+            finally:
+                core.move_time(start)
+            velocity = self._linear.solve(data, rest.raw, [(0.0, rest)]).solution.velocity
+            size = max(size, self._sizes(velocity)[0])
+        return size
+
+    def sizes_of(self, error: Perturbation, trail: Trail) -> list[float]:
+        """Return what compares with the `overall` of each estimate. Collective.
+
+        Parameters
+        ----------
+        error
+            Of the trail's last solution.
+        trail
+            As the estimates have left it.
+        """
+        sizes = [max(self._sizes(error.velocity)[0], self._of_capacitors(trail, error))]
+        for index, values in enumerate(error.scalars):
+            sizes.append(self._scalar_sizes(trail, index, values)[0])
+        return sizes
+
     def __call__(
         self, trail: Trail, level: VelocityLevel, dt: float, interfered: bool, elapsed: float
-    ) -> tuple[Trail, list[Estimate | None]]:
-        """Of the step that led from the trail's end to `level`. None until the trail is long.
+    ) -> tuple[Trail, list[Estimate]]:
+        """Of the step that led from the trail's end to `level`. There are none until the trail is long.
 
         The velocity's is first, and then come those of the scalars.
         """
@@ -105,14 +165,16 @@ class ErrorEstimator:
             levels=(*trail.levels, level)[-order - 2 :],
             steps=(*trail.steps, dt)[-order - 1 :],
             interfered=(*trail.interfered, interfered)[-order - 1 :],
+            lags=(*trail.lags, self._lag(level))[-order - 2 :],
             sampled_ago=trail.sampled_ago + 1,
         )
         if len(trail.steps) <= order:
-            return trail, [None]
+            return trail, []
         # For even steps these weights give the difference of that order.
         weights = _surprise(trail.steps) * (order + 1) * dt / sum(trail.steps)
-        difference = combination([(w, past.raw) for w, past in zip(weights, trail.levels)])
-        overall, local = np.multiply(self._scheme.error_constants[0], self._sizes(difference))
+        difference = Perturbation.sum(weights, [Perturbation.of(past) for past in trail.levels])
+        constant = self._scheme.error_constants[0]
+        overall, local = self._without_lag(difference.velocity, trail)
         due = trail.sampled_ago >= _SAMPLE_EVERY
         if due or not trail.is_even or overall > 1e-3 * trail.size:
             size, peak = self._sizes(level.raw)
@@ -121,16 +183,17 @@ class ErrorEstimator:
             trail = replace(trail, sampled_ago=_SAMPLE_EVERY)
         elif due and np.isfinite(overall):
             convective = 0.0 if trail.is_kinked else self._convective(trail) / dt ** (order + 1)
+            # Where the wind turns, upwinding has a kink, whose error is no more than one step's.
+            convective = min(convective, 2 * trail.convective or convective)
             trail = replace(trail, convective=convective, sampled_ago=0)
         overall = max(overall, trail.convective * dt ** (order + 1))
-        if len(level.distal):
-            overall = max(overall, self._of_capacitors(trail, weights))
+        overall = max(overall, constant * self._of_capacitors(trail, difference))
         # From rest, the first velocities may be no more than the round-off of data yet to rise.
         viscosity = self._core.viscosity_range()[0]
         noise = min(1e-13 * self._extent / elapsed, 1e-10 * viscosity / self._extent)
-        estimates: list[Estimate | None] = []
+        estimates: list[Estimate] = []
         for index, scalar in enumerate(level.scalars):
-            trail, estimate, magnitude = self._of_scalar(trail, index, weights)
+            trail, estimate, magnitude = self._of_scalar(trail, index, difference.scalars[index])
             estimates.append(estimate)
             if scalar.data.buoyancy is not None:  # or that of a force which the pressure balances
                 force = scalar.data.buoyancy.most * magnitude
@@ -139,45 +202,51 @@ class ErrorEstimator:
         return trail, [velocity, *estimates]
 
     def _of_scalar(
-        self, trail: Trail, index: int, weights: np.ndarray
+        self, trail: Trail, index: int, difference: np.ndarray
     ) -> tuple[Trail, Estimate, float]:
         """It also gives the scalar's size with its mean, which sets its round-off."""
         scalar, operators = trail.levels[-1].scalars[index], self._problem.scalar_operators
         mass, name = operators.times_mass, scalar.equation.name
-        history = [level.scalars[index].values for level in trail.levels]
         mean = operators.mean(scalar.values)
         varying = self._sizes(operators.less(scalar.values, mean), mass)
         size, peak = np.maximum(trail.scalars.get(name, 0), varying).tolist()
         drift, furthest = trail.drifts.get(name, (0.0, 0.0))
-        drift += mean - operators.mean(history[-2])
+        drift += mean - operators.mean(trail.levels[-2].scalars[index].values)
         furthest = max(furthest, abs(drift))
         scalars, drifts = {name: [size, peak]}, {name: [drift, furthest]}
         trail = replace(trail, scalars=trail.scalars | scalars, drifts=trail.drifts | drifts)
         magnitude = peak + max(abs(mean), furthest)
         size, peak = (max(each, _UNIFORM * abs(mean), _UNIFORM * furthest) for each in (size, peak))
-        difference = combination(list(zip(weights, history)))
-        if furthest > size:  # as in a stirred tank: the mean's error counts against its own motion
-            excused = (1 - size / furthest) * operators.mean(difference)
-            difference = operators.less(difference, excused)
         # Its transport changes about as its rate does, and so needs no estimate of its own.
-        errors = np.multiply(max(self._scheme.error_constants), self._sizes(difference, mass))
+        constant = max(self._scheme.error_constants)
+        errors = np.multiply(constant, self._scalar_sizes(trail, index, difference))
         # From zero, the first values may be no more than the round-off of data yet to rise.
         to_come = trail.to_come.get(name, 0.0)
         noise = 1e-12 * magnitude + 1e-10 * to_come * (magnitude < 1e-4 * to_come) + 1e-300
         return trail, Estimate(errors[0], errors[1], size, peak, noise, trail.is_kinked), magnitude
 
-    def _of_capacitors(self, trail: Trail, weights: np.ndarray) -> float:
+    def _scalar_sizes(self, trail: Trail, index: int, error: np.ndarray) -> tuple[float, float]:
+        scalar, operators = trail.levels[-1].scalars[index], self._problem.scalar_operators
+        furthest = trail.drifts[scalar.equation.name][1]
+        size = trail.scalars[scalar.equation.name][0]
+        size = max(size, _UNIFORM * abs(scalar.offset), _UNIFORM * furthest)
+        if furthest > size:  # as in a stirred tank: the mean's error counts against its own motion
+            error = operators.less(error, (1 - size / furthest) * operators.mean(error))
+        return self._sizes(error, operators.times_mass)
+
+    def _of_capacitors(self, trail: Trail, error: Perturbation) -> float:
         """The error of the Windkessels' pressures, as that of a velocity that would cause it."""
+        if not len(error.distal):
+            return 0.0
         outlets, distal = self._problem.outlets, np.array([level.distal for level in trail.levels])
         flows = trail.peak * outlets.areas
         sizes = np.maximum(np.abs(distal).max(0), outlets.laws().shares * flows)
-        errors = self._scheme.error_constants[0] * np.abs(weights @ distal)
-        return trail.size * (errors / (sizes + (sizes == 0))).max()
+        return trail.size * (np.abs(error.distal) / (sizes + (sizes == 0))).max()
 
     def _convective(self, trail: Trail) -> float:
         """What extrapolating the convection costs. A solve is needed to drop its gradient part."""
         problem, scheme = self._problem, self._scheme
         terms = zip(_surprise(trail.steps[1:]), (level.convection for level in trail.levels[1:]))
         load = problem.tested(combination(list(terms)))
-        response = self._linear.response(load)
+        response = self._linear.response(load)[0]
         return scheme.error_constants[1] / scheme.gamma * self._sizes(response)[0]

@@ -89,14 +89,26 @@ class LinearSolver:
         finally:
             ksp.setTolerances(rtol=usual)
 
-    def response(self, load: np.ndarray) -> np.ndarray:
-        """The velocity that this load alone drives, to two digits or better."""
+    def response(
+        self, load: np.ndarray, past_distal: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the velocity and the capacitors' pressures with no data, to two digits or better.
+
+        Parameters
+        ----------
+        load
+            As [cell, divergence-free function].
+        past_distal
+            The past pressures of the Windkessels' capacitors.
+        """
         with self.relative_tolerance(1e-3):
             solution = self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape))
-        if (outlets := self._problem.outlets).count:
-            assert self.prepared is not None
-            self._coupling(solution, outlets.laws(self.prepared[1]).impedances, 0.0)
-        return solution.velocity
+        if not self._problem.outlets.count:
+            return solution.velocity, NONE
+        assert self.prepared is not None
+        laws = self._problem.outlets.laws(self.prepared[1], past_distal)
+        solution, _, fluxes = self._coupling(solution, laws.impedances, laws.memories)
+        return solution.velocity, laws.distal(fluxes)
 
     def tested_convection(self, convection: np.ndarray) -> np.ndarray:
         """Return the convection as the solves here test it. Collective.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,14 +22,16 @@ from ..method.scalars.equation import buoyant
 from ..state.core import FlowCore
 from ..state.snapshot import Snapshot, require_settings
 from .blow_up import BlowUpWatch
-from .error_control import ErrorController
-from .error_estimate import ErrorEstimator, Trail
+from .error_control import ErrorController, Excess
+from .error_estimate import Trail
+from .global_error import GlobalError
 from .history import History
 from .linear import LinearSolver
 from .scalar_limits import BuoyancyRate, MaximumPrinciple, sizes_to_come
 from .schemes import SCHEMES
 from .step import Step
 from .step_control import LANDING_TOLERANCE, CFLController, dividing
+from .step_review import ErrorHistory, StepReviewer
 
 _STEP = PETSc.Log.Event("HDGStep")
 _MOST_RETRIES = 16
@@ -52,8 +54,9 @@ class March:
         self._core, self._problem, self.scheme = core, core.problem, scheme
         self.controller, self.fixed_dt, self.steps = controller, fixed_dt, 0
         self._step = Step(core, linear, options, SCHEMES[scheme], reconstructs)
-        self._estimator = ErrorEstimator(core, linear, SCHEMES[scheme])
-        self._trail, self._watch = Trail(()), BlowUpWatch()
+        self._review = StepReviewer(core, linear, self._step.scalars, SCHEMES[scheme])
+        self._errors: ErrorHistory | None = None
+        self._watch = BlowUpWatch()
         self._history: History | None = None
         self._radii_of: tuple[VelocityLevel, SpectralRadii] | None = None
         self._waves_of: tuple[VelocityLevel, float] | None = None
@@ -142,7 +145,7 @@ class March:
         if self._current_history() is None:
             self._watch = BlowUpWatch()
             self._watch.record(self._rate(core.state.level))
-            self._trail, self._bounds = Trail(()), []
+            self._errors, self._bounds = None, []
         try:
             with _STEP, np.errstate(over="ignore", invalid="ignore"):
                 if controller is None:
@@ -150,7 +153,8 @@ class March:
                 elif isinstance(controller, CFLController):
                     history = self._cfl_step(controller := copy(controller), start, end)
                 else:
-                    history, trail = self._accurate_step(controller := copy(controller), start, end)
+                    controller = copy(controller)
+                    history, errors = self._accurate_step(controller, start, end)
                 bounds = self._checked_bounds(history, start) if core.state.level.scalars else []
             core.average_over(history.state, start, history.time)
             core.set_state(history.state)
@@ -158,7 +162,7 @@ class March:
             core.move_time(start)
             raise
         self._history, self.controller, self._bounds = history, controller, bounds
-        self._trail = trail if isinstance(controller, ErrorController) else Trail(())
+        self._errors = errors if isinstance(controller, ErrorController) else None
         self._watch.record(self._rate(history.state.level), history.dt)
         self.steps += 1
         if self.steps % 200 == 0:
@@ -200,32 +204,35 @@ class March:
 
     def _accurate_step(
         self, controller: ErrorController, start: float, end: float
-    ) -> tuple[History, Trail]:
-        before, past = self._core.state.level, self._trail
-        if not past.levels:
+    ) -> tuple[History, ErrorHistory]:
+        before, past = self._core.state.level, self._errors
+        if past is None:
             span = end - start if end < math.inf else 100 * self._time_scales(end)[2]
-            past = Trail((before,), to_come=sizes_to_come(self._core, span))
+            trail = Trail((self._step.starting_level(),), to_come=sizes_to_come(self._core, span))
+            past = ErrorHistory.starting(trail)
             controller.start_again()
-        interfered = len(past.levels) > 1 and (
+        interfered = len(past.trail.levels) > 1 and (
             self._problem.data.current() is not before.data
             or any(scalar.equation.data.current() is not scalar.data for scalar in before.scalars)
         )
         # At rest the estimate sees no wave until it has grown out of round-off.
         controller.stay_near(self._limit(self._waves(before)))
         scales = self._time_scales(end - start)
-        dt, limit = controller.propose(*scales), scales[0]
+        dt, limit = controller.propose(*scales), max(scales[0], self._viscous_limit(past.trail))
         harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
         dt = max(dt, min(1e-12 * abs(start), end - start))  # or the time would not move
         for _ in range(_MOST_RETRIES):
             self._check_progress(start, dt)
             history = self._step(self._current_history(), start, dt, end)
-            level, elapsed = history.state.level, controller.elapsed + dt
-            trail, estimates = self._estimator(past, level, dt, interfered, elapsed)
-            finite = math.isfinite(self._rate(level))
-            excess = max(controller.excess(dt, each) for each in estimates) if finite else math.inf
+            level = history.state.level
+            if self._errors is None and end < math.inf:
+                past = self._with_size_to_come(past, start, end, history.time)
+            excess, errors = self._review(controller, past, level, dt, interfered)
+            if not (finite := math.isfinite(self._rate(level))):
+                excess = Excess(math.inf)
             if (shorter := controller.retry(dt, excess, limit, end - start)) is None:
                 controller.accept(dt, excess, limit)
-                return history, trail
+                return history, errors
             # The data have jumped, and no step resolves that. Landing may have rounded dt up.
             if dt <= harmless * (1 + LANDING_TOLERANCE) and finite:
                 controller.accept_jump(dt)
@@ -234,9 +241,27 @@ class March:
                         f"no step meets the tolerance after t = {start:.6g}, where the flow has "
                         "been left: the data jump at every step, however short. Give dt or cfl"
                     )
-                return history, trail.restarted(level)
+                return history, ErrorHistory(errors.trail.restarted(level), past.error)
             dt = max(shorter, dividing(harmless, end - start)) if finite else shorter
         raise self._blow_up(start, dt)
+
+    def _with_size_to_come(
+        self, past: ErrorHistory, start: float, end: float, now: float
+    ) -> ErrorHistory:
+        """From rest, errors against the velocity so far would keep the first steps very short."""
+        if self._rate(self._core.state.level):
+            return past
+        self._core.move_time(start)
+        size = self._review.estimator.size_to_come(end - start)
+        self._core.move_time(now)
+        return replace(past, trail=replace(past.trail, size=size, peak=size))
+
+    def _viscous_limit(self, trail: Trail) -> float:
+        """Steps under ν/|u|² are stable on any mesh."""
+        least = self._core.viscosity_range()[0]
+        for scalar in self._core.state.level.scalars:
+            least = min(least, scalar.data.diffusivity)
+        return least / (2 * trail.peak) ** 2 if trail.peak else 0.0
 
     def _check_progress(self, start: float, dt: float) -> None:
         """Automatic steps would follow a blow-up for ever."""
@@ -277,11 +302,13 @@ class March:
         if (history := self._current_history()) is None:
             return snapshot
         saved = {**self._settings(), "steps": self.steps, "steps_since_change": 0}
-        saved |= history.save(snapshot, self._problem, self._trail.levels)
+        errors = self._errors
+        saved |= history.save(snapshot, self._problem, errors.trail.levels if errors else ())
         if self.controller is not None:
             saved |= self.controller.save()
-        if self._trail.levels:
-            saved["trail"] = self._trail.save()
+        if errors is not None:
+            saved["trail"] = errors.trail.save()
+            saved["global_error"] = errors.error.save(snapshot, self._problem)
         snapshot.values["history"] = saved
         return snapshot
 
@@ -295,9 +322,13 @@ class March:
         if not saved or len(stored) < len(self._core.state.level.scalars):
             return
         self._history, levels = History.restored(snapshot, self._core)
-        self.steps, self._trail = saved["steps"], Trail(())
+        self.steps, self._errors = saved["steps"], None
         self._bounds = []
         if self.controller is not None:
             self.controller.restore(saved)
         if isinstance(self.controller, ErrorController) and "trail" in saved:
-            self._trail = Trail.restored(saved["trail"], levels)
+            self._errors = ErrorHistory.starting(Trail.restored(saved["trail"], levels))
+        if self._errors is not None and "global_error" in saved:
+            names = [scalar.equation.name for scalar in self._core.state.level.scalars]
+            error = GlobalError.restored(saved["global_error"], snapshot, self._problem, names)
+            self._errors = replace(self._errors, error=error)

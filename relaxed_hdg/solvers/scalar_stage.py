@@ -1,5 +1,6 @@
 """A stage of a time step, for the scalars."""
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from .._support.arrays import combination
@@ -63,6 +64,14 @@ class _Solver:
         carried = [(w, transport.carried) for w, transport in carrying] if is_timely else []
         return ScalarLevel(equation, values, data, offset, carried)
 
+    def response(
+        self, scalar: ScalarLevel, past: np.ndarray, load: np.ndarray, inertia: float
+    ) -> np.ndarray:
+        if not scalar.data.diffusivity:
+            return past + self._operators.over_mass(load) / inertia
+        no_data = np.zeros(self._loads.sides.shape)
+        return self.condensed.step([(inertia, past)], [(1.0, load)], no_data, "response")
+
 
 class ScalarStages:
     """Transport is explicit. So scalars go first, and the flow feels their new values."""
@@ -88,3 +97,21 @@ class ScalarStages:
             solve(stage, levels, index, inertia, is_timely)
             for index, solve in enumerate(self._solvers)
         )
+
+    def response(
+        self, level: VelocityLevel, index: int, past: np.ndarray, load: np.ndarray, inertia: float
+    ) -> np.ndarray:
+        """Solve the last stage's equation of one scalar again, with no data. Collective.
+
+        Parameters
+        ----------
+        level
+            The result of that stage.
+        index
+            The scalar's place in it.
+        past, load
+            The past value and the explicit terms, as [cell, mode].
+        inertia
+            The stage's 1 / (γ dt).
+        """
+        return self._solvers[index].response(level.scalars[index], past, load, inertia)

@@ -42,6 +42,13 @@ class Step:
             self._carried = CarriedMultiplier(core.problem, linear.top_moments, scheme.order)
         self.carries_multiplier = self._carried is not None
 
+    def starting_level(self) -> VelocityLevel:
+        """Return the flow's solution, as a step with no history takes it."""
+        level = self._core.state.level
+        if self.carries_multiplier and level.multiplier is None:
+            return level.without_jumps()  # or the multiplier would take many steps to remove them
+        return level
+
     def __call__(self, past: History | None, start: float, dt: float, end: float) -> History:
         """Moves the flow's time on by dt, or to `end` if it lands there, and leaves its state.
 
@@ -50,7 +57,7 @@ class Step:
         """
         core, problem = self._core, self._core.problem
         if past is None or past.dt != dt:
-            past = History(core.state, (core.state.level,), dt, start, 0)
+            past = History(core.state, (self.starting_level(),), dt, start, 0)
             self._viscous.forget()
         origin, steps = past.origin, past.steps + 1
         if abs(origin + steps * dt - end) <= LANDING_TOLERANCE * dt:

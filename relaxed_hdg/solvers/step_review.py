@@ -1,0 +1,120 @@
+"""Compares a step's errors with what the tolerance allows them."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..method.convection import VelocityLevel
+from ..state.core import FlowCore
+from .error_control import ErrorController, Excess
+from .error_equation import ErrorEquation, Perturbation
+from .error_estimate import ErrorEstimator, Estimate, Trail
+from .global_error import Account, GlobalError
+from .linear import LinearSolver
+from .scalar_stage import ScalarStages
+from .schemes import Scheme
+
+_LIMITED_BY_ACCURACY = 0.1  # the excess from which it pays to know the run's error
+
+
+@dataclass(frozen=True)
+class ErrorHistory:
+    """What the estimates know of a run so far."""
+
+    trail: Trail
+    error: GlobalError
+
+    @classmethod
+    def starting(cls, trail: Trail) -> "ErrorHistory":
+        """Return that of a run that has made no error yet."""
+        return cls(trail, GlobalError((Account(),) * (1 + len(trail.levels[-1].scalars))))
+
+
+class Review(NamedTuple):
+    """Of one step."""
+
+    excess: Excess
+    history: ErrorHistory  # if the step is kept
+
+
+class StepReviewer:
+    """Estimates the error of each step, and follows that of the run where this pays.
+
+    Parameters
+    ----------
+    core
+        The flow.
+    linear, scalars
+        The solvers of the flow's stages and of the scalars'.
+    scheme
+        The flow's.
+    """
+
+    def __init__(
+        self, core: FlowCore, linear: LinearSolver, scalars: ScalarStages, scheme: Scheme
+    ) -> None:
+        self.estimator = ErrorEstimator(core, linear, scheme)
+        self._equation = ErrorEquation(core.problem, linear, scalars, scheme)
+        self._history = scheme.history
+
+    def __call__(
+        self,
+        controller: ErrorController,
+        past: ErrorHistory,
+        level: VelocityLevel,
+        dt: float,
+        interfered: bool,
+    ) -> Review:
+        """Review the step that has just been taken. Collective.
+
+        Parameters
+        ----------
+        controller
+            As it was before the step.
+        past
+            Likewise.
+        level
+            The step's result.
+        dt
+            Its length.
+        interfered
+            Whether the script has changed the data before it.
+        """
+        elapsed = controller.elapsed + dt
+        trail, estimates = self.estimator(past.trail, level, dt, interfered, elapsed)
+        if not estimates:
+            return Review(Excess(0.0), ErrorHistory(trail, past.error))
+        error, step = past.error, controller.steps
+        excesses = [controller.excess(dt, *pair) for pair in zip(estimates, error.accounts)]
+        at_once = max(map(controller.local_excess, estimates))
+        is_smooth = trail.is_even and not trail.is_kinked and max(*excesses, at_once) < 100
+        if is_smooth and max(excesses) > _LIMITED_BY_ACCURACY:
+            error = error.wanted_at(step)
+        if is_smooth and error.follows(step):
+            error = self._followed(error, trail, estimates, step, int(np.argmax(excesses)))
+            growths = map(controller.growth_excess, estimates, past.error.accounts, error.accounts)
+            at_once = max(at_once, *growths)
+        elif math.isfinite(max(excesses)):
+            error = error.after_other_step(step, [estimate.overall for estimate in estimates])
+        lag = controller.lag_excess(estimates[0], error.accounts[0], trail.lags[-1])
+        return Review(Excess(max(excesses), at_once, lag), ErrorHistory(trail, error))
+
+    def _followed(
+        self, error: GlobalError, trail: Trail, estimates: list[Estimate], step: int, limiting: int
+    ) -> GlobalError:
+        errors = error.errors
+        if not errors:
+            errors = (
+                Perturbation.sum((0.0,), [Perturbation.of(trail.levels[-1])]),
+            ) * self._history
+        errors = self._equation(errors, trail.levels, trail.steps[-1])
+        sizes = self.estimator.sizes_of(errors[-1], trail)
+        step_errors = [estimate.overall for estimate in estimates]
+        error = error.after_followed_step(step, step_errors, errors, sizes)
+        # Data that change may yet reverse the errors, however long these have added up.
+        first, last = trail.levels[-2:]
+        pairs = zip((first, *first.scalars), (last, *last.scalars))
+        is_driven = any(old.data is not new.data for old, new in pairs)
+        return error if is_driven else error.after_trial(step, limiting)
