@@ -11,7 +11,7 @@ from ..kernels.compiled_form import CompiledForm
 
 _CHUNK = 2**21  # numbers in one batch of tensors
 
-Given = Mapping[ufl.Coefficient, np.ndarray]  # [cell, function] of those that are no Functions
+Given = Mapping[ufl.Coefficient, np.ndarray]  # [cell, function] of those that are at hand
 _NOTHING: Given = {}
 
 
@@ -33,7 +33,7 @@ class ElementTensors:
     def chunks(self, given: Given = _NOTHING) -> Iterator[np.ndarray]:
         """The tensors of all cells, with `ds` over all their sides, a few at a time. Collective."""
         count = self._mesh.cell_set.size
-        inputs = self._inputs(np.arange(count), given)
+        inputs = self._inputs(slice(count), given)
         on_sides = self._form.integrals()[0].integral_type() != "cell"
         size = max(1, _CHUNK // int(np.prod(self.shape)))
         for first in range(0, max(count, 1), size):
@@ -43,22 +43,23 @@ class ElementTensors:
                 self._compiled.add(result, own, np.full(len(result), side))
             yield result
 
-    def _inputs(self, cells: np.ndarray, given: Given = _NOTHING) -> list[np.ndarray]:
+    def _inputs(self, cells: np.ndarray | slice, given: Given = _NOTHING) -> list[np.ndarray]:
         """The kernel's arguments between result and side, with a row a cell or one for all."""
         if self._source is None:
             return []
         functions = self._form.coefficients()
-        coefficients = (
-            given[functions[n]][cells]
-            if functions[n] in given
-            else cell_values(functions[n].subfunctions[field], cells)
-            for n, field in self._source.coefficients
-        )
+
+        def values(function: ufl.Coefficient, field: int = 0) -> np.ndarray:
+            if function in given:
+                return given[function][cells]
+            return cell_values(function.subfunctions[field], cells)
+
+        coefficients = (values(functions[n], field) for n, field in self._source.coefficients)
         constants = iter(self._constants)
         inputs = []
         for kind in self._source.arguments:
             if kind == "Coordinates":
-                inputs.append(cell_values(self._mesh.coordinates, cells))
+                inputs.append(values(self._mesh.coordinates))
             elif kind == "CellSizes":
                 inputs.append(cell_values(self._mesh.cell_sizes, cells))
             elif kind == "Coefficient":

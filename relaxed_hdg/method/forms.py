@@ -14,6 +14,7 @@ The symbols are the paper's, but for λ and τ. In each cell T, with outward nor
     (∂ₜu, v) + A(u, v) + B(v, p) + B(u, q) + N(v, λ) + N(u, μ) + C(Ru; Ru, Rv) = (f, Rv)
 
 for all v, q, v̂ and μ. R is in reconstruction.py, and the variants of C in convection.py.
+The default method's time steps add N(v, λ) for the modes of degree k: see top_multiplier.py.
 """
 
 from typing import NamedTuple

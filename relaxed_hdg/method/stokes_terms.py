@@ -79,14 +79,18 @@ class StokesTerms:
         return BoundaryRows(self.tables, *self.tables.uniform_rows(self.viscosity, self.penalty))
 
     def remainder(
-        self, field: ViscosityField, velocity: np.ndarray, traces: np.ndarray
+        self,
+        field: ViscosityField,
+        velocity: np.ndarray,
+        traces: np.ndarray,
+        tests: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """What that viscosity adds to these terms' rows: [cell, function], [side, facet unknown].
+        """What that viscosity adds to these terms' rows, as `viscous_rows` gives them.
 
         The traces include the values of the fixed unknowns.
         """
         assert self.field is not None
-        return viscous_rows(self.problem, field - self.field, self.penalty, velocity, traces)
+        return viscous_rows(self.problem, field - self.field, self.penalty, velocity, traces, tests)
 
     def loads(self, data: DataMoments) -> Loads:
         if self._loads is None or self._loads[0] is not data:
@@ -110,20 +114,51 @@ class StokesTerms:
     ) -> np.ndarray:
         """As `PressureRows.pressure`, with the traces as [side, facet unknown]."""
         if self._near is not None and self.field is not None:
-            load = load - self._near.remainder(self.field, velocity, traces)[0][:, rate.shape[1] :]
+            rows = self._near.remainder(self.field, velocity, traces, self.problem.reference.size)[
+                0
+            ]
+            load = load - rows[:, rate.shape[1] :]
         by_cell = traces.reshape(len(velocity), self.problem.reference.sides * traces.shape[1])
         return self.pressure_rows.pressure(velocity, by_cell, rate, load)
 
+    def side_forces(
+        self,
+        velocity: np.ndarray,
+        traces: np.ndarray,
+        data: DataMoments,
+        remainder: np.ndarray | None,
+    ) -> np.ndarray:
+        """Return the force on each boundary side, as [boundary side, component].
+
+        Parameters
+        ----------
+        velocity, traces
+            The rows of those sides' cells, and of the sides.
+        data
+            Those that the solve had.
+        remainder
+            If the solve had the factors of the terms near these, the boundary sides' rows of the
+            `remainder` that it took.
+        """
+        if remainder is None or self._near is None:
+            return self._force_rows(velocity, traces, data)
+        forces = self._near.side_forces(velocity, traces, data, None)
+        forces -= np.einsum("sij,sj->si", self.tables.uniform_flows, remainder)
+        if not self.problem.symmetric:
+            forces += self._near.turning.moments(velocity, data)[:, 0]
+            forces -= self.turning.moments(velocity, data)[:, 0]
+        return forces
+
     @cached_property
-    def force_rows(self) -> ForceRows:
-        return ForceRows(self.problem, self._boundary, self._turning)
+    def _force_rows(self) -> ForceRows:
+        return ForceRows(self.problem, self._boundary, self.turning)
 
     @cached_property
     def wall_stress(self) -> WallStress:
-        return WallStress(self.problem, self._boundary, self._turning)
+        return WallStress(self.problem, self._boundary, self.turning)
 
     @cached_property
-    def _turning(self) -> Turning:
+    def turning(self) -> Turning:
         if isinstance(self.viscosity, ViscosityField):
             return Turning(self.tables, self.problem.varying.boundary_products(self.viscosity))
         identity = np.eye(self.problem.reference.facet_modes)
@@ -136,10 +171,12 @@ def viscous_rows(
     penalty: float,
     velocity: np.ndarray,
     traces: np.ndarray,
+    tests: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`VaryingOperators.rows`, with the multipliers' columns and rows too."""
+    """[cell, function] and [side, facet unknown], by default for the divergence-free functions."""
+    tests = tests or problem.reference.solenoidal
     sides, along = np.zeros(traces.shape), slice(problem.modes.count, None)
-    cells, sides[:, along] = problem.varying.rows(field, penalty, velocity, traces[:, along])
+    cells, sides[:, along] = problem.varying.rows(field, penalty, velocity, traces[:, along], tests)
     return cells, sides
 
 

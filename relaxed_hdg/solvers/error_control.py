@@ -16,14 +16,12 @@ _AIM = 0.4  # of the allowed error, after a change
 REJECTED = 4.0  # times the allowed error
 _ROUND_OFF = 1e-12  # no step is asked for less
 _FEWEST_STEPS = 64  # in a run, or a pulse in the data could pass between two of them
-_LEAST_LEFT = (
-    0.15  # of the tolerance. A flow that magnifies errors spends it all, whatever the steps
-)
-_SHARES_OF_A_START = 10
-_LAG_AIM = 0.3
+_LEAST_LEFT = 0.15  # of the tolerance: a flow that magnifies errors spends it all in any case
+_SHARES_OF_A_START = 10  # a step just after a change of dt may make that part of what is left
+_LAG_AIM = 0.3  # for the top multiplier's lag, over what is left of the tolerance
 _MOST_LAG = 0.7
-_AVERAGED = 8  # steps
-_LAG_SETTLES = 60  # steps
+_AVERAGED = 8  # steps, in the mean of the truncation error
+_LAG_SETTLES = 60  # steps, after a change of dt
 _IN_ONE_CELL = 4.0  # times the tolerance: the error that a step may make there
 _FASTEST_GROWTH = 0.1  # of the run's error in one step, over what is left of the tolerance
 

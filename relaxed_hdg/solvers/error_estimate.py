@@ -155,7 +155,7 @@ class ErrorEstimator:
     def __call__(
         self, trail: Trail, level: VelocityLevel, dt: float, interfered: bool, elapsed: float
     ) -> tuple[Trail, list[Estimate]]:
-        """Of the step that led from the trail's end to `level`. There are none until the trail is long.
+        """Of the step that led from the trail's end to `level`, once the trail is long enough.
 
         The velocity's is first, and then come those of the scalars.
         """

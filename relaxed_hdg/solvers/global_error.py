@@ -158,4 +158,4 @@ class GlobalError:
             )
         places = [0, *(index + 1 for index in indices)]
         accounts = tuple(Account(*saved["accounts"][place]) for place in places)
-        return cls(**saved | {"accounts": accounts, "errors": tuple(errors)})
+        return cls(accounts, tuple(errors), saved["follow_from"], saved["follow_until"])

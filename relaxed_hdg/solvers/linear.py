@@ -150,7 +150,7 @@ class LinearSolver:
                     explicit[:, : multiplier.shape[1]] -= multiplier
                 load = np.add(explicit, load, out=explicit)
         if remainder is not None:
-            load, side_load = load - remainder[0][:, : load.shape[1]], side_load - remainder[1]
+            load, side_load = load - remainder[0], side_load - remainder[1]
         if inertia:
             solution = self.condensed.solve(load, side_load, sequence)
         else:
@@ -166,6 +166,7 @@ class LinearSolver:
         if not inertia:
             solution = self.null_space.removed(solution)
         rest = 0.0 if past is None else past
+        on_boundary = None if remainder is None else remainder[1][problem.boundary.sides]
         return MomentumBalance(
-            terms, solution, data, fixed, convected, inertia, rest, outlets, scalars
+            terms, solution, data, fixed, convected, inertia, rest, outlets, scalars, on_boundary
         )

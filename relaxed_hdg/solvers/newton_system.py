@@ -119,7 +119,7 @@ class NewtonSystem:
         if convection is not None:
             load = load - self._weight * problem.tested(convection)
         if viscous is not None:
-            load, side_load = load - viscous[0][:, : layout.cell_shape[1]], -viscous[1]
+            load, side_load = load - viscous[0], -viscous[1]
         scalars = [a + b for a, b in zip(feedback.diffusion(values, False), transport)]
         if self._inertia:
             load = load - self.convects * self._inertia * problem.mass(layout.velocity(change))

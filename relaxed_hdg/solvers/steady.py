@@ -10,7 +10,7 @@ from .steady_search import SteadySearch
 
 
 class SteadySolver:
-    """Finds the state, with that of the scalars, that the time stepper would leave unchanged.
+    """Finds the steady state of the flow and its scalars.
 
     It starts from the flow's state, or from Stokes flow if that is at rest. If Newton's method
     fails, it raises the Reynolds and Rayleigh numbers from zero in stages. `solver_parameters`

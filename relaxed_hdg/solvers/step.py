@@ -36,7 +36,7 @@ class Step:
         self.scheme, self.reconstructs = scheme, reconstructs
         self.scalars = ScalarStages(options)
         settled = 10 * float(options.parameters.get("ksp_rtol", 1e-11))
-        self._viscous = ViscousStages(core.problem, linear, settled)
+        self._viscous = ViscousStages(core.problem, linear, settled, scheme.order)
         self._carried = None
         if linear.top_moments is not None:
             self._carried = CarriedMultiplier(core.problem, linear.top_moments, scheme.order)
@@ -101,7 +101,7 @@ class Step:
             return None
         values = [scalar.values for scalar in scalars]
         field, to_factor = (partial(at, scalars=values) for at in (law, law.to_factor))
-        viscosity = Viscosity(field, to_factor, core.present_penalty())
+        viscosity = Viscosity(field, to_factor, core.present_penalty(), law.follows_state)
         self._viscous.prepare(viscosity, velocity, inertia)
         return viscosity
 

@@ -115,6 +115,6 @@ class StepReviewer:
         error = error.after_followed_step(step, step_errors, errors, sizes)
         # Data that change may yet reverse the errors, however long these have added up.
         first, last = trail.levels[-2:]
-        pairs = zip((first, *first.scalars), (last, *last.scalars))
-        is_driven = any(old.data is not new.data for old, new in pairs)
+        pairs = zip(first.scalars, last.scalars)
+        is_driven = first.data is not last.data or any(a.data is not b.data for a, b in pairs)
         return error if is_driven else error.after_trial(step, limiting)

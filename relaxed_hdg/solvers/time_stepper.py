@@ -36,7 +36,7 @@ class TimeStepper:
     Steps follow `tolerance`, the error of the velocity over the run relative to its largest size,
     and the true limit of stability. Or give a fixed `dt`, or `cfl`, the share of a cautious limit
     to stay under. `max_dt` bounds automatic steps. `scheme` is "euler", "ars222", "sbdf2" or
-    "sbdf3". With `reconstruct_steps` each step starts from Ru instead of u.
+    "sbdf3". With `reconstruct_steps` each step is the paper's, and starts from Ru instead of u.
     """
 
     def __init__(

@@ -36,6 +36,7 @@ class MomentumBalance:
     past: np.ndarray | float = 0.0
     outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
     scalars: tuple[ScalarLevel, ...] = ()
+    boundary_remainder: np.ndarray | None = None  # as `StokesTerms.side_forces` takes it
 
     def level(self, multiplier: TopMultiplier | None = None) -> VelocityLevel:
         problem, velocity = self.terms.problem, self.solution.velocity
@@ -75,9 +76,9 @@ class MomentumBalance:
 
     @cached_property
     def side_forces(self) -> np.ndarray:
-        rows, arguments = self.terms.force_rows, self._on_boundary()
+        arguments = self._on_boundary()
         with _FORCE:
-            return rows(*arguments)
+            return self.terms.side_forces(*arguments, self.boundary_remainder)
 
     @cached_property
     def side_torques(self) -> np.ndarray:

@@ -27,7 +27,8 @@ class ViscosityField:
 
     @classmethod
     def of(cls, values: np.ndarray) -> "ViscosityField":
-        return cls(values, values.min(1), values.max(1))
+        by_point = np.ascontiguousarray(values.T)  # numpy is slow along a short last axis
+        return cls(values, by_point.min(0), by_point.max(0))
 
     def __sub__(self, other: "ViscosityField") -> "ViscosityField":
         return ViscosityField(

@@ -93,12 +93,12 @@ class ViscosityLaw:
         terms = np.concatenate(list(kernel.chunks(given)))
         return terms / self._weights.reshape(-1, *[1] * (terms.ndim - 2))
 
-    def _inputs(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> tuple[dict, Any]:
-        given, strain = {own: scalars[index] for index, own in self._scalars.items()}, None
-        if self.follows_shear:  # `forms.shear_rate`
-            strain = self._problem.varying.strain(velocity)
-            given[self._shear] = np.sqrt(np.einsum("ceq,ceq->cq", strain, strain) / 2)
-        return given, strain
+    def _inputs(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> dict:
+        given = {own: scalars[index] for index, own in self._scalars.items()}
+        given[self._problem.mesh.coordinates] = self._problem.geometry.nodes
+        if self.follows_shear:
+            given[self._shear] = self._problem.varying.kernel.shear_rate(velocity)
+        return given
 
     def __call__(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> ViscosityField:
         """The same object for as long as nothing that it follows has changed. Collective."""
@@ -106,7 +106,7 @@ class ViscosityLaw:
         known = None if anywhere(self._problem.comm, self._watch.changed()) else self._latest
         if known is not None and all(new is old for new, old in zip(state, known[0])):
             return known[1]
-        given = self._inputs(velocity, scalars)[0]
+        given = self._inputs(velocity, scalars)
         values = self._evaluate(self._kernel, given)
         self._check(values, given)
         self._watch.accept()
@@ -157,7 +157,8 @@ class ViscosityLaw:
 
     def slopes(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> Slopes:
         """Zero where ν has none, as a law may at rest. Collective."""
-        (given, strain), (ones, kernels) = self._inputs(velocity, scalars), self._derivatives
+        given = self._inputs(velocity, scalars)
+        ones, kernels = self._derivatives
         given[ones] = np.ones((len(velocity), len(self._weights)))
         found = {c: self._evaluate(kernel, given) for c, kernel in kernels.items()}
         found = {c: np.where(np.isfinite(slope), slope, 0) for c, slope in found.items()}
@@ -166,4 +167,4 @@ class ViscosityLaw:
             return Slopes(None, by_scalar)
         rate = given[self._shear]
         factor = np.divide(found[self._shear], 2 * rate, out=np.zeros(rate.shape), where=rate > 0)
-        return Slopes(factor[:, None] * strain, by_scalar)
+        return Slopes(factor[:, None] * self._problem.varying.strain(velocity), by_scalar)

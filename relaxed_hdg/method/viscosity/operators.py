@@ -17,6 +17,7 @@ from ..operators import ELEMENT_MATRICES, FacetTerms, Operators
 from ..pointwise import Kind, PointwiseForm
 from ..reference_cell import ReferenceCell, facet_modes
 from .field import ViscosityField, viscosity_rule
+from .kernel import StoredPieces, ViscousKernel
 
 
 class _Pieces(NamedTuple):
@@ -25,14 +26,6 @@ class _Pieces(NamedTuple):
     unit: FacetTerms  # for ν = τ = 1
     stress: np.ndarray  # Π Du, as [cell, entry, mode, function]
     lift: np.ndarray  # the L with (L, σ) = <σn, v̂>, as [cell, side, mode of û, entry and mode]
-
-
-class _Stored(NamedTuple):
-    stress: CellBlocks
-    gradients: CellBlocks
-    traces: CellBlocks  # the shear, and then the projection
-    lift: CellBlocks
-    facet_mass: CellBlocks
 
 
 class VaryingOperators:
@@ -147,23 +140,31 @@ class VaryingOperators:
         return ((values * weights / weights.sum())[:, None] * modes.T) @ modes
 
     @cached_property
-    def _stored(self) -> _Stored:
+    def _stored(self) -> StoredPieces:
         cell, count, operators = self._cell, self._geometry.cells, self._operators
         along, tensor = (cell.dim - 1) * operators.modes, cell.dim**2 * self._modes.shape[1]
         blocks = partial(CellBlocks, comm=self._geometry.comm)
-        stored = _Stored(
-            blocks((count, tensor, cell.size)),
+        stored = StoredPieces(
+            blocks((count, cell.size, tensor)),
             blocks((count, cell.size, cell.size), symmetric=True),
-            blocks((count, 2 * cell.sides * along, cell.size)),
+            blocks((count, cell.size, 2 * cell.sides * along)),
             blocks((count, cell.sides * along, tensor)),
-            blocks((count * cell.sides, along, along), symmetric=True),
+            blocks((count, cell.sides * along, along)),
         )
         for cells in operators.chunks():
-            unit, stored.stress[cells], stored.lift[cells] = self._pieces(cells)
+            unit, stress, stored.lift[cells] = self._pieces(cells)
+            stored.stress[cells] = merge(stress, 1).mT
             stored.gradients[cells] = operators.gradients(cells)
-            stored.traces[cells] = np.concatenate([unit.shear, unit.projection], axis=1)
-            stored.facet_mass[cell.sides * cells.start : cell.sides * cells.stop] = unit.facet
+            stored.traces[cells] = merge(np.concatenate([unit.shear, unit.projection], axis=1), 1).mT
+            stored.facet_mass[cells] = unit.facet
         return stored
+
+    @cached_property
+    def kernel(self) -> ViscousKernel:
+        """Collective."""
+        along = (self._cell.dim - 1) * self._operators.modes
+        tables = self._stored, self._cell, self.weights, self._modes
+        return ViscousKernel(*tables, along, self._symmetric, self._geometry.comm)
 
     def _padded(self, velocity: np.ndarray) -> np.ndarray:
         padded = np.zeros((len(velocity), self._cell.size))
@@ -175,10 +176,6 @@ class VaryingOperators:
         values = tensors.reshape(-1, self._modes.shape[1]) @ self._modes.T
         return values.reshape(len(tensors), self._cell.dim**2, len(self._modes))
 
-    def _moments(self, values: np.ndarray) -> np.ndarray:
-        moments = merge(values, 0) @ self._modes
-        return moments.reshape(len(values), values.shape[1] * self._modes.shape[1])
-
     def _doubled_strain(self, stress: np.ndarray) -> np.ndarray:
         """From Du as [cell, entry, ...]"""
         dim = self._cell.dim
@@ -187,25 +184,20 @@ class VaryingOperators:
 
     def strain(self, velocity: np.ndarray) -> np.ndarray:
         """∇u + ∇uᵀ as [cell, entry, point]"""
-        return self._doubled_strain(self._at_points(self._stored.stress(self._padded(velocity))))
+        stress = self._stored.stress.transposed(self._padded(velocity))
+        return self._doubled_strain(self._at_points(stress))
 
     def rows(
-        self, field: ViscosityField, penalty: float, velocity: np.ndarray, along: np.ndarray
+        self,
+        field: ViscosityField,
+        penalty: float,
+        velocity: np.ndarray,
+        along: np.ndarray,
+        tests: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of u and û [side, mode of û]: [cell, function] for all functions, and those of û."""
-        stored, velocity, least = self._stored, self._padded(velocity), field.least[:, None]
-        shear, jump = np.split(stored.traces(velocity), 2, axis=1)
-        jump = jump - along.reshape(jump.shape)
-        excess = (self.weights * (field.values - least))[:, None]
-        stress = self._moments(excess * self._at_points(stored.stress(velocity)))
-        lifted = self._moments(excess * self._at_points(stored.lift.transposed(jump)))
-        penalised = stored.facet_mass(jump).reshape(jump.shape)
-        sides = least * shear + stored.lift(stress)
-        sides -= self.facet_weights(field, penalty)[:, None] * penalised
-        cells = least * stored.gradients(velocity)
-        cells += stored.stress.transposed(self._share * stress - lifted)
-        cells -= stored.traces.transposed(np.hstack([least * jump, sides]))
-        return cells, sides.reshape(along.shape)
+        """Of u and û [side, mode of û]: those of the first `tests` functions or all, and of û."""
+        weights = self.facet_weights(field, penalty)
+        return self.kernel.rows(field, weights, velocity, along, tests or self._cell.size)
 
     def response(
         self, velocity: np.ndarray, changes: np.ndarray, cells: slice
@@ -215,12 +207,12 @@ class VaryingOperators:
         It leaves out what is in proportion to the jumps, and so suits a preconditioner.
         """
         stored, (count, _, columns) = self._stored, changes.shape
-        stress, own = stored.stress[cells], slice(self._operators.columns)
+        stress, own = stored.stress[cells].mT, slice(self._operators.columns)
         values = self._at_points((stress @ self._padded(velocity[cells])[..., None])[..., 0])
         tests = (self.weights[cells, None] * values)[:, :, None] * self._modes.T
         moments = merge(tests, 1) @ changes
         sides = stored.lift[cells] @ moments
-        projection = stored.traces[cells][:, sides.shape[1] :, own]
+        projection = stored.traces[cells].mT[:, sides.shape[1] :, own]
         rows = self._share * stress[..., own].swapaxes(1, 2) @ moments
         rows -= projection.swapaxes(1, 2) @ sides
         along = sides.shape[1] // self._cell.sides
@@ -228,7 +220,7 @@ class VaryingOperators:
 
     def strain_rows(self, directions: np.ndarray, cells: slice) -> np.ndarray:
         """Of directions [cell, entry, point] : `strain`, as [cell, point, function]."""
-        stress = self._stored.stress[cells][..., : self._operators.columns]
+        stress = self._stored.stress[cells].mT[..., : self._operators.columns]
         shape = len(stress), self._cell.dim**2, self._modes.shape[1], stress.shape[2]
         tests = directions.swapaxes(1, 2)[..., None] * self._modes[:, None]
         return merge(tests, 2) @ merge(self._doubled_strain(stress.reshape(shape)), 1)
