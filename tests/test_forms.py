@@ -24,6 +24,7 @@ from relaxed_hdg.linalg.options import SolverOptions
 from relaxed_hdg.mesh.quadrature import cell_measure, rule
 from relaxed_hdg.method import forms
 from relaxed_hdg.method.derivative import Derivative
+from relaxed_hdg.method.top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 from relaxed_hdg.solvers.linear import LinearSolver
 
 
@@ -34,9 +35,10 @@ class AssembledConvection:
         self.problem, cell, mesh = problem, problem.reference, problem.mesh
         inflow = self.on_boundary(problem.spaces.trace_element(cell.dim), level.data.inflow)
         mirror = self.on_boundary("HDiv Trace", problem.boundary.mirror[:, None], 0)
-        self.fields = [
-            self.field(u) for u in problem.variant.convected(level.raw, level.reconstructed)
-        ]
+        wind, transported = problem.variant.convected(level.raw, level.reconstructed)
+        if level.multiplier is not None:
+            transported = level.raw + RECONSTRUCTED_SHARE * (level.reconstructed - level.raw)
+        self.fields = [self.field(wind), self.field(transported)]
         inside, on_facets = forms.convection_degrees(cell.degree)
         measure = cell_measure(mesh, inside, problem.geometry.has_curved)
         test = TestFunction(problem.spaces.raw_velocity)
@@ -82,10 +84,14 @@ def test_fast_convection_equals_its_form(kind, variant):
 
 
 def assert_convection_equals_its_form(problem):
-    level = random_level(problem, 1)
-    reference = AssembledConvection(problem, level)
-    fast = np.hstack([level.convection, level.expanding_convection])
-    assert_same(fast, reference.assemble(reference.form), 1e-12)
+    levels = [random_level(problem, 1)]
+    if problem.variant.pressure_robust and problem.variant.energy_stable:
+        multiplier = TopMultiplier(0 * levels[0].jumps, 0 * levels[0].jumps, 1.0)
+        levels.append(problem.level(levels[0].raw, levels[0].data, multiplier=multiplier))
+    for level in levels:
+        reference = AssembledConvection(problem, level)
+        fast = np.hstack([level.convection, level.expanding_convection])
+        assert_same(fast, reference.assemble(reference.form), 1e-12)
 
 
 @pytest.mark.parametrize("kind", ["curved square", "cube"])
@@ -93,14 +99,22 @@ def test_convection_equals_its_form_at_every_vector_width(kind, every_vector_wid
     assert_convection_equals_its_form(flow_of(kind).core.problem)
 
 
-@pytest.mark.parametrize("cells, rows, columns", [(0, 3, 3), (5, 7, 7), (19, 4, 9), (3, 0, 2)])
-def test_cell_blocks_multiply_at_every_vector_width(cells, rows, columns, every_vector_width):
+@pytest.mark.parametrize("unused", [0, 0.3])
+@pytest.mark.parametrize(
+    "cells, rows, columns", [(0, 3, 3), (5, 7, 7), (19, 4, 9), (3, 0, 2), (90, 2, 2), (90, 1, 3)]
+)
+def test_cell_blocks_multiply_at_every_vector_width(
+    cells, rows, columns, unused, every_vector_width
+):
     random = np.random.default_rng(cells)
     matrices = random.normal(size=(cells, rows, columns))
+    used_rows, used_columns = (random.random((cells, size)) > unused for size in (rows, columns))
     if rows == columns:
         matrices += matrices.swapaxes(1, 2)
-    blocks = CellBlocks(matrices.shape, COMM_WORLD, symmetric=rows == columns)
+        used_columns = used_rows
+    blocks = CellBlocks(matrices.shape, COMM_WORLD, rows == columns, used_rows, used_columns)
     blocks[:2], blocks[2:] = matrices[:2], matrices[2:]
+    matrices *= used_rows[:, :, None] & used_columns[:, None, :]
     x, y = random.normal(size=(cells, columns)), random.normal(size=(cells, rows))
     np.testing.assert_array_equal(blocks[:], matrices)
     np.testing.assert_allclose(blocks(x), np.einsum("cij,cj->ci", matrices, x), atol=1e-13)
@@ -125,7 +139,8 @@ def test_a_velocity_that_is_not_finite_is_seen_in_any_cell(bad, every_vector_wid
     for cell in range(len(level.raw)):
         velocity = level.raw.copy()
         velocity[cell] *= bad
-        assert problem.convection.kernel(velocity, velocity, level.data.inflow)[1] == np.inf
+        _, radii = problem.convection.kernel(velocity, velocity, level.data.inflow)
+        assert radii == (np.inf, np.inf)
 
 
 @pytest.mark.skipif(len(supported()) == 1, reason="the processor has only one width")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -11,48 +12,116 @@ from .instructions import instruction_set
 from .loader import address
 
 
+class _Group(NamedTuple):
+    """Cells whose matrices use the same rows and columns, as cell_blocks.c reads them."""
+
+    batches: int
+    rows: int
+    columns: int
+    cells: np.ndarray  # [batch, lane]
+    row_of: np.ndarray
+    column_of: np.ndarray
+    entries: np.ndarray  # [batch, entry, lane]
+
+
+def _group(
+    batches: np.ndarray, used_rows: np.ndarray, used_columns: np.ndarray, symmetric: bool
+) -> _Group:
+    row_of, column_of = np.flatnonzero(used_rows), np.flatnonzero(used_columns)
+    rows, columns = len(row_of), len(column_of)
+    size = rows * (rows + 1) // 2 if symmetric else rows * columns
+    entries = loader.aligned_zeros(len(batches), size, batches.shape[1])
+    return _Group(len(batches), rows, columns, batches, row_of, column_of, entries)
+
+
+def _patterns(used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The different rows of a mask, and which of them each row is."""
+    if used.all():
+        return np.ones((1, used.shape[1]), dtype=bool), np.zeros(len(used), dtype=int)
+    packed = np.ascontiguousarray(np.packbits(used, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    return used[firsts], kinds
+
+
 class CellBlocks:
+    """They start as zeros. Making them is collective.
+
+    Parameters
+    ----------
+    shape
+        The numbers of cells, rows and columns.
+    comm
+        The mesh's.
+    symmetric
+        Whether they are. Only half is then stored.
+    used_rows, used_columns
+        Masks [cell, row] and [cell, column], with few different patterns. The other entries stay
+        zero, and cost neither memory nor time.
+
+    Attributes
+    ----------
+    address
+        If all rows and columns are used, that of the entries, as [batch, entry, lane].
+    """
+
     def __init__(
-        self, shape: tuple[int, int, int], comm: MPI.Comm, symmetric: bool = False
+        self,
+        shape: tuple[int, int, int],
+        comm: MPI.Comm,
+        symmetric: bool = False,
+        used_rows: np.ndarray | bool = True,
+        used_columns: np.ndarray | bool = True,
     ) -> None:
-        """Zeros of the shape [cell, row, column]. Of symmetric ones, half is stored. Collective."""
-        self._shape, self._symmetric = shape, symmetric
-        cells, rows, columns = shape
-        lanes, entries = instruction_set(comm).lanes, rows * columns
-        if symmetric:
-            entries = rows * (rows + 1) // 2
-        self._blocks = loader.aligned_zeros(-(-cells // lanes), entries, lanes)
-        self.address, self._comm = address(self._blocks), comm
-        self._arguments = *shape, self.address
+        self._shape, self._comm = shape, comm
+        count, rows, columns = shape
+        used = np.empty((count, rows + columns), dtype=bool)
+        used[:, :rows] = used_rows
+        used[:, rows:] = used_columns
+        patterns, kinds = _patterns(used)
+        lanes = instruction_set(comm).lanes
+        self._groups = []
+        self._places = np.empty((count, 2), dtype=np.int64)
+        for kind, pattern in enumerate(patterns):
+            cells = np.flatnonzero(kinds == kind)
+            self._places[cells, 0] = kind
+            self._places[cells, 1] = np.arange(len(cells))
+            batches = loader.in_batches(cells, lanes)
+            self._groups.append(_group(batches, pattern[:rows], pattern[rows:], symmetric))
+        self.address = address(self._groups[0].entries)
+
+        self._table = np.array([loader.record(*group) for group in self._groups])
+        sizes = rows, columns, symmetric, len(patterns)
+        self._record = loader.record(*sizes, self._table, self._places)
+        self._blocks = address(self._record)
         self._dll = dll = loader.library("cell_blocks.c", comm)
         self._store, self._fetch = (loader.function(dll, name) for name in ("store", "fetch"))
-        self._apply = loader.function(dll, "apply_symmetric" if symmetric else "apply")
+        self._apply = loader.function(dll, "apply")
         self._transposed = self._apply if symmetric else loader.function(dll, "apply_transposed")
 
     def __setitem__(self, cells: slice, matrices: np.ndarray) -> None:
         (first, end, _), (_, *block) = cells.indices(self._shape[0]), self._shape
         matrices = np.ascontiguousarray(matrices.reshape(end - first, *block), dtype=float)
-        self._store(first, end, *self._arguments[1:], self._symmetric, address(matrices))
+        self._store(self._blocks, first, end, address(matrices))
 
     def share(self, tables: np.ndarray, factors: np.ndarray, holds: np.ndarray) -> None:
         """Says that where it `holds`, a cell's matrix is Σ factors[cell, term] tables[term].
 
-        Products then read less memory. Not for symmetric ones. Collective.
+        Products then read less memory. Not for symmetric or masked ones. Collective.
         """
-        target = instruction_set(self._comm)
-        cells = loader.in_batches(np.arange(self._shape[0]), target.lanes)
+        (group,) = self._groups
         self._sharing = (
-            holds[cells].all(1).astype(np.int64),
-            loader.lanes_last(factors[cells]),
-            loader.in_panels(np.hstack(list(tables)), target.panel),
+            holds[group.cells].all(1).astype(np.int64),
+            loader.lanes_last(factors[group.cells]),
+            loader.in_panels(np.hstack(list(tables)), instruction_set(self._comm).panel),
         )
-        self._record = loader.record(len(tables), *self._sharing)
-        self._apply = partial(loader.function(self._dll, "apply_shared"), address(self._record))
+        self._shared = loader.record(len(tables), *self._sharing)
+        self._apply = partial(loader.function(self._dll, "apply_shared"), address(self._shared))
 
     def __getitem__(self, cells: slice) -> np.ndarray:
         first, end, _ = cells.indices(self._shape[0])
-        matrices = np.empty((end - first, *self._shape[1:]))
-        self._fetch(first, end, *self._arguments[1:], self._symmetric, address(matrices))
+        matrices = np.zeros((end - first, *self._shape[1:]))
+        self._fetch(self._blocks, first, end, address(matrices))
         return matrices
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
@@ -67,5 +136,5 @@ class CellBlocks:
     ) -> np.ndarray:
         assert vectors.size == self._shape[0] * columns
         result = np.empty((self._shape[0], rows))
-        kernel(*self._arguments, address(vectors), address(result))
+        kernel(self._blocks, address(vectors), address(result))
         return result

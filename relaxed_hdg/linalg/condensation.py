@@ -67,6 +67,9 @@ class Condensation(ABC):
         self._encloses, self._chunks = problem.boundary.encloses, problem.operators.chunks
         self._is_symmetric_stress, self._functions = problem.symmetric, problem.reference.solenoidal
         self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
+        # The blocks leave out the padding, so a few conforming facets cost only their own cells.
+        self._size = problem.facets.per_cell * used.shape[1]
+        self._stored = used.reshape(problem.facets.cells, self._size)
 
     @abstractmethod
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
@@ -76,14 +79,21 @@ class Condensation(ABC):
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
         """For loads [cell, divergence-free function] and [side, facet unknown]. Collective."""
 
-    def _blocks(self, rows: int, columns: int, symmetric: bool = False) -> CellBlocks:
-        return CellBlocks((self._facets.cells, rows, columns), self._comm, symmetric)
+    def _facet_blocks(self, symmetric: bool) -> CellBlocks:
+        """For the cells' matrices in their facets' unknowns."""
+        shape = self._facets.cells, self._size, self._size
+        return CellBlocks(shape, self._comm, symmetric, self._stored, self._stored)
 
-    def _allocate(self, private: int, shared: int, symmetric: bool) -> None:
+    def _allocate(self, is_private: np.ndarray, symmetric: bool) -> None:
+        """The mask [cell, function] says which functions a cell eliminates."""
         self._is_finite = True
-        self._inverse = self._blocks(private, private, symmetric)
-        self._extension = self._blocks(private, shared)
-        self._restriction = self._extension if symmetric else self._blocks(private, shared)
+        count, private = is_private.shape
+        square, wide = (count, private, private), (count, private, self._size)
+        self._inverse = CellBlocks(square, self._comm, symmetric, is_private, is_private)
+        self._extension = CellBlocks(wide, self._comm, False, is_private, self._stored)
+        self._restriction = self._extension
+        if not symmetric:
+            self._restriction = CellBlocks(wide, self._comm, False, is_private, self._stored)
 
     def _eliminate(
         self, cells: slice, private: np.ndarray, rows: np.ndarray, columns: np.ndarray
@@ -151,7 +161,7 @@ class MultiplierCondensation(Condensation):
                 return system
 
             source = observed if self._is_symmetric_stress else systems
-            chunks = list(self._condense(source, fixed.shape[1], term_sizes.symmetric))
+            chunks = list(self._condense(source, term_sizes.symmetric))
             diagonals = np.concatenate([np.einsum("cii->ci", matrices) for _, matrices in chunks])
             self._scale = self._unit_diagonal(diagonals, fixed, floor)
             scale = self._by_cell(self._scale)
@@ -168,10 +178,10 @@ class MultiplierCondensation(Condensation):
     def _solve_traces(self, rhs: np.ndarray, sequence: Hashable) -> np.ndarray:
         return self._trace.solve(rhs, sequence)
 
-    def _condense(self, systems: Systems, width: int, symmetric: bool) -> Chunks:
+    def _condense(self, systems: Systems, symmetric: bool) -> Chunks:
         """The cells' matrices in (λ, û)."""
         free = slice(self._functions)
-        self._allocate(self._functions, self._cell.sides * width, symmetric)
+        self._allocate(np.ones((self._facets.cells, self._functions), dtype=bool), symmetric)
         for cells in self._chunks():
             system = systems(cells)
             rows = system.coupling(free)

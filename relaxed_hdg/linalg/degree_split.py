@@ -36,9 +36,9 @@ class DegreeSplitCondensation(FluxCondensation):
         entries = np.ones(facets.owned), (self._cells, np.arange(facets.owned))
         self._to_cells = sparse.csr_array(entries, (facets.cells, facets.owned))
 
-    def _kept(self, chunks: Chunks, size: int, term_sizes: TermSizes) -> Chunks:
+    def _kept(self, chunks: Chunks, term_sizes: TermSizes) -> Chunks:
         """Only the rows and columns of the owners' fluxes, which take a third of the memory."""
-        modes, sides = self._unknowns.modes, self._cell.sides
+        modes, sides, size = self._unknowns.modes, self._cell.sides, self._size
         shape = self._facets.owned, modes, size
         self._rows, self._columns = (CellBlocks(shape, self._comm) for _ in range(2))
         for cells, matrices in chunks:

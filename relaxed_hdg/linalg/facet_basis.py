@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .._support.arrays import merge
+from ..kernels.cell_blocks import CellBlocks
 from ..mesh.facets import Facets
 from .numbering import Numbering
 
@@ -44,24 +45,27 @@ class FacetBasis:
         scaled = (blocks + blocks.swapaxes(1, 2)) / (2 * size[:, :, None] * size[:, None, :])
         values, vectors = np.linalg.eigh(np.where(free, scaled, np.eye(width)))
         roots = np.sqrt(np.maximum(np.abs(values), 1e-16))[:, None, :]
-        self._columns = free * (vectors / roots @ vectors.swapaxes(1, 2)) / size[:, :, None]
-        self._padding = fixed[:, :, None] * np.eye(width)
+        self._fixed = fixed
+        self._columns = CellBlocks(blocks.shape, facets.comm, False, ~fixed, ~fixed)
+        self._columns[:] = vectors / roots @ vectors.swapaxes(1, 2) / size[:, :, None]
 
     def by_side(self) -> np.ndarray:
         """For `transformed`. Collective."""
         facets = self._facets
-        columns = facets.spread(merge(self._columns, 1))
-        return columns.reshape(facets.cells, facets.per_cell, *self._columns.shape[1:])
+        width = self._fixed.shape[1]
+        columns = facets.spread(merge(self._columns[:], 1))
+        return columns.reshape(facets.cells, facets.per_cell, width, width)
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """In this basis, of the functions [owned facet, unknown, function]."""
-        free = 1 - self._padding.sum(2, keepdims=True)
-        return np.linalg.solve(self._columns + self._padding, free * values)
+        fixed = self._fixed[:, :, None]
+        padding = fixed * np.eye(fixed.shape[1])
+        return np.linalg.solve(self._columns[:] + padding, ~fixed * values)
 
     def rows(self, loads: np.ndarray) -> np.ndarray:
         """From loads [owned facet, unknown] to a right-hand side."""
-        return self._numbering.pack(np.einsum("fji,fj->fi", self._columns, loads))
+        return self._numbering.pack(self._columns.transposed(np.ascontiguousarray(loads)))
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """From a solution to [owned facet, unknown]."""
-        return np.einsum("fij,fj->fi", self._columns, self._numbering.unpack(rows))
+        return self._columns(self._numbering.unpack(rows))

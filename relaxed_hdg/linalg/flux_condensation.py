@@ -53,10 +53,9 @@ class FluxCondensation(Condensation):
         fixed = (fixed | ~unknowns.used)[facets.owners]
         with CONDENSE:
             self._choose_functions()
-            size = facets.per_cell * fixed.shape[1]
-            self._allocate(self._private.shape[1], size, term_sizes.symmetric)
+            self._allocate(self._is_private, term_sizes.symmetric)
             chunks = ((cells, self._condense(systems(cells), cells)) for cells in self._chunks())
-            matrix = self._assemble(self._kept(chunks, size, term_sizes), fixed, term_sizes)
+            matrix = self._assemble(self._kept(chunks, term_sizes), fixed, term_sizes)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, term_sizes.symmetric)
         self._given: tuple[np.ndarray, np.ndarray] | None = None
         self._trace.set_matrix(matrix, self._configure)
@@ -107,9 +106,9 @@ class FluxCondensation(Condensation):
         system.add_facet_terms(matrices)
         return matrices
 
-    def _kept(self, chunks: Chunks, size: int, term_sizes: TermSizes) -> Chunks:
+    def _kept(self, chunks: Chunks, term_sizes: TermSizes) -> Chunks:
         """Passes the cells' matrices on, and stores what the next two need of them."""
-        self._schur = self._blocks(size, size, term_sizes.symmetric)
+        self._schur = self._facet_blocks(term_sizes.symmetric)
         for cells, matrices in chunks:
             self._schur[cells] = matrices
             yield cells, self._schur[cells]

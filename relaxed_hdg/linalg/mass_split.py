@@ -44,7 +44,7 @@ class MassSplitCondensation(MultiplierCondensation):
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         facets, modes, sides = self._facets, self._modes, self._cell.sides
         width, fixed = unknowns.used.shape[1], unknowns.fixed[facets.owners]
-        self._schur = self._blocks(sides * width, sides * width, symmetric=True)
+        self._schur = self._facet_blocks(symmetric=True)
         self._stiffness = np.empty((facets.cells, self._cell.solenoidal))
         laplacians = np.empty((facets.cells, sides, modes, sides, modes))
         own = np.empty((facets.cells, sides, width - modes, width - modes))
@@ -55,7 +55,7 @@ class MassSplitCondensation(MultiplierCondensation):
             return system
 
         with CONDENSE:
-            for cells, matrices in self._condense(observed, width, symmetric=True):
+            for cells, matrices in self._condense(observed, symmetric=True):
                 self._schur[cells] = matrices
                 by_side = matrices.reshape(len(matrices), sides, width, sides, width)
                 laplacians[cells] = -by_side[:, :, :modes, :, :modes]

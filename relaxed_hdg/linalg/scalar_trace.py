@@ -28,6 +28,7 @@ class _ScalarCondensation(MultiplierCondensation):
         super().__init__(problem, trace, unknowns.used)
         self._functions, self.pc = problem.reference.scalar_modes, pc
         self._encloses = self._is_symmetric_stress = False
+        self._stored = np.ones_like(self._stored)  # as `ScalarPasses` reads the blocks
         self._problem = problem
         self._levels: TwoLevels | None = None
         if (pc or trace.ksp.getPC().getType()) == "mg":
