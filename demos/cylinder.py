@@ -39,7 +39,8 @@ def simulate(
     case: str, settings: dict[str, Any], solver: str = "direct", csv: Path | None = None
 ) -> tuple[Flow, np.ndarray, dict[str, float]]:
     """Returns the flow, rows of time, drag and lift, and the benchmark's quantities."""
-    degree, variant = settings["degree"], _cli.VARIANTS[settings.get("variant", "d")]
+    degree = settings["degree"]
+    variant = _cli.VARIANTS[settings["variant"]] if "variant" in settings else {}
     mesh = channel_mesh(degree, **{key: settings[key] for key in MESH_SETTINGS if key in settings})
     flow = channel_flow(mesh, degree, case, **variant)
     if case == "2D-1":
@@ -172,7 +173,7 @@ if __name__ == "__main__":
     parser.add_argument("--cfl", type=float, help="automatic steps in place of --dt")
     parser.add_argument("--until", type=float, help="end time (8)")
     parser.add_argument("--scheme", choices=_cli.SCHEMES)
-    parser.add_argument("--variant", choices=_cli.VARIANTS, help="the paper's name (d)")
+    parser.add_argument("--variant", choices=_cli.VARIANTS, help="one of the paper's methods")
     parser.add_argument("--reconstruct-steps", action="store_true", default=None)
     parser.add_argument("--tables", action="store_true", help="takes about an hour")
     parser.add_argument("--degrees", type=int, nargs="+", help="for --tables (1 to 7)")

@@ -29,11 +29,15 @@ class Flow:
 
     `boundaries` maps tags, names, tuples of them, or "on_boundary" to conditions. Data are tuples,
     Constants, Functions or UFL, and may depend on the Constant `time`, which steppers move.
-    `method` is "relaxed", "conforming", or "auto", which relaxes the facets between regular cells
-    alone. `pressure_robust` tests forcing and convection with the reconstruction, and
-    `energy_stable` convects with it. The default `penalty` is stable on every cell, and the default
-    `quadrature_degree` for data follows from the data. The viscous `stress` is ν∇u, or if
-    "symmetric" ν(∇u + ∇uᵀ), which changes what slip walls and open boundaries mean.
+
+    `method` is "auto", "conforming" or "relaxed". The first relaxes the facets between regular
+    cells alone, and its time steps have the conforming method's accuracy. The last is the paper's,
+    whose time steps lose an order at high Reynolds numbers. `pressure_robust` tests forcing and
+    convection with the reconstruction, and `energy_stable` convects with it.
+
+    The default `penalty` is stable on every cell, and the default `quadrature_degree` for data
+    follows from the data. The viscous `stress` is ν∇u, or if "symmetric" ν(∇u + ∇uᵀ), which changes
+    what slip walls and open boundaries mean.
 
     `viscosity` may vary, if `stress` is named: as a Function, UFL that may hold a scalar's value,
     or a Python function that takes the shear rate √(2ε:ε) as UFL.

@@ -124,7 +124,7 @@ def test_steps_that_follow_a_tolerance_go_on_as_if_they_had_never_stopped(scheme
         checkpoint = Checkpoint(shared_path / "run.h5")
         resumed = TimeStepper(busy_flow(checkpoint.mesh), **settings)
         checkpoint.restore(resumed)
-        times = [[stepper.advance() for _ in range(60)] for stepper in (whole, resumed)]
+        times = [[stepper.advance() for _ in range(130)] for stepper in (whole, resumed)]
         np.testing.assert_allclose(*times, rtol=1e-5)
         assert len(set(np.diff(times[0]).round(12))) > 1 or count > 2
         assert_same(fingerprint(resumed.flow), fingerprint(whole.flow), 1e-5)

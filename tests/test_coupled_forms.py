@@ -138,6 +138,14 @@ def whole_matrices(system):
     ],
 )
 def test_a_varying_viscosity_equals_its_form(kind, stress):
+    check_varying_viscosity(kind, stress)
+
+
+def test_so_it_does_at_every_vector_width(every_vector_width):
+    check_varying_viscosity("stretched curved square", "symmetric")
+
+
+def check_varying_viscosity(kind, stress):
     """Both as matrices and applied to a velocity."""
     flow = flow_of(kind, stress=stress)
     flow.viscosity = nu = exp(3 * swirl(flow.mesh)[0])
@@ -198,9 +206,12 @@ def test_a_varying_viscosity_equals_its_form(kind, stress):
     u, v = (np.hstack([own[:, : cell.solenoidal + 1], along]) for own, along in ours)
     assert_same(np.einsum("cm,cmn,cn->c", v, whole_matrices(terms.system(ALL)), u), expected, 1e-9)
     along = ours[0][1].reshape(problem.facets.sides, -1)
-    cells, sides = problem.varying.rows(terms.field, terms.penalty, ours[0][0], along)
+    solenoidal = ours[0][0][:, : cell.solenoidal].copy()
+    cells, sides = problem.varying.rows(terms.field, terms.penalty, solenoidal, along)
     applied = (cells * ours[1][0]).sum(1) + (sides.reshape(count, -1) * ours[1][1]).sum(1)
     assert_same(applied, expected, 1e-9)
+    rate = (problem.varying.strain(solenoidal) ** 2).sum(1) / 2
+    assert_same(problem.varying.kernel.shear_rate(solenoidal), rate**0.5, 1e-12)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -68,8 +68,8 @@ class Condensation(ABC):
         self._is_symmetric_stress, self._functions = problem.symmetric, problem.reference.solenoidal
         self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
         # The blocks leave out the padding, so a few conforming facets cost only their own cells.
-        self._size = problem.facets.per_cell * used.shape[1]
-        self._stored = used.reshape(problem.facets.cells, self._size)
+        self._facet_size = problem.facets.per_cell * used.shape[1]
+        self._stored = used.reshape(problem.facets.cells, self._facet_size)
 
     @abstractmethod
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
@@ -81,14 +81,14 @@ class Condensation(ABC):
 
     def _facet_blocks(self, symmetric: bool) -> CellBlocks:
         """For the cells' matrices in their facets' unknowns."""
-        shape = self._facets.cells, self._size, self._size
+        shape = self._facets.cells, self._facet_size, self._facet_size
         return CellBlocks(shape, self._comm, symmetric, self._stored, self._stored)
 
     def _allocate(self, is_private: np.ndarray, symmetric: bool) -> None:
         """The mask [cell, function] says which functions a cell eliminates."""
         self._is_finite = True
         count, private = is_private.shape
-        square, wide = (count, private, private), (count, private, self._size)
+        square, wide = (count, private, private), (count, private, self._facet_size)
         self._inverse = CellBlocks(square, self._comm, symmetric, is_private, is_private)
         self._extension = CellBlocks(wide, self._comm, False, is_private, self._stored)
         self._restriction = self._extension

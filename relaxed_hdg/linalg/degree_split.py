@@ -38,7 +38,7 @@ class DegreeSplitCondensation(FluxCondensation):
 
     def _kept(self, chunks: Chunks, term_sizes: TermSizes) -> Chunks:
         """Only the rows and columns of the owners' fluxes, which take a third of the memory."""
-        modes, sides, size = self._unknowns.modes, self._cell.sides, self._size
+        modes, sides, size = self._unknowns.modes, self._cell.sides, self._facet_size
         shape = self._facets.owned, modes, size
         self._rows, self._columns = (CellBlocks(shape, self._comm) for _ in range(2))
         for cells, matrices in chunks:

@@ -26,6 +26,7 @@ from .reference_cell import reference_cell
 from .rigid_motions import Motion, free_motions, traces_of
 from .scalars.operators import ScalarOperators
 from .spaces import Spaces
+from .top_forces import TopForces
 from .top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 from .viscosity.operators import VaryingOperators
 
@@ -94,6 +95,10 @@ class DiscreteProblem:
     def varying(self) -> VaryingOperators:
         parts = self.geometry, self.reference, self.boundary.sides
         return VaryingOperators(self.operators, *parts, self.symmetric, self.penalty.default)
+
+    @cached_property
+    def top_forces(self) -> TopForces:
+        return TopForces(self.reference, self.geometry, self.boundary, self.modes)
 
     @cached_property
     def free_motions(self) -> list[Motion]:

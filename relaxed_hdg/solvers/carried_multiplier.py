@@ -21,7 +21,9 @@ from .schemes import Scheme
 _DAMPING = 0.6
 _GAINS = {1: 0.4, 2: 0.4, 3: 0.3}  # by the scheme's order
 _TREND_GAIN = 0.02
-_SETTLED = 0.1  # the size of a correction, over that of the multiplier
+# The most that a settled multiplier may change in a step, over its size: by a correction, and by
+# its trend.
+_SETTLED = 0.1, 0.3
 
 
 class CarriedMultiplier:
@@ -62,26 +64,30 @@ class CarriedMultiplier:
         if len(scheme.stages) > 1:  # the load acts for the whole step, and the matrix has γ dt
             correction *= scheme.gamma
         known = self._known(level, correction, dt)
-        trend = known.trend + _TREND_GAIN * correction
-        load = known.load + trend + self._gain * correction
+        # Jumps that a longer step has left stand for a smaller error of the multiplier.
+        lasting = min(1.0, dt / known.dt) * correction
+        trend = known.trend + _TREND_GAIN * lasting
+        load = known.load + trend + self._gain * lasting
         return TopMultiplier(load, trend, dt), load + _DAMPING * correction
 
     def _known(self, level: VelocityLevel, correction: np.ndarray, dt: float) -> TopMultiplier:
+        """The last multiplier, with its trend for this step."""
         known = level.multiplier
         if known is None:
             return self._first(level, dt)
         if dt == known.dt:
             return known
+        known = TopMultiplier(known.load, known.trend * (dt / known.dt), known.dt)
         # A multiplier that is still removing jumps is in proportion to 1/dt. Steps that grow
         # tenfold again and again would magnify it without bound.
         if dt > 1.01 * known.dt and not self._has_settled(known, correction):
             return self._first(level, dt)
-        return TopMultiplier(known.load, known.trend * (dt / known.dt), dt)
+        return known
 
     def _has_settled(self, known: TopMultiplier, correction: np.ndarray) -> bool:
-        squares = [np.vdot(correction, correction), np.vdot(known.load, known.load)]
-        change, size = reduce(self._problem.comm, squares, MPI.SUM)
-        return change < _SETTLED**2 * size
+        squares = [np.vdot(each, each) for each in (known.load, correction, known.trend)]
+        size, *changes = np.sqrt(reduce(self._problem.comm, squares, MPI.SUM))
+        return all(change < share * size for change, share in zip(changes, _SETTLED))
 
     def _first(self, level: VelocityLevel, dt: float) -> TopMultiplier:
         """The one that tests the convection with Rv, so that its gradient part moves nothing."""

@@ -167,6 +167,5 @@ class LinearSolver:
             solution = self.null_space.removed(solution)
         rest = 0.0 if past is None else past
         on_boundary = None if remainder is None else remainder[1][problem.boundary.sides]
-        return MomentumBalance(
-            terms, solution, data, fixed, convected, inertia, rest, outlets, scalars, on_boundary
-        )
+        known = convected, inertia, rest, outlets, scalars, on_boundary, multiplier
+        return MomentumBalance(terms, solution, data, fixed, *known)

@@ -45,9 +45,12 @@ class Step:
     def starting_level(self) -> VelocityLevel:
         """Return the flow's solution, as a step with no history takes it."""
         level = self._core.state.level
-        if self.carries_multiplier and level.multiplier is None:
+        if self._lacks_multiplier(level):
             return level.without_jumps()  # or the multiplier would take many steps to remove them
         return level
+
+    def _lacks_multiplier(self, level: VelocityLevel) -> bool:
+        return self.carries_multiplier and level.multiplier is None
 
     def __call__(self, past: History | None, start: float, dt: float, end: float) -> History:
         """Moves the flow's time on by dt, or to `end` if it lands there, and leaves its state.
@@ -56,7 +59,7 @@ class Step:
         makes the result a level, which applies R.
         """
         core, problem = self._core, self._core.problem
-        if past is None or past.dt != dt:
+        if past is None or past.dt != dt or self._lacks_multiplier(past.levels[-1]):
             past = History(core.state, (self.starting_level(),), dt, start, 0)
             self._viscous.forget()
         origin, steps = past.origin, past.steps + 1

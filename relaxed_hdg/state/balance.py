@@ -14,7 +14,7 @@ from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
 from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.stokes_terms import StokesTerms
-from ..method.top_multiplier import TopMultiplier
+from ..method.top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 
 _PRESSURE = PETSc.Log.Event("HDGPressure")
 _FORCE = PETSc.Log.Event("HDGForce")
@@ -37,6 +37,7 @@ class MomentumBalance:
     outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
     scalars: tuple[ScalarLevel, ...] = ()
     boundary_remainder: np.ndarray | None = None  # as `StokesTerms.side_forces` takes it
+    multiplier_load: np.ndarray | None = None  # the top multiplier's, as [cell, top moment]
 
     def level(self, multiplier: TopMultiplier | None = None) -> VelocityLevel:
         problem, velocity = self.terms.problem, self.solution.velocity
@@ -74,12 +75,34 @@ class MomentumBalance:
             traces[:, 0] -= self._pressure_and_level[1]
         return self.solution.velocity.take(boundary.cells, 0), traces, self.data
 
+    def _wall_multiplier(self, multiplier_load: np.ndarray) -> np.ndarray:
+        """The load of the top modes of λ on the walls, as the conforming method would have it.
+
+        On a wall Rv has no top moments. So testing with it has taken up a part of that load.
+        """
+        on_boundary = self.terms.problem.top_forces.on_boundary
+        load = on_boundary(multiplier_load)
+        for weight, level in self.convected:
+            load -= RECONSTRUCTED_SHARE * weight * on_boundary(level.convection)
+        if self.data.forcing is not None:
+            load += on_boundary(self.data.forcing)
+        for scalar in buoyant(self.scalars):
+            load += on_boundary(scalar.buoyancy())
+        return load
+
     @cached_property
     def side_forces(self) -> np.ndarray:
-        arguments = self._on_boundary()
+        arguments, problem = self._on_boundary(), self.terms.problem
         with _FORCE:
-            return self.terms.side_forces(*arguments, self.boundary_remainder)
+            forces = self.terms.side_forces(*arguments, self.boundary_remainder)
+            if self.multiplier_load is not None and problem.top_forces.has_forces:
+                forces += problem.top_forces.forces(self._wall_multiplier(self.multiplier_load))
+        return forces
 
     @cached_property
     def side_torques(self) -> np.ndarray:
-        return self.terms.wall_stress.torques(*self._on_boundary())
+        torques = self.terms.wall_stress.torques(*self._on_boundary())
+        if self.multiplier_load is not None:
+            load = self._wall_multiplier(self.multiplier_load)
+            torques += self.terms.problem.top_forces.torques(load)
+        return torques

@@ -59,6 +59,7 @@ class ViscousKernel:
     ) -> None:
         self._stored = stored
         self._shape = weights.shape
+        self._functions = cell.solenoidal
         target = instruction_set(comm)
         panel = loader.best_panel([modes, modes.T], target)
         batches = loader.in_batches(np.arange(len(weights)), target.lanes)
@@ -76,6 +77,7 @@ class ViscousKernel:
 
     def shear_rate(self, velocity: np.ndarray) -> np.ndarray:
         """Return `forms.shear_rate` as [cell, point], of [cell, divergence-free function]."""
+        assert velocity.shape[1] == self._functions
         squares = np.empty(self._shape)
         self._squared_shear_rate(address(self._workspace), address(velocity), address(squares))
         return np.sqrt(squares, out=squares)
@@ -101,6 +103,7 @@ class ViscousKernel:
         tests
             The number of functions to test with.
         """
+        assert velocity.shape[1] == self._functions
         per_cell = np.column_stack([field.least, facet_weights])
         inputs = [np.ascontiguousarray(each) for each in (field.values, per_cell, velocity, along)]
         cells = np.empty((len(velocity), tests))

@@ -155,7 +155,9 @@ class VaryingOperators:
             unit, stress, stored.lift[cells] = self._pieces(cells)
             stored.stress[cells] = merge(stress, 1).mT
             stored.gradients[cells] = operators.gradients(cells)
-            stored.traces[cells] = merge(np.concatenate([unit.shear, unit.projection], axis=1), 1).mT
+            stored.traces[cells] = merge(
+                np.concatenate([unit.shear, unit.projection], axis=1), 1
+            ).mT
             stored.facet_mass[cells] = unit.facet
         return stored
 
