@@ -78,14 +78,14 @@ def _timed(mesh: MeshGeometry, periodic: bool, method: str, solver: str) -> dict
 
 def times(solver: str) -> None:
     """Print the medians of a few rounds, after a run that compiles the kernels."""
-    methods = "conforming", "auto"
+    methods = {"ours": "auto", "conforming": "conforming"}
     figures = {"steps": "steps", "error": "1000 × error", "step": "ms a step", "whole": "whole, s"}
     for name, make_mesh in MESHES.items():
         periodic = name == "periodic"
         _timed(make_mesh(3, 3), periodic, "auto", solver)
         mesh = make_mesh(3, 8)
         rounds = [
-            {method: _timed(mesh, periodic, method, solver) for method in methods}
+            {side: _timed(mesh, periodic, method, solver) for side, method in methods.items()}
             for _ in range(ROUNDS)
         ]
         _cli.say(f"\n{name}: {mesh.comm.allreduce(mesh.cell_set.size)} cells")

@@ -5,6 +5,7 @@ from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
 from relaxed_hdg.kernels.instructions import SETTING, instruction_set, supported
+from relaxed_hdg.solvers import viscous_stage
 
 
 def pytest_collection_modifyitems(config, items):
@@ -33,6 +34,13 @@ def command_line():
     yield add
     for name in names:
         options.delValue(name)
+
+
+@pytest.fixture
+def settled_stages(monkeypatch):
+    """Stages iterate until their viscosity has settled, and so do not depend on earlier ones."""
+    for name in ("_KEPT_IF_SMOOTH", "_KEPT_IF_ROUGH"):
+        monkeypatch.setattr(viscous_stage, name, 0.0)
 
 
 @pytest.fixture(params=[each.name for each in supported()])

@@ -133,6 +133,12 @@ def flow_of(kind, comm=COMM_WORLD, **settings):
     return busy_flow(mesh_of(kind, comm=comm), "periodic" in kind, **settings)
 
 
+def without_multiplier(flow):
+    """Its steps are then of variant d, whose fixed point the steady solver finds."""
+    flow.core.problem.carries_multiplier = False
+    return flow
+
+
 def busy_scalars(flow, periodic=False):
     """A buoyant one with every kind of condition, and one that does not diffuse."""
     size, dim = size_of(flow.mesh), flow.mesh.topological_dimension

@@ -7,7 +7,15 @@ import rayleigh_benard
 from _cli import SCHEMES
 from _published import BLANKENBACH, HEATED_CAVITY
 from firedrake import COMM_WORLD, Constant, SpatialCoordinate, cos, pi, sin
-from support import assert_same, mesh_of, norm, pressure_error, scalar_fingerprint, warm_flow
+from support import (
+    assert_same,
+    mesh_of,
+    norm,
+    pressure_error,
+    scalar_fingerprint,
+    warm_flow,
+    without_multiplier,
+)
 
 from relaxed_hdg import (
     Flow,
@@ -149,6 +157,6 @@ def test_a_step_leaves_the_steady_state(kind, solver):
     steady.solve()
     before = scalar_fingerprint(*scalars)
     flow.time.assign(-0.01)  # so that the step meets the same data
-    TimeStepper(flow, dt=0.01, scheme="euler").advance()
+    TimeStepper(without_multiplier(flow), dt=0.01, scheme="euler").advance()
     assert steady.newton_steps < 25
     assert_same(scalar_fingerprint(*scalars), before, 1e-8)

@@ -15,11 +15,16 @@ from support import (
     THIN,
     assert_same,
     busy_flow,
+    busy_scalars,
     fingerprint,
     flow_of,
     mesh_of,
     norm,
     normal_jumps,
+    scalar_fingerprint,
+    swirl,
+    warm_flow,
+    without_multiplier,
 )
 
 from relaxed_hdg import (
@@ -106,11 +111,12 @@ def test_format_1_opens():
     settings = {"dt": 1e-3, "scheme": "sbdf3"}
     checkpoint = Checkpoint(DATA / "checkpoint_format_1.h5")
     assert (checkpoint.time, checkpoint.degree, checkpoint.viscosity) == (5e-3, 2, 0.05)
-    stepper = TimeStepper(busy_flow(checkpoint.mesh), **settings)
+    stepper = TimeStepper(busy_flow(checkpoint.mesh, method="relaxed"), **settings)
     checkpoint.restore(stepper)
     assert stepper.flow.force("inlet").tolist() == stepper.flow.force(1).tolist()
     assert_same(fingerprint(stepper.flow), np.loadtxt(DATA / "checkpoint_format_1.txt"), 1e-10)
-    whole = steps(TimeStepper(busy_flow(mesh_of("curved square", 2)), **settings), 10)
+    flow = busy_flow(mesh_of("curved square", 2), method="relaxed")
+    whole = steps(TimeStepper(flow, **settings), 10)
     assert_same(fingerprint(steps(stepper, 5).flow), fingerprint(whole.flow), 1e-9)
 
 
@@ -142,10 +148,11 @@ def test_format_2_opens():
     assert stepper.advance() - checkpoint.time > last_step / 2  # it need not start again
 
 
-def pulsing(mesh):
+def pulsing(mesh, method="relaxed"):
     inlet = Inflow(Signal(lambda t: 1 + np.sin(20 * t)))
     boundaries = {1: inlet, 2: Windkessel(3, 0.02, 5), "on_boundary": NoSlip()}
-    return TimeStepper(Flow(mesh, degree=2, viscosity=0.05, boundaries=boundaries), dt=1e-3)
+    flow = Flow(mesh, degree=2, viscosity=0.05, boundaries=boundaries, method=method)
+    return TimeStepper(flow, dt=1e-3)
 
 
 def with_means(flow):
@@ -163,6 +170,54 @@ def test_format_3_opens():
     assert_same(with_means(stepper.flow), np.loadtxt(DATA / "checkpoint_format_3.txt"), 1e-10)
     TimeAverages((whole := pulsing(mesh_of("curved square", 2))).flow)
     assert_same(with_means(steps(stepper, 5).flow), with_means(steps(whole, 10).flow), 1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_older_formats_go_on_with_the_top_multiplier(version):
+    """From their velocity, and nearer to the conforming method than without it."""
+    checkpoint, flows = Checkpoint(DATA / f"checkpoint_format_{version}.h5"), []
+    for method, carries in (("auto", True), ("auto", False), ("conforming", False)):
+        if version == 3:
+            flow = pulsing(checkpoint.mesh, method).flow
+        elif version == 4:
+            flow, scalars = warm_flow(checkpoint.mesh, method=method)
+        else:
+            flow = busy_flow(checkpoint.mesh, method=method)
+        flow = flow if carries else without_multiplier(flow)
+        stepper = TimeStepper(flow, dt=1e-3, scheme="sbdf3" if version == 1 else "sbdf2")
+        if method != "conforming":
+            checkpoint.restore(stepper)
+        else:
+            flow.time.assign(checkpoint.time)
+            flow.set_velocity(checkpoint.velocity)
+            for scalar in scalars if version == 4 else ():
+                scalar.set(checkpoint.scalars[scalar.name])
+        flows.append(steps(stepper, 30).flow)
+    ours, relaxed, conforming = (flow.velocity for flow in flows)
+    assert norm(ours - conforming) < 0.7 * norm(relaxed - conforming)
+
+
+def heated_run(mesh):
+    flow = busy_flow(mesh)
+    scalars = busy_scalars(flow)
+    flow.set_velocity(swirl(mesh))
+    return TimeStepper(flow, tolerance=1e-3), scalars
+
+
+@pytest.mark.parallel([1, 2])
+def test_format_5_opens():
+    """The file was saved after 200 steps of this run, and must never be written again.
+
+    Its text has the state then, and after five more steps.
+    """
+    checkpoint = Checkpoint(DATA / "checkpoint_format_5.h5")
+    stepper, scalars = heated_run(checkpoint.mesh)
+    checkpoint.restore(stepper)
+    stored, later = np.loadtxt(DATA / "checkpoint_format_5.txt")
+    assert_same(scalar_fingerprint(*scalars), stored, 1e-10)
+    steps(stepper, 5)
+    assert_same(scalar_fingerprint(*scalars), later, 1e-8)
 
 
 @pytest.mark.parallel([1, 2])

@@ -16,6 +16,7 @@ from support import (
     scalar_fingerprint,
     swirl,
     warm_flow,
+    without_multiplier,
 )
 from test_checkpoint import first_ranks, steps
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -36,8 +37,14 @@ from relaxed_hdg import (
 )
 
 
-def started(mesh, periodic=False, **settings):
+def repeatable_flow(mesh, periodic=False):
+    """The top multiplier's corrections would depend on which viscosity was last factored."""
     flow, scalars = warm_flow(mesh, periodic)
+    return without_multiplier(flow), scalars
+
+
+def started(mesh, periodic=False, **settings):
+    flow, scalars = repeatable_flow(mesh, periodic)
     flow.set_velocity(swirl(mesh))
     TimeAverages(flow)
     return TimeStepper(flow, **settings), scalars
@@ -61,7 +68,7 @@ def with_means(scalars):
     ],
     ids=str,
 )
-def test_ten_steps_equal_five_and_five(kind, settings, shared_path):
+def test_ten_steps_equal_five_and_five(kind, settings, shared_path, settled_stages):
     """On three ranks it saves on two of them, and resumes on one and on all."""
     path, periodic, halfway, end = shared_path / "run.h5", "periodic" in kind, None, None
     if comm := first_ranks(2):
@@ -74,7 +81,7 @@ def test_ten_steps_equal_five_and_five(kind, settings, shared_path):
     for size in sorted({1, COMM_WORLD.size}):
         if comm := first_ranks(size):
             checkpoint = Checkpoint(path, comm=comm)
-            flow, scalars = warm_flow(checkpoint.mesh, periodic)
+            flow, scalars = repeatable_flow(checkpoint.mesh, periodic)
             checkpoint.restore(stepper := TimeStepper(flow, **settings))
             assert checkpoint.viscosity is None and list(checkpoint.scalars) == ["heat", "dye"]
             assert_same(with_means(scalars), halfway, 1e-11)
@@ -100,10 +107,10 @@ def test_three_ranks_give_what_one_does(kind, solver):
 
 
 @pytest.mark.parallel([1, 2])
-def test_format_4_opens():
+def test_format_4_opens(settled_stages):
     """The file was saved after five steps of this run, and must never be written again."""
     checkpoint = Checkpoint(DATA / "checkpoint_format_4.h5")
-    flow, scalars = warm_flow(checkpoint.mesh)
+    flow, scalars = repeatable_flow(checkpoint.mesh)
     checkpoint.restore(stepper := TimeStepper(flow, dt=1e-3))
     assert_same(with_means(scalars), np.loadtxt(DATA / "checkpoint_format_4.txt"), 1e-10)
     whole, others = started(mesh_of("curved square", 2), dt=1e-3)

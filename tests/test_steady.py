@@ -4,7 +4,16 @@ from _cli import SCHEMES, VARIANTS
 from _exact import KOVASZNAY_VISCOSITY, kovasznay
 from firedrake import ConvergenceError
 from kovasznay import MESH
-from support import assert_same, fingerprint, flow_of, mesh_of, norm, normal_jumps, swirl
+from support import (
+    assert_same,
+    fingerprint,
+    flow_of,
+    mesh_of,
+    norm,
+    normal_jumps,
+    swirl,
+    without_multiplier,
+)
 
 from relaxed_hdg import Flow, NoSlip, SteadySolver, TimeStepper, Velocity, read_mesh
 
@@ -69,7 +78,7 @@ def test_continuation_steps_in_by_itself():
     solver.solve()
     assert solver.newton_steps > solver.snes.getIterationNumber()
     steady = fingerprint(flow)[:-1]
-    TimeStepper(flow, dt=1e-3).advance()
+    TimeStepper(without_multiplier(flow), dt=1e-3).advance()
     assert_same(fingerprint(flow)[:-1], steady, 1e-9)
 
 

@@ -195,7 +195,10 @@ def test_the_wall_shear_needs_a_wall():
 
 
 def test_womersley_flow(tmp_path):
-    """At α = 4 in a pipe of radius 3 mm, driven by the pressure at its ends."""
+    """At α = 4 in a pipe of radius 3 mm, driven by the pressure at its ends.
+
+    The bound on the shear is the conforming method's error on this mesh.
+    """
     radius, length, viscosity = 3e-3, 3e-3, 3.5e-6
     omega, root = 16 * viscosity / radius**2, 4 * 1j**1.5
     with gmsh_model(tmp_path / "pipe.msh", dim=3, size=radius / 2.2, order=3) as model:
@@ -213,7 +216,7 @@ def test_womersley_flow(tmp_path):
     for time in stepper.run(4 * period):
         if time > 3 * period:
             exact = (0, 0, (amplitude * np.exp(1j * omega * time)).imag)
-            assert np.abs(probes.wall_shear() - exact).max() < 0.01 * abs(amplitude)
+            assert np.abs(probes.wall_shear() - exact).max() < 0.016 * abs(amplitude)
     assert_same(probes.mean_wall_shear_magnitude(), [2 / np.pi * abs(amplitude)] * 7, 0.01)
     assert_same(probes.oscillatory_shear_index(), [0.5] * 7, 0.01)
 

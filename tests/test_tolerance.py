@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from _drift import drifting_vortex
 from firedrake import (
     Constant,
     ConvergenceError,
@@ -18,7 +19,20 @@ from firedrake import (
 )
 from support import convection_of, flow_of, mesh_of, norm, swirl
 
-from relaxed_hdg import Flow, NoSlip, Outflow, Probes, StokesSolver, TimeStepper, Velocity
+from relaxed_hdg import (
+    Flow,
+    Flux,
+    NoSlip,
+    Outflow,
+    Probes,
+    Scalar,
+    StokesSolver,
+    TimeStepper,
+    Traction,
+    Value,
+    Velocity,
+    Windkessel,
+)
 
 # The weights of a wave, a ramp, a rise and a pulse, then the wave's frequency, ν, and the end.
 HISTORIES = {
@@ -75,20 +89,58 @@ def test_the_default_tolerance(settings):
     assert 1e-6 < error < 1e-3 and stepper.steps < (5000 if "scheme" in settings else 300)
 
 
-def travelling_wave(**steps):
-    mesh = mesh_of("periodic square")
-    flow = Flow(mesh, degree=2, viscosity=1e-3, boundaries={})
-    flow.set_velocity(Constant((1, 0)) + Constant(0.3) * swirl(mesh))
-    list(TimeStepper(flow, **steps).run(2))
-    return flow.velocity.dat.data_ro.copy()
+def unlike_flow(name):
+    """Each is slow or viscous enough that accuracy limits its steps. Returns it, and its end."""
+    if name == "drifting vortex":
+        return drifting_vortex(mesh_of("periodic square"), 2, 1e-3, periodic=True).flow, 1
+    mesh, time = mesh_of("square"), Constant(0.0)
+    x, y = SpatialCoordinate(mesh)
+    pulse, parabola = sin(Constant(2 * np.pi) * time), as_vector((4 * y * (1 - y), 0))
+    boundaries = {
+        "pulsed channel": {1: Velocity(pulse * parabola), 2: Outflow(backflow=True)},
+        "oscillating lid": {4: Velocity(as_vector((pulse * 4 * x * (1 - x), 0)))},
+        "pressure pulse": {1: Traction(as_vector((pulse, 0))), 2: Windkessel(0.1, 1, 1)},
+        "sudden start": {1: Velocity(parabola), 2: Outflow()},
+        "heated wall": {},
+    }[name] | {"on_boundary": NoSlip()}
+    flow = Flow(mesh, degree=2, viscosity=0.05, boundaries=boundaries, time=time)
+    if name == "heated wall":
+        walls = {1: Value(pulse), "on_boundary": Flux(0)}
+        Scalar(flow, "heat", diffusivity=0.05, boundaries=walls, buoyancy=(0, 1))
+    if name == "sudden start":
+        flow.set_velocity(parabola * 0)
+    return flow, 2
 
 
-def test_errors_that_add_up_stay_near_the_tolerance():
-    """Nothing leaves a periodic domain, and little is damped."""
-    exact = travelling_wave(dt=4e-4, scheme="sbdf3")
-    for tolerance in (1e-3, 1e-4):
-        error = np.linalg.norm(travelling_wave(tolerance=tolerance) - exact) / np.linalg.norm(exact)
-        assert tolerance / 100 < error < 5 * tolerance
+def frames(name, **steps):
+    """The velocity at points, at twenty times."""
+    flow, end = unlike_flow(name)
+    probes = Probes(flow, np.random.default_rng(0).uniform(0, 1, (300, 2)))
+    stepper, velocities = TimeStepper(flow, **steps), []
+    for frame in range(1, 21):
+        list(stepper.run(frame * end / 20))
+        velocities.append(probes.velocity().ravel())
+    return np.array(velocities), stepper.steps
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "drifting vortex",
+        "pulsed channel",
+        "oscillating lid",
+        "pressure pulse",
+        "sudden start",
+        "heated wall",
+    ],
+)
+def test_the_steps_use_their_tolerance(name):
+    exact, _ = frames(name, dt=5e-4, scheme="sbdf3")
+    for scheme, tolerance in (("sbdf2", 1e-3), ("sbdf2", 1e-4), ("sbdf3", 1e-5)):
+        found, steps = frames(name, tolerance=tolerance, scheme=scheme)
+        error = np.linalg.norm(found - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max()
+        print(f"{name}, {scheme}, {tolerance:g}: {error / tolerance:.0%} in {steps} steps")
+        assert 0.05 < error / tolerance < 1
 
 
 @pytest.mark.parametrize("by_script", [False, True])
@@ -157,7 +209,7 @@ def test_steps_find_the_true_limit_of_stability():
         pass
     mean = 40 / stepper.steps
     assert norm(stepper.flow.velocity - Constant((1, 0.2))) < 1e-4
-    assert not is_stable(2 * mean) and is_stable(0.7 * mean)
+    assert not is_stable(mean / 0.6) and is_stable(0.7 * mean)
     assert stepper.cfl_number() > 5 and stepper.factorisations < stepper.steps / 50
 
 

@@ -7,6 +7,7 @@ import pytest
 from _cli import SCHEMES
 from firedrake import (
     Constant,
+    ConvergenceError,
     Function,
     FunctionSpace,
     PeriodicRectangleMesh,
@@ -21,9 +22,20 @@ from firedrake import (
     grad,
     sin,
 )
+from firedrake.petsc import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from support import assert_same, fingerprint, flow_of, mesh_of, norm, order, pressure_error, swirl
+from support import (
+    assert_same,
+    fingerprint,
+    flow_of,
+    mesh_of,
+    norm,
+    order,
+    pressure_error,
+    swirl,
+    without_multiplier,
+)
 
 from relaxed_hdg import (
     Flow,
@@ -197,8 +209,9 @@ def test_long_steps_reach_the_steady_flow_with_few_factorisations(scheme, index)
     steady, flow = (carreau_channel(8, 2, index, 1e4) for _ in range(2))
     SteadySolver(steady).solve()
     stepper = TimeStepper(flow, dt=1e-3, scheme=scheme)
-    list(stepper.run(0.1))
-    assert flow.kinetic_energy() == pytest.approx(steady.kinetic_energy(), rel=1e-3)
+    energies = [flow.kinetic_energy() for _ in stepper.run(0.1)][30:]
+    # It settles from the relaxed method's steady flow to the conforming one's, 1.6e-3 away.
+    assert energies == pytest.approx([steady.kinetic_energy()] * len(energies), rel=2.5e-3)
     assert stepper.factorisations < 15
 
 
@@ -216,7 +229,7 @@ def test_order_in_time(scheme, expected):
 
     forcing = da * shape + dot(grad(u), u) - div(law(a * 8**0.5, c) * forms.stress(u, True))
     errors = []
-    for steps in (200, 400):
+    for steps in (100, 200):  # beyond that, SBDF3 shows the 1e-10 that a stage may keep
         t.assign(0)
         walls = {"on_boundary": Velocity(u)}
         flow = Flow(
@@ -243,6 +256,46 @@ def test_order_in_time(scheme, expected):
     assert (order(np.array(errors)) > expected - 0.15).all()
 
 
+def thinning_vortex(dt, scheme, end=0.25):
+    """Returns the velocity at the end, and the solves for each of the last steps."""
+    mesh = mesh_of("periodic square", 6)
+    flow = Flow(
+        mesh,
+        degree=2,
+        viscosity=lambda rate: Constant(0.01) * carreau(rate, delay=1.0),
+        boundaries={},
+        stress="symmetric",
+    )
+    flow.set_velocity(Constant((1, 0.5)) + Constant(0.3) * swirl(mesh))
+    PETSc.Log.begin()
+    stepper, event = TimeStepper(flow, dt=dt, scheme=scheme), PETSc.Log.Event("HDGEliminate")
+    solves = [event.getPerfInfo()["count"] for _ in stepper.run(end)]
+    return flow.velocity.dat.data_ro.copy(), np.diff(solves)[-48:].mean()
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_few_solves_leave_far_less_than_the_schemes_error(scheme, request):
+    ours, solves = thinning_vortex(1e-3, scheme)
+    request.getfixturevalue("settled_stages")
+    settled, more_solves = thinning_vortex(1e-3, scheme)
+    finer, _ = thinning_vortex(5e-4, scheme)
+    assert solves < (1.5 if scheme == "sbdf2" else more_solves)
+    assert np.linalg.norm(ours - settled) < 0.25 * np.linalg.norm(finer - settled)
+
+
+@pytest.mark.parametrize("scheme, dt", [("ars222", 0.021), ("sbdf2", 0.0102), ("sbdf3", 0.0083)])
+def test_they_do_not_shorten_the_longest_stable_step(scheme, dt, request):
+    def is_stable(dt):
+        try:
+            return np.abs(thinning_vortex(dt, scheme, 200 * dt)[0]).max() < 1
+        except ConvergenceError:
+            return False
+
+    assert is_stable(dt)
+    request.getfixturevalue("settled_stages")
+    assert not is_stable(1.15 * dt)
+
+
 def test_a_uniform_viscosity_that_follows_the_time_keeps_the_order():
     mesh, t, errors = mesh_of("periodic square", 8), Constant(0.0), []
     for steps in (10, 20):
@@ -260,7 +313,7 @@ def test_a_uniform_viscosity_that_follows_the_time_keeps_the_order():
 def test_a_function_may_change_between_steps():
     results = []
     for is_field in (False, True):
-        flow = flow_of("square", stress="symmetric")
+        flow = without_multiplier(flow_of("square", stress="symmetric"))
         nu = Function(FunctionSpace(flow.mesh, "DG", 0)) if is_field else Constant(0)
         flow.viscosity = nu.assign(0.05)
         flow.set_velocity(swirl(flow.mesh))

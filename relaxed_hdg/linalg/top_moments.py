@@ -16,6 +16,8 @@ from .facet_basis import side_blocks
 
 # Two Jacobi sweeps cannot overshoot with any factor under 2.
 _OVER_RELAXATION = 1.6
+# A fluid that has become so much thinner than the factored one must not make them overshoot either.
+_SOFTENING = 8.0
 _SHIFT = 1e-12  # of the diagonal, since only the mass term resists a uniform flow in a free cell
 
 
@@ -39,7 +41,7 @@ class TopMomentPreconditioner:
         shape = self._facets.sides, self._modes, self._modes
         self._jacobi = CellBlocks(shape, problem.comm, symmetric=True)
 
-    def add_cells(self, cells: slice, system: CellSystem) -> None:
+    def add_cells(self, cells: slice, system: CellSystem, mass: np.ndarray, drifts: bool) -> None:
         """Take the matrices of a few cells.
 
         Parameters
@@ -47,13 +49,20 @@ class TopMomentPreconditioner:
         cells
             Those cells.
         system
-            Their Stokes matrices, with the mass term.
+            Their Stokes matrices.
+        mass
+            Their mass matrices, times σ.
+        drifts
+            Whether the viscosity will move away from that of the `system`.
         """
         top = self._cell.top
         free = slice(self._cell.solenoidal)
         tangential = system.tangential[..., free]
         following = np.linalg.inv(system.facet) @ tangential  # û is free as well
         stiffness = system.velocity[:, free, free] - side_product(tangential, following)
+        if drifts:
+            stiffness /= _SOFTENING
+        stiffness += mass[:, free, free]
         np.einsum("cii->ci", stiffness)[...] *= 1 + _SHIFT
         compliance = np.linalg.solve(stiffness, np.eye(self._cell.solenoidal, top))[:, :top]
         self._compliance[cells] = compliance

@@ -12,7 +12,6 @@ import FIAT
 import numpy as np
 import ufl
 from FIAT.quadrature_schemes import create_quadrature
-from scipy.optimize import nnls
 
 from .._support.internals import CustomRule
 from .simplex import tabulate
@@ -51,6 +50,8 @@ def positive_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """
     if dim == 2:
         return rule(dim, degree)
+    from scipy.optimize import nnls  # a quarter of the package's import, and seldom needed
+
     basis, steps = FIAT.Legendre(FIAT.ufc_simplex(dim), degree, variant="integral"), 2 * degree + 4
     places = [(*i, steps - sum(i)) for i in product(range(steps + 1), repeat=dim)]
     places = [place for place in places if place == tuple(sorted(place))]

@@ -24,10 +24,12 @@ class ElementTensors:
         self.shape, self._source = self._compiled.shape, self._compiled.source
         self._constants = constants_in(form)
 
-    def __call__(self, cells: np.ndarray, local_sides: np.ndarray | None = None) -> np.ndarray:
+    def __call__(
+        self, cells: np.ndarray, local_sides: np.ndarray | None = None, given: Given = _NOTHING
+    ) -> np.ndarray:
         """The tensor on each cell, or on the given side of each. Collective."""
         result = np.zeros((len(cells), *self.shape))
-        self._compiled.add(result, self._inputs(cells), local_sides)
+        self._compiled.add(result, self._inputs(cells, given), local_sides)
         return result
 
     def chunks(self, given: Given = _NOTHING) -> Iterator[np.ndarray]:

@@ -25,6 +25,7 @@ class Integrator:
     ) -> None:
         self.spaces, self.geometry, self.reference = spaces, geometry, reference
         self._degree = degree
+        self._coordinates = {spaces.mesh.coordinates: geometry.nodes}  # which spares a gather
 
     def degree(self, field: Expr) -> int:
         """Exact for polynomials on straight cells, and otherwise as good as round-off allows."""
@@ -51,7 +52,7 @@ class Integrator:
             table = merge(self.reference.velocities(rule(self.reference.dim, degree)[0]), 0)
         measure = ufl.dx(mesh, **(points or {"degree": degree}))
         kernel = ElementTensors(forms.mass(field, test) * measure, mesh)
-        return lambda: np.concatenate([chunk @ table for chunk in kernel.chunks()])
+        return lambda: np.concatenate([chunk @ table for chunk in kernel.chunks(self._coordinates)])
 
     def side_moments(
         self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
@@ -112,7 +113,8 @@ class Integrator:
             if not kernel.shape:  # the form vanishes
                 return np.zeros((len(sides), len(table), width))
             cells, local = np.divmod(sides, count)
-            tensors = kernel(cells, local).reshape(len(sides), count, table.shape[1], width)
+            tensors = kernel(cells, local, self._coordinates)
+            tensors = tensors.reshape(len(sides), count, table.shape[1], width)
             return table @ tensors[np.arange(len(sides)), local]
 
         return moments

@@ -16,7 +16,8 @@ _AIM = 0.4  # of the allowed error, after a change
 REJECTED = 4.0  # times the allowed error
 _ROUND_OFF = 1e-12  # no step is asked for less
 _FEWEST_STEPS = 64  # in a run, or a pulse in the data could pass between two of them
-_LEAST_LEFT = 0.15  # of the tolerance: a flow that magnifies errors spends it all in any case
+_BUDGET = 0.75  # of the tolerance. The rest is for the errors of the estimates
+_LEAST_LEFT = 0.12  # of the tolerance: a flow that magnifies errors spends it all in any case
 _SHARES_OF_A_START = 10  # a step just after a change of dt may make that part of what is left
 _LAG_AIM = 0.3  # for the top multiplier's lag, over what is left of the tolerance
 _MOST_LAG = 0.7
@@ -118,7 +119,7 @@ class ErrorController:
 
     def _left(self, estimate: Estimate, account: Account) -> float:
         spent = account.spent / (estimate.size + estimate.noise)
-        return max(self.tolerance - spent, _LEAST_LEFT * self.tolerance)
+        return max(_BUDGET * self.tolerance - spent, _LEAST_LEFT * self.tolerance)
 
     @property
     def _settling(self) -> int:

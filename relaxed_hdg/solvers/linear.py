@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +28,7 @@ from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 
 _LOAD = PETSc.Log.Event("HDGLoad")
+_MOST_KEPT = 2**21  # entries of a rank's element matrices, which then take under about 50 MB
 
 
 def core_of(flow: Flow) -> FlowCore:
@@ -47,32 +49,64 @@ class LinearSolver:
         self._problem, self.iterates = problem, options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
         self.prepared: tuple[StokesTerms, float] | None = None  # with σ
+        self._kept: dict[int, tuple[CellSystem, np.ndarray]] | None = None  # by their first cell
+        self._is_small = problem.geometry.cells * problem.reference.size**2 < _MOST_KEPT
 
     @cached_property
     def null_space(self) -> NullSpace:
         return NullSpace(self._problem, self.iterates)
 
-    def prepare(self, terms: StokesTerms, inertia: float, stored: Systems | None = None) -> None:
-        """Factors if the viscosity, the penalty or σ is new. `stored` may spare `terms.system`."""
+    def prepare(
+        self,
+        terms: StokesTerms,
+        inertia: float,
+        stored: Systems | None = None,
+        drifts: bool = False,
+    ) -> None:
+        """Factor the matrix, if the viscosity, the penalty or σ is new. Collective.
+
+        Parameters
+        ----------
+        terms, inertia
+            The Stokes terms, and σ.
+        stored
+            The matrices of `terms.system`, if the caller has them.
+        drifts
+            Whether the solves will have another viscosity, by way of their `remainder`.
+        """
         if self.prepared == (terms, inertia):
             return
-        operators, unknowns = self._problem.operators, self._problem.unknowns
+        if self.prepared is None or self.prepared[0] is not terms:
+            self._kept = None
+        elif self._kept is None and self._is_small:
+            self._kept = {}  # dt has changed, and is likely to change again
+        stokes_systems = stored or terms.system
 
-        def system(cells: slice) -> CellSystem:
-            stokes = (stored or terms.system)(cells)
-            if inertia:
-                stokes.velocity += inertia * operators.mass(cells)
+        def with_mass(cells: slice) -> CellSystem:
+            stokes, mass = self._stokes_and_mass(stokes_systems, cells)
+            mass = inertia * mass
             if self.top_moments is not None:
-                self.top_moments.add_cells(cells, stokes)
-            return stokes
+                self.top_moments.add_cells(cells, stokes, mass, drifts)
+            return replace(stokes, velocity=stokes.velocity + mass)
 
-        unknowns = unknowns if inertia else self.null_space.pinned(unknowns)
-        self.set_system(system, unknowns, TermSizes.of(terms, inertia))
+        unknowns, term_sizes = self._problem.unknowns, TermSizes.of(terms, inertia)
+        if inertia:
+            self.set_system(with_mass, unknowns, term_sizes)
+        else:
+            self.set_system(stokes_systems, self.null_space.pinned(unknowns), term_sizes)
         if self.top_moments is not None:
             self.top_moments.finish()
         self.prepared = terms, inertia
         sides, condensed = np.zeros(unknowns.used.shape), self.condensed
         self._coupling = OutletCoupling(self._problem, lambda load: condensed.solve(load, sides))
+
+    def _stokes_and_mass(self, systems: Systems, cells: slice) -> tuple[CellSystem, np.ndarray]:
+        if self._kept is not None and cells.start in self._kept:
+            return self._kept[cells.start]
+        matrices = systems(cells), self._problem.operators.mass(cells)
+        if self._kept is not None:
+            self._kept[cells.start] = matrices
+        return matrices
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         self.prepared = None

@@ -1,4 +1,4 @@
-"""The steady equations of the time stepper, with Jacobian and preconditioner, for SNES."""
+"""The steady equations, with Jacobian and preconditioner, for SNES."""
 
 from collections.abc import Sequence
 from functools import partial

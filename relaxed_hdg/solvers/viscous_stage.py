@@ -29,6 +29,7 @@ _MOST_ITERATIONS = 400
 _SLOW = 12  # iterations, after which new factors may help
 _PRICE = 150  # of a factorisation, in iterations
 _CHECK_EVERY = 16  # steps, how much a second solve would change
+_CHECK_GROWTH = 1.3  # of the extrapolation's error, at which that is checked at once
 _SMOOTH = 0.7  # the least cosine between two steps' errors of extrapolation
 _SPARE_STEPS = 2  # in the extrapolation, beyond those that determine its polynomial
 # The share of a disturbance that may be left after the extrapolation and the stage's solves. Under 1
@@ -65,15 +66,20 @@ class _Past:
     solutions: tuple[np.ndarray, ...] = ()
     correction: np.ndarray | None = None  # of the last extrapolation, with unit length
     contraction: float = 1.0  # of the iteration, when it was last seen
+    checked_error: float = 0.0  # the extrapolation's error at that time
     unchecked: int = 0  # steps since then
 
     def has_reduced(self, errors: list[float], reduction: float) -> bool:
         """Whether an iteration with those changes has left only that share of the first."""
         if len(errors) > 1:
-            self.contraction, self.unchecked = errors[1] / errors[0], 0
+            self.contraction = errors[1] / errors[0]
+            self.checked_error = errors[0]
+            self.unchecked = 0
             return errors[-1] < reduction * errors[0]
         self.unchecked += 1
-        return self.contraction < reduction and self.unchecked < _CHECK_EVERY
+        # A disturbance that contracts more slowly may have grown since.
+        is_known = self.unchecked < _CHECK_EVERY and errors[0] < _CHECK_GROWTH * self.checked_error
+        return is_known and self.contraction < reduction
 
 
 class _Mixing:
@@ -114,7 +120,8 @@ class ViscousStages:
         return velocity.reshape(self._shape), traces.reshape(self._problem.unknowns.used.shape)
 
     def _factor(self, field: ViscosityField, penalty: float, inertia: float) -> StokesTerms:
-        self._linear.prepare(terms := StokesTerms(self._problem, field, penalty), inertia)
+        terms = StokesTerms(self._problem, field, penalty)
+        self._linear.prepare(terms, inertia, drifts=True)
         self._fewest, self._wasted = _MOST_ITERATIONS, 0
         return terms
 
