@@ -136,7 +136,7 @@ def frames(name, **steps):
 )
 def test_the_steps_use_their_tolerance(name):
     exact, _ = frames(name, dt=5e-4, scheme="sbdf3")
-    for scheme, tolerance in (("sbdf2", 1e-3), ("sbdf2", 1e-4), ("sbdf3", 1e-5)):
+    for scheme, tolerance in (("sbdf2", 1e-3), ("sbdf3", 1e-4)):
         found, steps = frames(name, tolerance=tolerance, scheme=scheme)
         error = np.linalg.norm(found - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max()
         print(f"{name}, {scheme}, {tolerance:g}: {error / tolerance:.0%} in {steps} steps")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, Constant, FacetNormal, RectangleMesh
-from support import assert_same, fingerprint, mesh_of, order
+from support import assert_same, fingerprint, mesh_of, order, without_multiplier
 
 from relaxed_hdg import (
     Checkpoint,
@@ -45,7 +45,7 @@ def test_steady_resistances_equal_their_tractions(ratio, preset):
 
     SteadySolver(flow, solver_parameters=preset).solve()
     assert flow.flux(1) == pytest.approx(2 / 3, abs=0.15 / ratio + 1e-8)
-    before, stepper = flow.flux(1), TimeStepper(flow, dt=1e-2)
+    before, stepper = flow.flux(1), TimeStepper(without_multiplier(flow), dt=1e-2)
     inside = Probes(flow, [(1, 0.5)])
     pressure = inside.pressure()
     for _ in range(5):
