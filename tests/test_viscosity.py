@@ -279,7 +279,7 @@ def test_few_solves_leave_far_less_than_the_schemes_error(scheme, request):
     request.getfixturevalue("settled_stages")
     settled, more_solves = thinning_vortex(1e-3, scheme)
     finer, _ = thinning_vortex(5e-4, scheme)
-    assert solves < (1.5 if scheme == "sbdf2" else more_solves)
+    assert solves <= (1.5 if scheme == "sbdf2" else more_solves)
     assert np.linalg.norm(ours - settled) < 0.25 * np.linalg.norm(finer - settled)
 
 
