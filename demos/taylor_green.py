@@ -87,7 +87,7 @@ def main(
     if not until > 0:
         raise ValueError("--until must be positive")
     if cfl is None:
-        cfl = 2.0 if degree <= 3 else 1.25  # 2 is unstable at k = 5
+        cfl = 2.0 if degree <= 3 else 1.4  # the cautious limit is nearer the true one
     flow = vortex_flow(cells, degree, solver)
     _cli.say(f"{COMM_WORLD.allreduce(flow.mesh.cell_set.size)} cells, k = {degree}")
     stepper = TimeStepper(flow, cfl=cfl, max_dt=until / 4, solver_parameters=solver)
@@ -119,5 +119,5 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, default=12, help="cubes along a side (12)")
     parser.add_argument("--degree", type=int, default=3)
     parser.add_argument("--until", type=float, default=10.0, help="end time (10)")
-    parser.add_argument("--cfl", type=float, help="2, and 1.25 above degree 3")
+    parser.add_argument("--cfl", type=float, help="2, and 1.4 above degree 3")
     _cli.run(main, parser)

@@ -91,6 +91,16 @@ def test_ten_steps_equal_five_and_five(kind, settings, shared_path):
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_run_resumes_just_after_its_step_has_shrunk(shared_path):
+    whole = steps(TimeStepper(flow_of("curved square"), dt=1e-3), 10)
+    whole.dt = 1e-5
+    save_checkpoint(shared_path / "run.h5", steps(whole, 3))
+    checkpoint = Checkpoint(shared_path / "run.h5")
+    checkpoint.restore(resumed := TimeStepper(busy_flow(checkpoint.mesh), dt=1e-5))
+    assert_same(fingerprint(steps(resumed, 5).flow), fingerprint(steps(whole, 5).flow), 1e-9)
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_netgen_mesh_keeps_its_names_and_can_be_saved_again(shared_path):
     flow = channel_flow(channel_mesh(4), 4)
     StokesSolver(flow).solve()

@@ -110,6 +110,52 @@ def test_steps_may_change_at_random(scheme):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("short_steps", [1, 30])
+def test_very_short_steps_leave_no_spike_in_the_pressure(short_steps, scheme):
+    mesh, errors = mesh_of("square", 8), []
+    for method in ("auto", "conforming"):
+        flow, _, p = drifting_vortex(mesh, 2, 1e-6, False, method=method)
+        stepper = TimeStepper(flow, dt=2e-3, scheme=scheme)
+        list(stepper.run(0.05))
+        errors.append([])
+        for stepper.dt in [2e-8] * short_steps + [2e-3] * 3:
+            stepper.advance()
+            errors[-1].append(pressure_error(flow, p))
+    assert (np.divide(*errors) < NEAR).all()
+
+
+@pytest.mark.parametrize("steps_in_a_frame", [1.3, 1.7, 2.05])
+def test_frames_need_not_be_multiples_of_the_step(steps_in_a_frame):
+    mesh, errors = mesh_of("square", 8), []
+    for method in ("auto", "conforming"):
+        flow, u, _ = drifting_vortex(mesh, 2, 1e-6, False, method=method)
+        stepper = TimeStepper(flow, dt=2e-3)
+        for frame in range(1, 40):
+            list(stepper.run(frame * steps_in_a_frame * 2e-3))
+        errors.append(norm(flow.velocity - u))
+    assert errors[0] < 1.05 * errors[1]
+
+
+def test_one_very_long_step_does_not_freeze_the_multiplier():
+    mesh, errors = mesh_of("square", 8), []
+    stream = Constant((2, 0)) + Constant(0.3) * swirl(mesh)
+    for method in ("auto", "conforming", "relaxed"):
+        speed = Constant(0.0)
+        walls = {"on_boundary": Velocity(speed * stream)}
+        flow = Flow(mesh, degree=2, viscosity=1e-6, boundaries=walls, method=method)
+        stepper = TimeStepper(flow, dt=1e3)
+        stepper.advance()
+        stepper.dt = 2e-3
+        for step in range(300):
+            speed.assign(min(step / 50, 1))
+            stepper.advance()
+        errors.append(flow.velocity)
+    ours, conforming, relaxed = errors
+    assert norm(ours - conforming) < 0.2 * norm(relaxed - conforming)
+
+
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("viscosity", [1, 1e-6])
 @pytest.mark.parametrize("short_steps", [1, 3, 8, 30])
 def test_steps_may_grow_a_thousandfold_after_a_sudden_start(short_steps, viscosity):
@@ -214,4 +260,4 @@ def test_the_step_is_the_conforming_one_and_a_large_cfl_adds_no_risk(dim, cells)
     assert step("auto", 0.9, reconstruct_steps=True) < (0.5 if dim == 3 else 1.001) * safe
     for cfl in (1.5, 2.5, 6):
         tuned = step("auto", cfl, reconstruct_steps=True)
-        assert step("auto", cfl) == pytest.approx(max(safe, tuned), rel=1e-3)
+        assert step("auto", cfl) == pytest.approx(max(safe, 0.9 * tuned), rel=1e-3)

@@ -22,8 +22,14 @@ class TopMultiplier:
         The change of the load that the next step expects.
     dt
         The step for which the trend holds.
+    inherited
+        The jumps [cell, top moment] that are left from longer steps, if there are any.
+    removal_time
+        The time over which those are to be removed.
     """
 
     load: np.ndarray
     trend: np.ndarray
     dt: float
+    inherited: np.ndarray | None = None
+    removal_time: float = 0.0

@@ -21,9 +21,10 @@ from .schemes import Scheme
 _DAMPING = 0.6
 _GAINS = {1: 0.4, 2: 0.4, 3: 0.3}  # by the scheme's order
 _TREND_GAIN = 0.02
-# The most that a settled multiplier may change in a step, over its size: by a correction, and by
-# its trend.
-_SETTLED = 0.1, 0.3
+# The most that a settled multiplier changes in a step, over its size: by a correction, and by its
+# trend.
+_SETTLED = 0.1
+_SETTLED_TREND = 0.3
 
 
 class CarriedMultiplier:
@@ -60,15 +61,45 @@ class CarriedMultiplier:
         dt
             The length of the step.
         """
-        correction = self._preconditioner(level.jumps)
+        inherited, removal_time = self._inherited(level, dt)
+        jumps = level.jumps if inherited is None else level.jumps - inherited
+        correction = self._preconditioner(jumps)
         if len(scheme.stages) > 1:  # the load acts for the whole step, and the matrix has γ dt
             correction *= scheme.gamma
         known = self._known(level, correction, dt)
-        # Jumps that a longer step has left stand for a smaller error of the multiplier.
-        lasting = min(1.0, dt / known.dt) * correction
-        trend = known.trend + _TREND_GAIN * lasting
-        load = known.load + trend + self._gain * lasting
-        return TopMultiplier(load, trend, dt), load + _DAMPING * correction
+        # One short step, such as lands on a given time, must leave the multiplier as it was.
+        share = min(1.0, dt / known.dt)
+        trend = known.trend + _TREND_GAIN * share**2 * correction
+        load = known.load + trend + self._gain * share * correction
+        multiplier = TopMultiplier(load, trend, dt, inherited, removal_time)
+        return multiplier, load + _DAMPING * correction
+
+    def _inherited(self, level: VelocityLevel, dt: float) -> tuple[np.ndarray | None, float]:
+        """The jumps of longer steps that this one is to leave, and the time left to remove them.
+
+        Removing them in one short step would take a spike in the pressure.
+        """
+        known = level.multiplier
+        if known is None:
+            return None, 0.0
+        inherited, removal_time = known.inherited, known.removal_time
+        if dt < known.dt:
+            inherited, removal_time = level.jumps, self._removal_time(level.jumps, known)
+        if inherited is None or removal_time <= dt:
+            return None, 0.0
+        return (1 - dt / removal_time) * inherited, removal_time - dt
+
+    def _removal_time(self, jumps: np.ndarray, known: TopMultiplier) -> float:
+        """That of all the jumps, at the rate at which the last steps have removed them."""
+        if known.inherited is None:
+            return known.dt
+        whole, old, new = self._norms(jumps, known.inherited, jumps - known.inherited)
+        rate = old / known.removal_time + new / known.dt
+        return whole / rate if rate else 0.0
+
+    def _norms(self, *arrays: np.ndarray) -> list[float]:
+        squares = [np.vdot(each, each) for each in arrays]
+        return np.sqrt(reduce(self._problem.comm, squares, MPI.SUM)).tolist()
 
     def _known(self, level: VelocityLevel, correction: np.ndarray, dt: float) -> TopMultiplier:
         """The last multiplier, with its trend for this step."""
@@ -77,17 +108,15 @@ class CarriedMultiplier:
             return self._first(level, dt)
         if dt == known.dt:
             return known
-        known = TopMultiplier(known.load, known.trend * (dt / known.dt), known.dt)
+        rescaled = TopMultiplier(known.load, known.trend * (dt / known.dt), known.dt)
+        if dt < 1.01 * known.dt:
+            return rescaled
         # A multiplier that is still removing jumps is in proportion to 1/dt. Steps that grow
         # tenfold again and again would magnify it without bound.
-        if dt > 1.01 * known.dt and not self._has_settled(known, correction):
-            return self._first(level, dt)
-        return known
-
-    def _has_settled(self, known: TopMultiplier, correction: np.ndarray) -> bool:
-        squares = [np.vdot(each, each) for each in (known.load, correction, known.trend)]
-        size, *changes = np.sqrt(reduce(self._problem.comm, squares, MPI.SUM))
-        return all(change < share * size for change, share in zip(changes, _SETTLED))
+        size, change, trend = self._norms(known.load, correction, rescaled.trend)
+        returns = dt < 1.01 * (known.dt + known.removal_time)  # to the length that it just had
+        has_settled = trend < _SETTLED_TREND * size and (returns or change < _SETTLED * size)
+        return rescaled if has_settled else self._first(level, dt)
 
     def _first(self, level: VelocityLevel, dt: float) -> TopMultiplier:
         """The one that tests the convection with Rv, so that its gradient part moves nothing."""

@@ -116,7 +116,7 @@ class March:
     def _controlled_limit(self, level: VelocityLevel) -> float:
         """The limit from which the controller chooses."""
         rate = self._rate(level)
-        if isinstance(self.controller, CFLController):
+        if isinstance(self.controller, CFLController) and self._step.carries_multiplier:
             rate = self.controller.cautious_rate(rate, self._radii(level).relaxed)
         return self._limit(max(rate, self._waves(level)))
 

@@ -7,6 +7,7 @@ from typing import Any
 # Times closer than this share of a step are the same.
 LANDING_TOLERANCE = 1e-6
 _SAFE_CFL = 0.9
+_MULTIPLIER_MARGIN = 0.9  # on triangles the top multiplier costs up to 8% of the stable step
 
 
 @dataclass
@@ -33,11 +34,11 @@ class CFLController:
         Parameters
         ----------
         rate
-            The spectral radius of the method in use.
+            The spectral radius with the top multiplier.
         relaxed_rate
             That of the paper's variants.
         """
-        return min(rate * max(1.0, self.cfl / _SAFE_CFL), relaxed_rate)
+        return min(rate * max(1.0, self.cfl / _SAFE_CFL), relaxed_rate / _MULTIPLIER_MARGIN)
 
     def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
         """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""

@@ -1,5 +1,7 @@
 """How a checkpoint holds the multiplier of the top normal moments."""
 
+from dataclasses import replace
+
 from ..method.problem import DiscreteProblem
 from ..method.top_multiplier import TopMultiplier
 from .snapshot import NodalValues, Snapshot
@@ -14,6 +16,9 @@ def save_multiplier(
     snapshot.values["multiplier_dt"] = multiplier.dt
     snapshot.functions["multiplier"] = nodal.from_load(multiplier.load)
     snapshot.functions["multiplier_trend"] = nodal.from_load(multiplier.trend)
+    if multiplier.inherited is not None:
+        snapshot.values["removal_time"] = multiplier.removal_time
+        snapshot.functions["inherited_jumps"] = nodal.from_velocity(multiplier.inherited)
 
 
 def restored_multiplier(
@@ -26,4 +31,8 @@ def restored_multiplier(
     for name in ("multiplier", "multiplier_trend"):
         moments = nodal.to_load(snapshot.functions[name])[:, : problem.reference.top]
         parts.append(problem.reconstruct.jumps(moments))  # exactly opposite across each facet
-    return TopMultiplier(parts[0], parts[1], snapshot.values["multiplier_dt"])
+    multiplier = TopMultiplier(parts[0], parts[1], snapshot.values["multiplier_dt"])
+    if "inherited_jumps" not in snapshot.functions:
+        return multiplier
+    jumps = nodal.to_velocity(snapshot.functions["inherited_jumps"])[:, : problem.reference.top]
+    return replace(multiplier, inherited=jumps, removal_time=snapshot.values["removal_time"])
