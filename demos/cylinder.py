@@ -29,7 +29,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "2D-1": {"degree": 6, "cylinder_maxh": 0.008, "grading": 0.2},
     "2D-2": {"degree": 4, "dt": 5e-4, "scheme": "sbdf2"},
     # Viscosity steadies the smallest cells, so the steps can pass the inviscid limit.
-    "2D-3": {"degree": 5, "maxh": 0.1, "cylinder_maxh": 0.015, "grading": 0.15, "cfl": 1.8},
+    "2D-3": {"degree": 5, "maxh": 0.1, "cylinder_maxh": 0.015, "grading": 0.15, "cfl": 2.0},
 }
 MESH_SETTINGS = "maxh", "cylinder_maxh", "refine", "grading"
 STEP_SETTINGS = "dt", "cfl", "scheme", "reconstruct_steps"

@@ -32,9 +32,9 @@ _CHECK_EVERY = 16  # steps, how much a second solve would change
 _CHECK_GROWTH = 1.3  # of the extrapolation's error, at which that is checked at once
 _SMOOTH = 0.7  # the least cosine between two steps' errors of extrapolation
 _SPARE_STEPS = 2  # in the extrapolation, beyond those that determine its polynomial
-# The share of a disturbance that may be left after the extrapolation and the stage's solves. Under 1
-# it dies away, but it would shorten the longest stable step of the convection. An instability of
-# that is never smooth.
+# The share of a disturbance that may be left after the extrapolation and the stage's solves.
+# Under 1 it dies away, but it would shorten the longest stable step of the convection. An
+# instability of that is never smooth.
 _KEPT_IF_SMOOTH = 0.3
 _KEPT_IF_ROUGH = 0.1
 
