@@ -69,7 +69,8 @@ def test_the_command_line(tmp_path):
 
 def test_the_cylinder_starts_as_it_does_in_ngsolve():
     """demos/ngsolve_peer.py --steps 1000 gives these extremes, with a penalty of its own."""
-    found = cylinder.simulate("2D-2", {"degree": 4, "dt": 5e-4, "scheme": "sbdf2", "until": 0.5})[2]
+    settings = {"degree": 4, "dt": 5e-4, "scheme": "sbdf2", "until": 0.5, "variant": "d"}
+    found = cylinder.simulate("2D-2", settings)[2]
     extremes = found["max drag"], found["min lift"], found["max lift"]
     assert extremes == pytest.approx((3.20809, -0.30336, 0.29316), abs=3e-4)
 

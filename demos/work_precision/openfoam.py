@@ -71,8 +71,6 @@ PRESSURE_SOLVERS = {
     "cylinder": "solver GAMG; smoother DICGaussSeidel; tolerance 1e-5;",
     "beltrami": "solver PCG; preconditioner DIC; tolerance 1e-4;",
 }
-# The channel's skewed cells blow up with one.
-PRESSURE_CORRECTORS = {"cylinder": 2, "beltrami": 1}
 FORCES = """
     functions { cylinder {
         type forces; libs ("libforces.so"); patches (cylinder);
@@ -108,6 +106,7 @@ def _write_controls(job: Job) -> None:
         controls += FORCES
     is_orthogonal = job.case == "beltrami" and job.shape == "tensor"
     correction = "orthogonal" if is_orthogonal else "corrected"
+    correctors = 1 if is_orthogonal else 2  # skewed cells blow up with one
     schemes = f"""
         ddtSchemes {{ default backward; }}
         gradSchemes {{ default Gauss linear; }}
@@ -122,7 +121,7 @@ def _write_controls(job: Job) -> None:
             "U.*" {{ solver smoothSolver; smoother symGaussSeidel; tolerance 1e-7; relTol 0; }}
         }}
         PIMPLE {{
-            nOuterCorrectors 2; nCorrectors {PRESSURE_CORRECTORS[job.case]};
+            nOuterCorrectors 2; nCorrectors {correctors};
             nNonOrthogonalCorrectors 0; pRefCell 0; pRefValue 0;
         }}"""
     write_file(job.folder / "system/controlDict", "dictionary", controls)
