@@ -1,37 +1,19 @@
-"""Knows a mesh file by its content, and has it read, on one rank."""
+"""Has a mesh file read on one rank, with the file that tags its facets."""
 
-import gzip
 import os
 import pickle
 import re
 import subprocess
 import sys
-import zlib
-from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._support.files import refuse_lfs_pointer
-from .readers.elements import Elements, without_mark
+from .formats import reader_of
+from .readers.elements import Elements
 
-_HEAD = 2**16  # bytes
-_XML = rb"\s*(?:<[?!].*?>\s*)*<"
-# How a file starts, and its reader.
-_FORMATS = (
-    (rb"\s*\$(?:MeshFormat|Comments)", "with_gmsh.read_msh"),
-    (_XML + b"VTKFile", "with_vtk.read_xml"),
-    (_XML + b"Xdmf", "with_meshio.read_xdmf"),
-    (_XML + b"dolfin", "with_meshio.read_dolfin"),
-    (rb"# vtk DataFile", "with_vtk.read_legacy"),
-    (rb"CDF[\x01\x02\x05]", "with_vtk.read_exodus"),
-    (rb"\s*-1\s+\d+\s", "with_gmsh.read_unv"),
-    (rb"\s*(?:[%#][^\n\r]*\s+)*(?:NDIME|NZONE) *=", "with_meshio.read_su2"),
-    (rb"\s*(?:#[^\n\r]*\s+)*mesh3d", "with_netgen.read"),
-    (rb"\s*\(\d+[ \"(]", "fluent.read"),
-)
 _FACET_FILES = ("{}_facet_region", "{}_facets", "{}_facet", "{}_boundaries", "facet_{}")
 _REMEDIES = {
     "gmsh": "pip install gmsh; on Debian it links libglu1-mesa, libxcursor1, libxft2 and "
@@ -45,42 +27,6 @@ _PROGRAM = (
     "import sys; sys.path.append(sys.argv[1]); from readers import program; "
     "program.main(*sys.argv[2:])"
 )
-
-
-def _reader_of(path: Path) -> str:
-    refuse_lfs_pointer(path)
-    with path.open("rb") as file:
-        head = file.read(_HEAD)
-    if head.startswith(b"\x1f\x8b"):
-        with suppress(OSError, EOFError, zlib.error), gzip.open(path) as unpacked:
-            head = unpacked.read(_HEAD)
-    if head.startswith(b"\x89HDF"):
-        return _reader_of_hdf5(path)
-    for start, reader in _FORMATS:
-        if re.match(start, without_mark(head), re.S):
-            return reader
-    raise ValueError(
-        "it is not a Gmsh mesh, nor one of VTK, XDMF, DOLFIN XML, SU2, Fluent, UNV, MED, Exodus "
-        "or Netgen. Export it as one of those; a geometry or a script must be meshed first"
-    )
-
-
-def _reader_of_hdf5(path: Path) -> str:
-    import h5py
-
-    try:
-        with h5py.File(path, "r") as file:
-            names = set(file)
-    except (OSError, RuntimeError, KeyError) as error:
-        raise ValueError(f"it is damaged, and HDF5 says: {error}. Export the mesh again") from None
-    if "ENS_MAA" in names:
-        return "with_gmsh.read_med"
-    if "num_nodes" in names:
-        return "with_vtk.read_exodus"
-    raise ValueError(
-        "it is an HDF5 file, but no MED or Exodus mesh. Open a checkpoint with Checkpoint, and "
-        "XDMF data by their .xdmf file; export a CGNS mesh in another format"
-    )
 
 
 def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> Elements:
@@ -137,7 +83,7 @@ def _add_facets(elements: Elements, other: Elements) -> None:
 
 def read_elements(path: Path, facets: Path | None, periodic: bool) -> Elements:
     """Its errors do not name the path."""
-    reader = _reader_of(path)
+    reader = reader_of(path)
     elements = _run(reader, path, periodic)
     if elements.dim < 2:
         raise ValueError("it has no triangles, tetrahedra or other cells. Export those too")
@@ -145,7 +91,7 @@ def read_elements(path: Path, facets: Path | None, periodic: bool) -> Elements:
         facets = _facet_file_beside(path)
     if facets is not None:
         try:
-            _add_facets(elements, _run(_reader_of(facets), facets, False, path))
+            _add_facets(elements, _run(reader_of(facets), facets, False, path))
         except ValueError as error:
             raise ValueError(f"its facet file is {facets}, and {error}") from None
     return elements
