@@ -1,101 +1,175 @@
-"""Fluent's meshes, of which meshio gives the nodes and the faces, and VTK the cells.
-
-Neither gives all: meshio drops what joins faces into cells, and VTK the faces and half the digits.
-"""
+"""Fluent's mesh and case files. meshio and VTK each read only some layouts, and only in part."""
 
 import re
-from typing import Any
+from collections import defaultdict
+from dataclasses import dataclass
 
-import meshio
 import numpy as np
-from vtkmodules.vtkIOGeometry import vtkFLUENTReader
 
-from .elements import Elements, Unfit, damaged, decoded, plain_text
+from .elements import Elements, Unfit, damaged, decoded
+from .face_lists import NO_NODE, cells_of, polyhedral
+from .fluent_sections import Section, sections
+from .labels import Labels
 from .program import Source
-from .with_meshio import elements_of
-from .with_vtk import blocks_of, points_of, run
+from .shapes import CORNERS
 
-_NODES = re.compile(rb"\(10 *\(\w+ +(\w+)[\w ]+\)\s*\([^()]*\)\s*\)")
-_FACES = re.compile(rb"\(13 *\((\w+) +(\w+) +(\w+) +(\w+) +(\w+) *\)\s*\([^()]*\)\s*\)")
-_CELLS = re.compile(rb"\(12 *\((\w+) +(\w+) +(\w+) +(\w+)( +\w+)? *\)\s*(\([^()]*\))?\s*\)")
-_ZONE = re.compile(rb"\((?:39|45) *\((\d+) +([^\s()]+) +([^\s()]+)")
-_COMMENT = re.compile(rb'^\(0 (?:"[^"]*"\s*|(?:[^()]|\((?:[^()]|\([^()]*\))*\))*)\)', re.M)
-_INTERIOR = 2
-
-
-def _cell_type(mesh: Any, faces: list[re.Match[bytes]], cells: int) -> int:
-    """Fluent's number for it, which old files leave out."""
-    sides = sum(_count(zone) * (1 + (int(zone[4], 16) == _INTERIOR)) for zone in faces) / cells
-    if mesh.points.shape[1] == 2:
-        return 1 if sides < 3.5 else 3
-    return 2 if sides < 4.5 else 4 if sides > 5.5 else 6
+# The indices of sections.
+_NODES, _CELLS, _FACES, _PERIODIC, _ZONES = 10, 12, 13, 18, (39, 45)
+_NONCONFORMING = (58, 59, 61)  # trees of cells and of faces, and the parents of interfaces
+_INTERIOR, _WALL = 2, 3  # types of boundary condition
+_MIXED = (0, 5)  # types of face whose rows start with their number of nodes
+_ZONE = re.compile(r"\s*+([0-9a-fA-F]{1,8})\s++(\S++)\s++(\S.*)", re.S)
 
 
-def _count(zone: re.Match[bytes]) -> int:
-    return int(zone[3], 16) - int(zone[2], 16) + 1
+@dataclass
+class _FaceZone:
+    tag: int
+    condition: int
+    nodes: np.ndarray  # [face, 4], padded with NO_NODE
+    cells: np.ndarray  # [face, 2], with 0 for none
 
 
-def _for_meshio(sections: list[re.Match[bytes]]) -> bytes:
-    """It needs a section's opening bracket at the end of its first line."""
-    return b"".join(
-        re.sub(rb"\)\s*\(\s*", b")(\n", found[0], count=1) + b"\n" for found in sections
-    )
+def _header(section: Section, least: int) -> list[int]:
+    """The zone, the number of entries and the first one's label, and the fields that follow."""
+    if len(fields := section.fields()) < least:
+        raise damaged(f"the header of a section {section.index} is too short")
+    zone, first, last, *rest = fields
+    return [zone, last - first + 1, first, *rest]
+
+
+def _nodes(own: list[Section]) -> tuple[np.ndarray, Labels]:
+    points, labels = [], []
+    for section in own:
+        if not len(values := section.reals()):
+            continue
+        zone, count, first, *rest = _header(section, 3)
+        widths = {2, 3}.intersection(rest[1:2] or (2, 3))  # the header need not give the dimension
+        if len(values) not in [count * width for width in widths]:
+            raise damaged(f"the zone {zone} does not hold as many nodes as it says")
+        coordinates = values.reshape(count, -1)
+        points.append(np.pad(coordinates, ((0, 0), (0, 3 - coordinates.shape[1]))))
+        labels.append(first + np.arange(count))
+    if not points:
+        raise damaged("it has no nodes")
+    return np.vstack(points), Labels(np.concatenate(labels), "node")
+
+
+def _mixed_rows(values: np.ndarray) -> np.ndarray:
+    """Where each starts, and where the last one ends."""
+    numbers, starts, position = values.data, [0], 0
+    while position < len(numbers) and numbers[position] > 1:
+        position += numbers[position] + 3
+        starts.append(position)
+    return np.array(starts)
+
+
+def _face_zone(section: Section, labels: Labels) -> _FaceZone | None:
+    """None for a section that only announces faces."""
+    if not len(values := section.integers()):
+        return None
+    zone, count, _, condition, kind, *_ = _header(section, 5)
+    if kind in _MIXED:
+        bounds = _mixed_rows(values)
+    elif kind in (2, 3, 4):
+        bounds = np.arange(0, len(values) + 1, kind + 2)
+    else:
+        raise damaged(f"the zone {zone} has faces of the unknown type {kind}")
+    if len(bounds) != count + 1 or bounds[-1] != len(values):
+        raise damaged(f"the zone {zone} does not hold as many faces as it says")
+    starts, ends = bounds[:-1] + (kind in _MIXED), bounds[1:] - 2
+    if (ends - starts).max() > 4:
+        raise polyhedral()
+    places = starts[:, None] + np.arange(4)
+    present = places < ends[:, None]
+    nodes = np.full(places.shape, NO_NODE)
+    nodes[present] = labels.places(values[places[present]])
+    cells = values[ends[:, None] + np.arange(2)]
+    used = cells.any(1)  # Fluent Meshing also saves surfaces that bound no cell
+    return _FaceZone(zone, condition, nodes[used], cells[used]) if used.any() else None
+
+
+def _add_cells(elements: Elements, faces: list[_FaceZone], own: list[Section]) -> set[int]:
+    """Returns the zones of the cells."""
+    nodes = np.vstack([zone.nodes for zone in faces])
+    dim = 2 if nodes[0, 2] == NO_NODE else 3
+    ranges = [header[:3] for section in own if (header := _header(section, 3))[0]]
+    total = 0
+    for numbers, corners in cells_of(nodes, np.vstack([zone.cells for zone in faces])):
+        tags = np.zeros(len(numbers), dtype=np.int64)
+        for zone, count, first in ranges:
+            tags[(first <= numbers) & (numbers < first + count)] = zone
+        elements.add(corners.shape[1], CORNERS[dim, corners.shape[1]].astype(float), corners, tags)
+        total += len(numbers)
+    if ranges and total != sum(count for _, count, _ in ranges):
+        raise damaged("its faces do not bound as many cells as it says")
+    return {zone for zone, _, _ in ranges}
+
+
+def _zone_names(own: list[Section], known: set[int]) -> list[tuple[int, str, str]]:
+    """The number, the type and the name of each zone."""
+    found = [match.groups() for section in own if (match := _ZONE.match(decoded(section.header)))]
+    # The numbers are decimal here, unlike everywhere else, but Cubit writes them as hexadecimal.
+    bases = (10, 16) if all(number.isdigit() for number, _, _ in found) else (16,)
+    base = max(bases, key=lambda base: sum(int(number, base) in known for number, _, _ in found))
+    zones = []
+    for number, kind, rest in found:
+        words = rest.split()
+        if len(words) > 1 and words[-1].isdigit():  # the number of a domain
+            words.pop()
+        zones.append((int(number, base), kind, " ".join(words)))
+    return zones
+
+
+def _inner_walls(faces: list[_FaceZone]) -> list[int]:
+    """The zones of walls between two cells, which may be written as a wall and its shadow."""
+    walls = [zone for zone in faces if zone.condition == _WALL]
+    if not walls:
+        return []
+    nodes = np.sort(np.vstack([zone.nodes for zone in walls]), axis=1)
+    _, same, copies = np.unique(nodes, axis=0, return_inverse=True, return_counts=True)
+    inner = (copies[same.ravel()] > 1) | np.concatenate([zone.cells.all(1) for zone in walls])
+    tags = np.concatenate([np.full(len(zone.nodes), zone.tag) for zone in walls])
+    return np.unique(tags[inner]).tolist()
+
+
+def _tag_faces(elements: Elements, faces: list[_FaceZone]) -> set[int]:
+    """Returns the tags."""
+    tagged = [zone for zone in faces if zone.condition != _INTERIOR or not zone.cells.all()]
+    for zone in tagged:
+        sizes = (zone.nodes != NO_NODE).sum(1)
+        for size in np.unique(sizes):
+            own = zone.nodes[sizes == size, :size]
+            elements.tag(elements.dim - 1, own, np.full(len(own), zone.tag))
+    return {zone.tag for zone in tagged}
 
 
 def read(source: Source) -> Elements:
-    content = source.content()
-    if re.search(rb"\([23]01[03] *\(", content):
-        raise Unfit("it is a binary Fluent file; write it as ASCII")
-    content = _COMMENT.sub(b"", plain_text(content))
-    nodes = sorted(_NODES.finditer(content), key=lambda found: int(found[1], 16))
-    faces = list(_FACES.finditer(content))
-    zones = [zone for zone in _CELLS.finditer(content) if int(zone[1], 16)]
-    if not (nodes and faces and zones) or content.count(b"(") != content.count(b")"):
-        raise damaged("its nodes, faces or cells are missing, or do not end")
-    if any(zone[5] == b"5" for zone in faces):
-        raise Unfit("it has polyhedral cells; remesh it with tetrahedra, prisms or hexahedra")
-    mesh = meshio.ansys.read(source.copy(".msh", _for_meshio(nodes + faces)))
-    found, dim = elements_of(mesh), mesh.points.shape[1]
-    elements, cells = Elements(found.points), sum(map(_count, zones))
-    _tag_faces(elements, found, faces)
-    elements.names = [(dim - 1, int(tag), decoded(name)) for tag, _, name in _ZONE.findall(content)]
-    tagged = {tag for _, tag, _ in elements.groups}
-    elements.names = [entry for entry in elements.names if entry[1] in tagged]
+    by_index = defaultdict(list)
+    for section in sections(source.content()):
+        by_index[section.index].append(section)
+    if any(section.body.strip() for index in _NONCONFORMING for section in by_index[index]):
+        raise Unfit("it has hanging nodes or non-conformal interfaces. Remesh it without them")
+    points, labels = _nodes(by_index[_NODES])
+    faces = [zone for section in by_index[_FACES] if (zone := _face_zone(section, labels))]
+    if not faces:
+        raise Unfit("it has no faces that bound cells. Export the volume mesh, with its faces")
+    elements = Elements(points)
+    known = _add_cells(elements, faces, by_index[_CELLS]) | {zone.tag for zone in faces}
+    tagged = _tag_faces(elements, faces)
+    zones = _zone_names([section for index in _ZONES for section in by_index[index]], known)
+    names = {tag: name for tag, kind, name in zones if kind not in ("fluid", "solid")}
+    elements.names = [(elements.dim - 1, tag, names[tag]) for tag in names if tag in tagged]
 
-    kind = b" %d" % _cell_type(mesh, faces, cells)
-    totals = len(mesh.points), sum(map(_count, faces)), cells
-    parts = [b"(2 %d)\n(10 (0 1 %x 0 %d))\n" % (dim, totals[0], dim)]
-    parts += [b"(13 (0 1 %x 0))\n(12 (0 1 %x 0))\n" % totals[1:], _for_meshio(nodes + faces)]
-    for zone in zones:
-        body = b"(\n%s\n)" % zone[6][1:-1].strip() if zone[6] else b""
-        parts.append(b"(12 (%s %s %s %s%s)%s)\n" % (*zone.group(1, 2, 3, 4), zone[5] or kind, body))
-    for kind, own in ((b"wall", faces), (b"fluid", zones)):  # VTK needs a name for each
-        parts += [b"(45 (%d %s zone-%s)())\n" % (int(z[1], 16), kind, z[1]) for z in own]
-    _add_cells(elements, source.copy(".msh", b"".join(parts)), zones)
+    if {"fluid", "solid"} <= {kind for _, kind, _ in zones}:
+        elements.warnings.append("its solid zones are read as fluid. Export only the fluid")
+    if walls := [repr(names.get(tag, tag)) for tag in _inner_walls(faces)]:
+        elements.warnings.append(
+            f"the walls {', '.join(walls)} lie between cells, so the flow passes through them. For "
+            "a thin wall, cut a slit in the domain"
+        )
+    if source.periodic and any(section.body.strip() for section in by_index[_PERIODIC]):
+        elements.warnings.append(
+            "its periodic zones stay boundaries. Pass periodic=False to accept that, or mesh it "
+            "with Gmsh or Netgen to have them joined"
+        )
     return elements
-
-
-def _tag_faces(elements: Elements, found: Elements, zones: list[re.Match[bytes]]) -> None:
-    """meshio gives a block for each zone and shape, in the file's order."""
-    blocks = iter(found.blocks)
-    for zone in zones:
-        left = _count(zone)
-        while left > 0:
-            _, reference, nodes = next(blocks)
-            left -= len(nodes)
-            if int(zone[4], 16) != _INTERIOR:
-                elements.groups.append((reference.shape[1], int(zone[1], 16), nodes))
-
-
-def _add_cells(elements: Elements, path: str, zones: list[re.Match[bytes]]) -> None:
-    output = run(vtkFLUENTReader(), path)
-    count = output.GetNumberOfBlocks()
-    # The cells' zones come last, after any of faces.
-    for zone, place in zip(zones, range(count - len(zones), count)):
-        grid = output.GetBlock(place)
-        points = points_of(grid)[:, : elements.points.shape[1]]
-        agree = np.array_equal(points, elements.points.astype(np.float32))
-        if grid.GetNumberOfCells() != _count(zone) or not agree:
-            raise damaged("VTK and meshio read different meshes from it")
-        for corners, reference, nodes, _ in blocks_of(grid):
-            elements.add(corners, reference, nodes, np.full(len(nodes), int(zone[1], 16)))

@@ -8,10 +8,10 @@ import numpy as np
 from .elements import Unfit, damaged, decoded
 
 _HEADER = re.compile(
-    rb"\s*(?:\$Comments.*?\$EndComments\s*)*\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
+    rb"\s*(?>\$Comments.*?\$EndComments\s*)*+\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
 )
 _COMMENT = re.compile(rb"^\$Comments\s.*?\$EndComments\s*", re.S | re.M)
-_NAME = re.compile(rb'^\s*(\d)\s+(\d+)\s+"(.*)"\s*$', re.M)
+_NAME = re.compile(rb'^[ \t]*+(?:(\d)[ \t]++)?(\d+)[ \t]++"(.*)"[ \t\r]*+$', re.M)
 _MARK = re.compile(
     rb"\$((?:End)?(?:MeshFormat|PhysicalNames|(?:Partitioned)?Entities|(?:Parametric)?Nodes"
     rb"|Elements|Periodic))[ \t]*(?=\r?\n|\Z)"
@@ -110,4 +110,8 @@ def unpaired_maps(content: bytes, dim: int) -> list[np.ndarray]:
 def physical_names(content: bytes) -> list[tuple[int, int, str]]:
     """Read here, since Gmsh drops a name that two tags share and insists on UTF-8."""
     found = _NAME.findall(section(content, b"PhysicalNames"))
-    return [(int(dim), int(tag), decoded(name)) for dim, tag, name in found]
+    return [
+        (own_dim, int(tag), decoded(name))
+        for dim, tag, name in found
+        for own_dim in ([int(dim)] if dim else (1, 2, 3))  # version 2.0 gives no dimension
+    ]

@@ -1,24 +1,32 @@
-"""Gmsh's own format, UNV and MED."""
+"""Gmsh's own format, and MED."""
 
 import os
 import re
 import resource
 from contextlib import suppress
+from itertools import product
 
 import gmsh
 import numpy as np
 
-from .elements import Elements, Unfit, damaged, decoded, plain_text
+from .elements import Elements, Unfit
 from .gmsh_sections import check_counts, normalised, periodic_pairs, physical_names, unpaired_maps
+from .labels import Group, add_groups
 from .program import Source
 
 gmsh.initialize(readConfigFiles=False)
 gmsh.option.setNumber("General.Terminal", 0)
 
 _PART = re.compile(r"_part\{([\d,]+)\}_physical\{(\d+)\}_dim\{\d\}")
-_UNV_GROUPS = re.compile(rb"^    -1\n +24(?:35|52|67|77)\n(.*?)^    -1$", re.M | re.S)
-_UNV_GROUP = re.compile(rb"^ *(\d+)((?: +\d+){7}\n)(?!(?: +\d+){4,8}$)(.+)$", re.M)
-_UNV_SHIFT = 10**8
+_FAMILIES = {  # by dimension and number of corners
+    **{(1, 2): "Line", (2, 3): "Triangle", (2, 4): "Quadrangle", (3, 4): "Tetrahedron"},
+    **{(3, 5): "Pyramid", (3, 6): "Prism", (3, 8): "Hexahedron"},
+}
+_MED_DIMENSIONS = {  # by the name of a type, or its first two letters
+    "SE": 1,
+    **dict.fromkeys(("TR", "QU", "POG", "PO2"), 2),
+    **dict.fromkeys(("TE", "T1", "PY", "PE", "P1", "HE", "H2", "O1", "POE"), 3),
+}
 
 
 class _Model:
@@ -29,10 +37,7 @@ class _Model:
         with suppress(ValueError, OSError):  # the limit is lower already
             most = 2**30 + 200 * os.path.getsize(path)
             resource.setrlimit(resource.RLIMIT_DATA, (most, most))
-        gmsh.logger.start()
         gmsh.open(path)
-        if any("Skipping unknown type of element" in line for line in gmsh.logger.get()):
-            raise Unfit("it has elements that Gmsh cannot read; export it as MED")
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
         order = np.argsort(tags)
         self._tags, self.elements = tags[order], Elements(coordinates.reshape(-1, 3)[order])
@@ -55,11 +60,11 @@ class _Model:
             members = self._numbers(nodes.reshape(-1, count)[:, :corners])
             self.elements.groups.append((dim, tag, members))
 
-    def tag_by_groups(self, shift: int = 0) -> None:
+    def tag_by_groups(self) -> None:
         for dim, tag in gmsh.model.getPhysicalGroups():
-            if dim in self._dims and tag > shift:
+            if dim in self._dims and tag > 0:
                 for entity in gmsh.model.getEntitiesForPhysicalGroup(dim, tag):
-                    self._tag(dim, entity, tag - shift)
+                    self._tag(dim, entity, tag)
 
     def tag_by_entities(self) -> None:
         for dim, tag in gmsh.model.getEntities():
@@ -129,32 +134,52 @@ def read_msh(source: Source) -> Elements:
     return model.elements
 
 
-def read_unv(source: Source) -> Elements:
-    content, names = plain_text(source.content()), {}
-    if not content.endswith(b"\n    -1\n") or len(re.findall(rb"(?m)^    -1$", content)) % 2:
-        raise damaged("a dataset does not end")
-
-    def shifted(group: re.Match[bytes]) -> bytes:
-        names[int(group[1])] = decoded(group[3].strip())
-        return b"%10d%sgroup" % (int(group[1]) + _UNV_SHIFT + 1, group[2])
-
-    # Gmsh does not know the number that Salome gives to the dataset of groups. And it mixes the
-    # groups' numbers with those of the elements' properties, unless they lie apart.
-    content = _UNV_GROUPS.sub(
-        lambda found: b"    -1\n  2477\n" + _UNV_GROUP.sub(shifted, found[1]) + b"    -1", content
-    )
-    model, first = _Model(source.copy(".unv", content)), int(0 not in names)
-    if names:
-        model.tag_by_groups(_UNV_SHIFT + first)
-    for dim, tag in sorted({group[:2] for group in model.elements.groups}):
-        model.elements.names.append((dim, tag, names[tag + first - 1]))
-    return model.elements
-
-
 def read_med(source: Source) -> Elements:
-    model = _Model(source.copy(".med"))
+    path = source.copy(".med")
+    cells = _med_counts(path)
+    model = _Model(path)
+    elements = model.elements
+    for dim in (elements.dim - 1, elements.dim, elements.dim + 1):
+        found = sum(len(nodes) for _, places, nodes in elements.blocks if places.shape[1] == dim)
+        if dim in cells and found != sum(cells[dim].values()):
+            raise Unfit(
+                f"Gmsh reads only {found} of its elements of the types {', '.join(cells[dim])}. "
+                "Remesh it without polygons, polyhedra and biquadratic triangles or prisms"
+            )
     model.tag_by_groups()
-    for dim, tag in gmsh.model.getPhysicalGroups():
-        if name := gmsh.model.getPhysicalName(dim, tag).strip():
-            model.elements.names.append((dim, tag, name))
-    return model.elements
+    name_of = gmsh.model.getPhysicalName
+    groups = [Group(dim, tag, name_of(dim, tag).strip(), own) for dim, tag, own in elements.groups]
+    elements.groups = []
+    add_groups(elements, groups)
+    return elements
+
+
+def _med_counts(path: str) -> dict[int, dict[str, int]]:
+    """The elements by dimension and type. Gmsh skips in silence those that it does not know."""
+    import h5py
+
+    counts: dict[int, dict[str, int]] = {}
+    with h5py.File(path, "r") as file:
+        if len(meshes := file["ENS_MAA"]) != 1:
+            names = ", ".join(map(repr, meshes))
+            raise Unfit(f"it holds {len(meshes)} meshes ({names}). Export only the fluid's")
+        (mesh,) = meshes.values()
+        step = mesh if "NOE" in mesh else next(iter(mesh.values()))  # version 2 has no steps
+        for kind, group in step.get("MAI", {}).items():
+            if dim := _MED_DIMENSIONS.get(kind[:2] if kind[:2] != "PO" else kind):
+                # Polygons and polyhedra have an index with one entry more than there are of them.
+                index = next((name for name in ("IFN", "INN") if name in group), None)
+                count = len(group[index]) - 1 if index else group["NOD"].attrs["NBR"]
+                counts.setdefault(dim, {})[kind] = int(count)
+    return counts
+
+
+def reference_nodes(dim: int, corners: int, count: int) -> np.ndarray | None:
+    """The places of the nodes in Gmsh's element with that many, if it has one."""
+    for order, incomplete in product(range(2, 10), (False, True)):
+        with suppress(Exception):  # Gmsh lacks some elements, and has no narrower exception
+            kind = gmsh.model.mesh.getElementType(_FAMILIES[dim, corners], order, incomplete)
+            _, _, _, nodes, places, _ = gmsh.model.mesh.getElementProperties(kind)
+            if nodes == count:
+                return np.reshape(places, (count, dim))
+    return None

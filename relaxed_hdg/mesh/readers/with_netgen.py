@@ -1,13 +1,13 @@
 """Netgen's .vol files."""
 
-import re
 from itertools import product
 from typing import Any
 
 import numpy as np
 from netgen.meshing import Mesh
 
-from .elements import Elements, Unfit, damaged
+from .elements import Elements, Unfit
+from .netgen_sections import Sections
 from .program import Source
 from .with_vtk import reference_element
 
@@ -22,8 +22,9 @@ _TYPES = {
     (3, 6): (13, [0, 1, 2, 3, 4, 5]),
     (3, 8): (12, [0, 1, 2, 3, 4, 5, 6, 7]),
     (3, 10): (24, [0, 1, 2, 3, 4, 7, 5, 6, 8, 9]),
+    (3, 13): (27, [*range(5), 5, 8, 6, 7, *range(9, 13)]),
+    (3, 20): (25, [*range(8), 8, 11, 9, 10, 12, 15, 13, 14, *range(16, 20)]),
 }
-_PERIODIC = b"2"  # among the kinds of identification
 
 
 def _curve(elements: Elements, mesh: Any, cells: np.ndarray, tags: np.ndarray) -> None:
@@ -40,8 +41,8 @@ def _curve(elements: Elements, mesh: Any, cells: np.ndarray, tags: np.ndarray) -
 
 def read(source: Source) -> Elements:
     content, mesh = source.content(), Mesh()
-    if b"endmesh" not in content:
-        raise damaged("it does not end with endmesh")
+    sections = Sections(content)
+    names = sections.boundary_names()
     mesh.Load(source.copy(".vol", content))
     dim, elements = mesh.dim, Elements(np.array(mesh.Coordinates()))
     lists = {1: mesh.Elements1D(), 2: mesh.Elements2D(), 3: mesh.Elements3D()}
@@ -55,7 +56,7 @@ def read(source: Source) -> Elements:
             elements.tag(1, nodes[:, :2], tags)
             continue
         counts = np.array([len(element.points) for element in lists[own_dim]])
-        tags = faces[tags] if (own_dim, dim) == (2, 3) else tags
+        tags = faces[tags] if own_dim == 2 else tags
         if own_dim == dim and mesh.GetCurveOrder() > 1:
             if (counts != dim + 1).any():
                 raise Unfit("it is curved, and not of simplices; export it in Gmsh's format")
@@ -67,10 +68,7 @@ def read(source: Source) -> Elements:
             (kind, order), own = _TYPES[own_dim, count], counts == count
             elements.add(*reference_element(kind, count), nodes[own][:, order], tags[own])
     tagged = {tag for own_dim, tag, _ in elements.groups if own_dim == dim - 1}
-    names = enumerate(mesh.GetRegionNames(codim=1), 1)
-    elements.names = [(dim - 1, tag, name) for tag, name in names if tag in tagged]
-    kinds = re.search(rb"identificationtypes\s+\d+([\d\s]*)", content)
-    if source.periodic and kinds and set(kinds[1].split()) == {_PERIODIC}:
-        pairs = [[point.nr - 1 for point in pair[:2]] for pair in mesh.GetIdentifications()]
-        elements.periodic = np.array(pairs, dtype=int).reshape(-1, 2)
+    elements.names = [(dim - 1, tag, names.get(tag) or "default") for tag in sorted(tagged)]
+    if source.periodic:
+        elements.periodic = sections.periodic_pairs(elements.warnings)
     return elements

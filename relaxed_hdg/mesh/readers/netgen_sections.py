@@ -1,0 +1,93 @@
+"""The sections of a .vol file, checked for what Netgen's reader would skip in silence."""
+
+import re
+
+import numpy as np
+
+from .elements import damaged, decoded
+from .rows import Rows, integers, rows_of, table, unix_text
+
+_KEYWORD = re.compile(rb"\n[ \t]*+([a-z]\w*+)[ \t]*+(?=\n)")
+_COMMENT = re.compile(rb"\n[ \t]*+#.*")
+_NAME = re.compile(rb"\s*+(\d{1,9})(?!\S)(.*)")
+_WIDTHS = {  # of the sections whose entries all have as many numbers
+    **{"points": 3, "pointelements": 2, "identifications": 3, "identificationtypes": 1},
+    **{"edgesegments": 4, "edgesegmentsgi": 6, "edgesegmentsgi2": 12, "edgesegmentsgi3": 7},
+}
+# The column that has an element's number of nodes, and how many numbers follow for each node.
+_ELEMENTS = {
+    "volumeelements": (1, 1),
+    "surfaceelements": (4, 1),
+    "surfaceelementsgi": (4, 2),
+    "surfaceelementsuv": (4, 3),
+}
+_UNDEFINED, _PERIODIC = 1, 2  # kinds of identification; the others are for thin layers
+
+
+class Sections:
+    """Each is a keyword on a line of its own, a count, and that many entries."""
+
+    def __init__(self, content: bytes) -> None:
+        parts = _KEYWORD.split(_COMMENT.sub(b"", b"\n" + unix_text(content)))
+        keywords = [keyword.decode() for keyword in parts[1::2]]
+        if "endmesh" not in keywords:
+            raise damaged("it does not end with endmesh")
+        self._texts: dict[str, bytes] = {}
+        for keyword, text in zip(keywords[: keywords.index("endmesh")], parts[2::2]):
+            self._texts[keyword] = self._texts.get(keyword, b"") + text
+        if "points" not in self._texts:
+            raise damaged("it has no points")
+        for keyword in ("dimension", "geomtype"):
+            if len(self._texts.get(keyword, b"0").split()) != 1:
+                raise damaged(f"{keyword} is not followed by one number")
+        for keyword in self._texts:
+            if keyword in _WIDTHS:
+                self._entries(keyword)
+            elif keyword in _ELEMENTS:
+                self._check_elements(keyword)
+
+    def _rows(self, keyword: str) -> Rows:
+        """The first has the count."""
+        rows = rows_of(self._texts.get(keyword, b"0"), keyword)
+        if not len(rows.values):
+            raise damaged(f"{keyword} is not followed by a count")
+        return rows
+
+    def _entries(self, keyword: str) -> np.ndarray:
+        values, width = self._rows(keyword).values, _WIDTHS[keyword]
+        if values[0] * width != len(values) - 1 or (len(values) - 1) % width:
+            raise damaged(f"{keyword} does not hold as many entries as it says")
+        return values[1:].reshape(-1, width)
+
+    def _check_elements(self, keyword: str) -> None:
+        rows, (column, per_node) = self._rows(keyword), _ELEMENTS[keyword]
+        starts, lengths = rows.starts[1:], rows.lengths[1:]
+        if rows.values[0] != len(starts) or (lengths <= column).any():
+            raise damaged(f"{keyword} does not hold as many entries as it says")
+        nodes = integers(table(rows.values, starts, column + 1), keyword)[:, column]
+        nodes[nodes == 0] = 3  # as Netgen reads it
+        if (lengths != column + 1 + per_node * nodes).any():
+            raise damaged(f"an entry of {keyword} does not have as many nodes as it says")
+
+    def boundary_names(self) -> dict[int, str]:
+        """By the number of the boundary condition. Netgen lists them by its faces instead."""
+        count, *lines = self._texts.get("bcnames", b"0").strip().split(b"\n")
+        found = [_NAME.match(line) for line in lines if line.strip()]
+        names = {int(entry[1]): decoded(entry[2].strip()) for entry in found if entry}
+        if count.strip() != b"%d" % len(names) or len(names) != len(found):
+            raise damaged("bcnames does not hold as many entries as it says")
+        return names
+
+    def periodic_pairs(self, warnings: list[str]) -> np.ndarray:
+        """The nodes, from 0 up."""
+        entries = integers(self._entries("identifications"), "identifications")
+        kinds = self._entries("identificationtypes").ravel()
+        periodic = np.isin(entries[:, 2], 1 + np.flatnonzero(kinds == _PERIODIC))
+        if not np.isin(entries[:, 2], 1 + np.flatnonzero(kinds != _UNDEFINED)).all():
+            warnings.append(
+                "it identifies nodes without saying that they are periodic, so they are not joined"
+            )
+        pairs = entries[periodic, :2] - 1
+        if ((pairs < 0) | (pairs >= len(self._entries("points")))).any():
+            raise damaged("identifications has a node that is missing")
+        return pairs
