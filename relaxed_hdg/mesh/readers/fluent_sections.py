@@ -75,7 +75,7 @@ def sections(content: bytes) -> Iterator[Section]:
             body = content[header.end() : trailer.start()].rpartition(b")")[0]
         else:
             position = _end(content, start.end(), index)
-            has_body = header and header[2]
-            body = content[header.end() : position].partition(b")")[0] if has_body else b""
+            rest = content[header.end() : position] if header and header[2] else b""
+            body = rest.partition(b")")[0]
         if header and thousands in (0, _SINGLE, _DOUBLE):
             yield Section(index, thousands, header[1], body)
