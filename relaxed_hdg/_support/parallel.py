@@ -4,8 +4,7 @@ import inspect
 import math
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from itertools import takewhile
 from typing import TypeVar
@@ -13,6 +12,8 @@ from typing import TypeVar
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+
+from .error_copy import PackedError
 
 T = TypeVar("T")
 
@@ -37,18 +38,33 @@ def anywhere(comm: MPI.Comm, local: bool | np.bool_) -> bool:
     return bool(local) if comm.size == 1 else largest(comm, float(local)) > 0
 
 
-@contextmanager
-def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+def first_error(comm: MPI.Comm, error: BaseException | None) -> BaseException | None:
+    """Return the error of the lowest rank that has one. Collective.
+
+    A rank whose own error is of that class keeps it, with its traceback. The others get a copy.
+    """
+    if comm.size == 1:
+        return error
+    first = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return None
+    packed = comm.bcast(None if error is None else PackedError(error), root=first)
+    return error if error is not None and packed.has_class_of(error) else packed.unpack()
+
+
+class shared_errors:
     """Raises on all ranks what some meet in the block, which must not communicate."""
-    failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
-    if first < comm.size:
-        shared = comm.bcast(failure, root=first)
-        raise failure if failure is not None and comm.rank == first else shared
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        shared = first_error(self._comm, error)
+        if shared is not None and shared is not error:
+            raise shared
 
 
 def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:

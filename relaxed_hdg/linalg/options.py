@@ -7,8 +7,10 @@ from typing import Any, Literal
 
 import petsctools
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from .._support.checks import one_of
+from .._support.parallel import warn
 from .matrices import require_mumps
 
 SolverParameters = str | Mapping[str, Any] | None
@@ -34,11 +36,12 @@ _FIELD_SPLIT = {
     },
     "fieldsplit_high": {"ksp_type": "preonly"},
 }
+DEGREE_SPLIT_KEYS = ("fieldsplit_low_", "fieldsplit_high_")
 # Options that only one of the splits reads, and that therefore choose it.
 _SPLITS = {
     "viscous": ("fieldsplit_velocity_", "fieldsplit_pressure_", "pc_fieldsplit_"),
     "mass": ("fieldsplit_tangential_", "fieldsplit_multiplier_"),
-    "degree": ("fieldsplit_low_", "fieldsplit_high_"),
+    "degree": DEGREE_SPLIT_KEYS,
 }
 _AMG = {"ksp_type": "preonly", "pc_type": "gamg"}
 _AMG_LEVELS = {
@@ -59,6 +62,8 @@ _TWO_LEVELS = {
 class SolverOptions:
     """The command line wins over the dictionary, and that over the defaults for the chosen PC."""
 
+    key_prefix = ""  # what its keys start with in the user's dictionary
+
     def __init__(
         self,
         solver_parameters: SolverParameters,
@@ -78,6 +83,11 @@ class SolverOptions:
         self.options_prefix: str = manager.options_prefix
         self.parameters = dict(manager.parameters)  # from all three sources, as they are now
         self._own = {key: self.parameters[key] for key in manager.to_delete}
+        manager.to_delete.clear()  # or -options_left would report them again, on every rank
+        self._typed = {key: v for key, v in self.parameters.items() if key not in self._own}
+        self._lent: set[str] = set()
+        self._unread = set(self._own) - self._displaced()
+        self.read_later: tuple[str, ...] = ()  # how the keys start that outlast the first solve
         self.symmetric = kind != "oseen"
 
         package = self.parameters.get("pc_factor_mat_solver_type")
@@ -95,9 +105,12 @@ class SolverOptions:
         }
         pc = self._choose_pc(direct[kind])
         self.splits, self.factors = pc == "fieldsplit", pc in ("lu", "cholesky")
+        is_direct = self.factors or pc == "python"
+        if not is_direct and self._own.get("ksp_type") == "preonly" and self._replaces("pc_type"):
+            del self._own["ksp_type"], self.parameters["ksp_type"]  # it went with the script's PC
         if self.splits:
             self._split_defaults()
-        if self.factors or pc == "python":
+        if is_direct:
             self.add_defaults({"ksp_type": "preonly"})
         else:
             self.add_defaults({"ksp_rtol": rtol})
@@ -107,6 +120,16 @@ class SolverOptions:
             self.add_defaults({"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100})
         is_ours = pc == "python" and "pc_python_type" not in self.parameters
         self.pivots = is_ours or (self.factors and package in _PIVOTING)
+
+    def _replaces(self, key: str) -> bool:
+        """Whether the command line gives that option another value than the dictionary does."""
+        return key in self._typed and self._typed[key] != self._given.get(key)
+
+    def _displaced(self) -> set[str]:
+        """The dictionary's keys for solvers to which the command line gives another PC."""
+        replaced = (key for key in self._typed if key.endswith("pc_type") and self._replaces(key))
+        prefixes = tuple(key.removesuffix("pc_type") for key in replaced)
+        return {key for key in self._own if key.startswith(prefixes)}
 
     def _choose_pc(self, direct: str) -> str:
         self.add_defaults({"pc_type": direct})
@@ -123,10 +146,12 @@ class SolverOptions:
         own = {k.removeprefix(key): v for k, v in self._given.items() if k.startswith(key)}
         for option in own:
             self._own.pop(key + option, None)
-            self._manager.to_delete.discard(key + option)
+            self._unread.discard(key + option)
         kind: Kind = "oseen" if steady else "with mass"
         rtol = INNER_TOLERANCE if steady else self._rtol
-        return ScalarOptions(own, self.options_prefix + key, self._dim, kind, rtol, self.splits)
+        options = ScalarOptions(own, self.options_prefix + key, self._dim, kind, rtol, self.splits)
+        options.key_prefix = key
+        return options
 
     def add_defaults(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
         for key, value in petsctools.flatten_parameters(parameters).items():
@@ -136,17 +161,50 @@ class SolverOptions:
     @contextmanager
     def inserted_options(self) -> Iterator[None]:
         """Lends PETSc's database what it lacks of the dictionary and the defaults. It nests."""
-        manager, database = self._manager, PETSc.Options()
+        manager, database, prefix = self._manager, PETSc.Options(), self.options_prefix
         outer = manager.parameters, manager.to_delete
-        lent = {k: v for k, v in self._own.items() if self.options_prefix + k not in database}
+        # To look for an option counts as reading it, so those that are on loan are passed over.
+        lent = {
+            key: value
+            for key, value in self._own.items()
+            if key not in self._lent and prefix + key not in database
+        }
         manager.parameters, manager.to_delete = lent, set(lent)
+        self._lent.update(lent)
         try:
             with manager.inserted_options():
                 if self.splits:
-                    database.hasName(self.options_prefix + "split")  # so that it counts as used
-                yield
+                    database.hasName(prefix + "split")  # so that it counts as read
+                try:
+                    yield
+                finally:
+                    self._unread = {key for key in self._unread if not database.used(prefix + key)}
         finally:
+            self._lent.difference_update(lent)
             manager.parameters, manager.to_delete = outer
+
+    def warn_of_unread(self, comm: MPI.Comm, starts: tuple[str, ...] | None = None) -> None:
+        """Warn once of each key of the dictionary that no rank has read. Collective.
+
+        Parameters
+        ----------
+        comm
+            That of the solver, which must have been applied.
+        starts
+            How the keys start whose readers have run. By default all have but `read_later`.
+        """
+        if starts is None:
+            due = {key for key in self._unread if not key.startswith(self.read_later)}
+        else:
+            due = {key for key in self._unread if key.startswith(starts)}
+        self._unread -= due
+        if not (keys := sorted(set.intersection(*comm.allgather(due)))):
+            return
+        names = ", ".join(repr(self.key_prefix + key) for key in keys)
+        remedy = "Check the spelling, and that this solver has the part or the scalar that is meant"
+        if self.options_prefix and any(key.startswith(self.options_prefix) for key in keys):
+            remedy = f"Only the command line takes the prefix {self.options_prefix}"
+        warn(comm, f"nothing has read {names} in solver_parameters. {remedy}")
 
     def _split_defaults(self) -> None:
         tuned = (

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .._support.interrupts import uninterrupted
+from .._support.interrupts import interruptible
 from .._support.parallel import largest
 from ..method.cell_system import Systems
 from ..method.modes import FacetUnknowns
@@ -59,7 +59,7 @@ class SaddlePointSolver:
         ratios = viscosity / term_sizes.inertia * problem.reference.degree**4 / heights**2
         return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
 
-    @uninterrupted
+    @interruptible
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         """Condenses, assembles and factors. Collective."""
         kind, known = self._choose(term_sizes), self._condensation
@@ -80,7 +80,7 @@ class SaddlePointSolver:
         # Under MPI, PETSc objects that Python has dropped wait for this call.
         PETSc.garbage_cleanup(self._problem.comm)
 
-    @uninterrupted
+    @interruptible
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable = None) -> Solution:
         """For loads [cell, divergence-free function] and [side, facet unknown]. Collective.
 

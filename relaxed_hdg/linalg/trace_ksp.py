@@ -1,6 +1,7 @@
 """The KSP of a trace system."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .guess import Guess
+from .monitors import run_monitored
 from .options import SolverOptions
 
 T = TypeVar("T")
@@ -105,6 +107,7 @@ class TraceKSP:
         except PETSc.Error as error:
             raise self._translated(error) from error
         self.is_direct = self.ksp.getType() == "preonly"
+        self._is_split = self.ksp.getPC().getType() == "fieldsplit"
         self._guesses: dict[Hashable, Guess] = {}
         self._unproven = True
 
@@ -151,7 +154,7 @@ class TraceKSP:
                     return
                 looser = max(1.0, size / self._rhs_norm) if self._rhs_norm > 0 else 1.0
                 self._iterate(self._rhs, self._solution, looser, guess is not None)
-                self._unproven = False
+                self._unproven &= not self.ksp.getIterationNumber()
                 return
             self._apply(self._rhs, self._solution)
             if self._unproven:
@@ -196,16 +199,24 @@ class TraceKSP:
             self.ksp.setTolerances(rtol=rtol)
 
     def _apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        try:
-            if self._unproven:  # some inner solvers read their options only when first applied
-                with self.options.inserted_options():
-                    self.ksp.solve(rhs, solution)
-            else:
-                self.ksp.solve(rhs, solution)
-        except PETSc.Error as error:
-            raise self._translated(error) from error
+        self._run(rhs, solution)
         if self.ksp.getConvergedReason() < 0:
             raise self._failure(ksp_outcome(self.ksp))
+
+    def _run(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        solve = self._solve_with_options if self._unproven else self.ksp.solve
+        try:
+            inner = self.ksp.getPC().getFieldSplitSubKSP() if self._is_split else []
+            run_monitored(self._comm, partial(solve, rhs, solution), [self.ksp, *inner])
+        except PETSc.Error as error:
+            raise self._translated(error) from error
+
+    def _solve_with_options(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Some inner solvers read their options only when they are first applied."""
+        with self.options.inserted_options():
+            self.ksp.solve(rhs, solution)
+        if self.ksp.getIterationNumber():
+            self.options.warn_of_unread(self._comm)
 
     def _translated(self, error: PETSc.Error) -> ConvergenceError:
         if self._matrix is not None:  # PETSc may have left them locked
@@ -222,7 +233,7 @@ class TraceKSP:
         return self._work
 
     def _refine(self, residual: PETSc.Vec) -> None:
-        self.ksp.solve(residual, self._correction)
+        self._run(residual, self._correction)
         self._solution.axpy(1, self._correction)
 
     def _count_refinements(self) -> None:

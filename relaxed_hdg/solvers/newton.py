@@ -4,9 +4,10 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from .._support.interrupts import uninterrupted
+from .._support.interrupts import interruptible
 from ..linalg.matrices import callbacks
-from ..linalg.options import SolverOptions
+from ..linalg.monitors import run_monitored
+from ..linalg.options import DEGREE_SPLIT_KEYS, SolverOptions
 from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
 from ..method.problem import DiscreteProblem
 from .feedback import Feedback
@@ -29,6 +30,7 @@ _NEWTON = {
     "newton_ksp_gmres_restart": 100,
     "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
 }
+_OWN_KEYS = ("snes_", "npc_", "newton_")
 HIDDEN = 100  # a residual this much larger than the velocity hides it
 _ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
 _IN_PSEUDO_TIME = 3e-2
@@ -38,6 +40,7 @@ class Newton:
     def __init__(self, problem: DiscreteProblem, options: SolverOptions, convects: bool) -> None:
         self._problem, self._options = problem, options
         options.add_defaults(_NEWTON)
+        options.read_later = _OWN_KEYS + DEGREE_SPLIT_KEYS  # not by the Stokes flow it starts from
         self.linear = LinearSolver(problem, options)
         self.system = NewtonSystem(problem, self.linear, convects)
         self.steps = 0  # since `begin`, with those of failed attempts
@@ -62,9 +65,12 @@ class Newton:
         before, self.steps = self.system.layout.count, 0
         self.system.begin(feedback)
         if self.system.layout.count != before:
-            self.snes.reset()
-            self.snes.setDM(PETSc.DMShell().create(self._problem.comm))  # it keeps the old sizes
-            self._connect()
+            self._reconnect()
+
+    def _reconnect(self) -> None:
+        self.snes.reset()
+        self.snes.setDM(PETSc.DMShell().create(self._problem.comm))  # it keeps the old sizes
+        self._connect()
 
     def __call__(
         self, start: np.ndarray, weight: float = 1.0, inertia: float = 0.0
@@ -87,17 +93,16 @@ class Newton:
             return self._iterate(0.0)
         return found
 
-    @uninterrupted
+    @interruptible
     def _iterate(self, loosest: float) -> np.ndarray | None:
         self.system.failure = None
         self._unknowns.zeroEntries()
         rtol = self.snes.getTolerances()[0]
         self.snes.setTolerances(rtol=max(rtol, loosest))
         try:
-            quiet = np.errstate(over="ignore", invalid="ignore")
-            with self._options.inserted_options(), quiet:
-                self.snes.solve(None, self._unknowns)
+            run_monitored(self._problem.comm, self._solve, [self.snes, self.snes.getKSP()])
         except PETSc.Error as error:
+            self._reconnect()  # PETSc may have left its vectors locked
             raise ConvergenceError(
                 f"Newton's method stopped, and PETSc reports: {petsc_message(error)}. The flow is "
                 "as it was"
@@ -106,6 +111,12 @@ class Newton:
             self.snes.setTolerances(rtol=rtol)
         self.steps += self.snes.getIterationNumber()
         return self.system.unknowns(self._unknowns) if self.snes.getConvergedReason() > 0 else None
+
+    def _solve(self) -> None:
+        with self._options.inserted_options(), np.errstate(over="ignore", invalid="ignore"):
+            self.snes.solve(None, self._unknowns)
+        read = self._options.read_later if self.snes.getLinearSolveIterations() else _OWN_KEYS
+        self._options.warn_of_unread(self._problem.comm, read)
 
     def error(self, reached: float) -> ValueError | ConvergenceError:
         if self.system.refusal is not None:
