@@ -1,13 +1,34 @@
 """What the readers and writers share."""
 
+import errno
 import os
+import stat
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
-from .parallel import shared_errors
+from .parallel import on_root, shared_errors
+
+
+def real_path(comm: MPI.Comm, path: str | os.PathLike[str]) -> Path:
+    """Return the file that the path means now on rank 0, whether or not it exists. Collective.
+
+    A later change of directory does not move it, and to replace it leaves any link to it in place.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
+
+    def resolve() -> Path:
+        with suppress(FileNotFoundError):
+            if stat.S_ISDIR(mode := os.stat(path).st_mode):
+                raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
+            if not stat.S_ISREG(mode):
+                raise OSError(f"{path} is a pipe or a device; give the name of a file")
+        return Path(os.path.realpath(path))
+
+    return on_root(comm, resolve)
 
 
 def refuse_lfs_pointer(path: Path) -> None:

@@ -9,13 +9,14 @@ from typing import Any, BinaryIO
 import firedrake as fd
 from mpi4py import MPI
 
-from .._support.files import discard_scratch, naming, refuse_lfs_pointer, scratch_path
+from .._support.files import discard_scratch, naming, real_path, refuse_lfs_pointer, scratch_path
 from .._support.internals import attach_names, cell_values, tags_by_name
+from .._support.interrupts import uninterrupted
 from .._support.parallel import anywhere, on_root
 from ..flow import Flow
 from ..solvers.time_stepper import TimeStepper
 from ..state.snapshot import Snapshot
-from .hdf5_limits import check_room, checkpoint_size, short_path
+from .hdf5_limits import check_room, checkpoint_size, plain_path
 
 FORMAT_VERSION = 5
 _GROUP = "/relaxed_hdg"
@@ -69,7 +70,7 @@ def _write(
 ) -> None:
     try:
         with (
-            short_path(mesh.comm, scratch_path(path)) as name,
+            plain_path(mesh.comm, scratch_path(path)) as name,
             fd.CheckpointFile(name, "w", comm=mesh.comm) as file,
         ):
             file.save_mesh(mesh)
@@ -88,9 +89,19 @@ def _flow_of(target: Flow | TimeStepper) -> Flow:
     return target if isinstance(target, Flow) else target.flow
 
 
+@uninterrupted
 def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) -> None:
-    """Saves the mesh and the state, and of a stepper its history too. Atomic and collective."""
-    flow, path = _flow_of(target), Path(path)
+    """Saves the mesh and the state, and of a stepper its history too. Atomic and collective.
+
+    Parameters
+    ----------
+    path
+        The file to write or replace. If it is a symbolic link, its target is.
+    target
+        A flow, or a stepper.
+    """
+    flow = _flow_of(target)
+    path = real_path(flow.mesh.comm, path)
     saved, mesh = target.core.save(), flow.mesh
     if anywhere(
         mesh.comm, (cell_values(mesh.coordinates) != flow.core.problem.geometry.nodes).any()
@@ -110,11 +121,22 @@ def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) ->
 
 
 class Checkpoint:
-    """A saved run, opened on any number of ranks. Build the flow on its `mesh`, then `restore`."""
+    """A saved run, opened on any number of ranks. Build the flow on its `mesh`, then `restore`.
+
+    Parameters
+    ----------
+    path
+        A file from `save_checkpoint`.
+    comm
+        The ranks that are to share the mesh.
+    """
 
     def __init__(self, path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
-        on_root(comm, lambda: _check_seal(Path(path)))
-        with short_path(comm, Path(path)) as short, fd.CheckpointFile(short, "r", comm) as file:
+        if not isinstance(comm, MPI.Comm):
+            raise TypeError(f"comm must be a communicator of mpi4py, not {type(comm).__name__}")
+        source = real_path(comm, path)
+        on_root(comm, lambda: _check_seal(source))
+        with plain_path(comm, source) as plain, fd.CheckpointFile(plain, "r", comm) as file:
             if (version := file.get_attr(_GROUP, "format_version")) > FORMAT_VERSION:
                 raise ValueError(
                     f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; "
@@ -136,7 +158,14 @@ class Checkpoint:
             for index, name in enumerate(contents.get("scalars", []))
         }
 
+    @uninterrupted
     def restore(self, target: Flow | TimeStepper) -> None:
-        """Sets the flow's state and time. A stepper then goes on as if it had never stopped."""
+        """Sets the flow's state and time. A stepper then goes on as if it had never stopped.
+
+        Parameters
+        ----------
+        target
+            A flow on this checkpoint's `mesh`, or a stepper of one.
+        """
         _flow_of(target)
         target.core.restore(self._snapshot)

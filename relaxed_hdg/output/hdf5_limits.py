@@ -1,4 +1,4 @@
-"""Keeps parallel HDF5 from what it cannot survive: a full disk, and a long path."""
+"""Keeps parallel HDF5 from what it cannot survive: a full disk, and some paths."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -40,17 +40,22 @@ def check_room(path: Path, size: int) -> None:
             file.truncate(end)
 
 
+def _is_plain(path: Path) -> bool:
+    """PETSc takes ${NAME} in a path for a variable, and would open another file than Python."""
+    return len(os.fsencode(path)) <= _LONGEST_PATH and "${" not in str(path)
+
+
 @contextmanager
-def short_path(comm: MPI.Comm, path: Path) -> Iterator[str]:
-    """The path, or if it is too long, one that leads there through a link. Collective."""
-    if len(os.fsencode(path)) <= _LONGEST_PATH:
+def plain_path(comm: MPI.Comm, path: Path) -> Iterator[str]:
+    """The path, or if HDF5 cannot be given it, one that leads there through a link. Collective."""
+    if _is_plain(path):
         yield str(path)
         return
     with ExitStack() as stack:
         with shared_errors(comm):
             link = Path(stack.enter_context(TemporaryDirectory()), "link")
             # Best to the folder, where the ranks may look for one another's lock files.
-            if len(os.fsencode(short := link / path.name)) <= _LONGEST_PATH:
+            if _is_plain(short := link / path.name):
                 link.symlink_to(path.absolute().parent)
             else:
                 (short := link).symlink_to(path.absolute())

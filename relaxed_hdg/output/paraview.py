@@ -1,8 +1,8 @@
 """Output for ParaView, in Lagrange cells that keep the order and the curvature."""
 
 import math
+import re
 from os import PathLike
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -10,7 +10,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._support.arrays import merge
-from .._support.files import is_before, replace_together
+from .._support.files import is_before, real_path, replace_together
+from .._support.interrupts import uninterrupted
 from .._support.parallel import on_root, shared_errors
 from ..flow import Flow
 from ..mesh.simplex import barycentric, tabulate
@@ -112,16 +113,34 @@ def _collection(frames: list[tuple[float, str]]) -> bytes:
     return _encoded(root)
 
 
+def _free_number(frames: list[tuple[float, str]]) -> int:
+    """After a run has gone back in time, the frames that are kept may have any numbers."""
+    matches = (re.search(r"frame_(\d+)\.p?vtu$", name) for _, name in frames)
+    return 1 + max((int(match[1]) for match in matches if match), default=-1)
+
+
 class ParaViewWriter:
     """Writes the flow's fields and any means to a .pvd file and a folder of the same name.
 
-    With `append` it keeps the frames from before the time of its first `write`. Collective.
+    Everything here is collective.
+
+    Parameters
+    ----------
+    path
+        The .pvd file. If it is a symbolic link, the folder lies beside its target.
+    flow
+        The flow to write.
+    append
+        Whether to keep the file's frames from before the time of the first `write`.
     """
 
     def __init__(self, path: str | PathLike[str], flow: Flow, *, append: bool = False) -> None:
-        self._path, self._flow, self._comm = Path(path), flow, flow.mesh.comm
+        if not isinstance(flow, Flow):
+            raise TypeError(f"a ParaViewWriter takes a path and a Flow, not {type(flow).__name__}")
+        self._flow, self._comm = flow, flow.mesh.comm
+        self._path = real_path(self._comm, path)
         if self._path.suffix != ".pvd":
-            raise ValueError(f"ParaView output needs a name that ends in .pvd, not {path}")
+            raise ValueError(f"ParaView output needs a name that ends in .pvd, not {self._path}")
         self._folder = self._path.with_suffix("")
         geometry = flow.core.problem.geometry
         degree = max(flow.degree, geometry.element.degree())
@@ -144,11 +163,15 @@ class ParaViewWriter:
         except (ElementTree.ParseError, KeyError, ValueError) as error:
             raise ValueError(f"cannot append to {self._path}: it is damaged ({error})") from None
 
+    @uninterrupted
     def write(self) -> None:
         """Adds the flow's present state. After an error the files are as they were."""
         now = self._flow.core.now()
-        frames = [f for f in self._frames if not self._resuming or is_before(f[0], now)]
-        stem, size, rank = f"frame_{len(frames)}", self._comm.size, self._comm.rank
+        frames = list(self._frames)
+        if self._resuming:  # another writer may have added frames since this one was made
+            listed = on_root(self._comm, lambda: self._open(append=True))
+            frames = [frame for frame in listed if is_before(frame[0], now)]
+        stem, size, rank = f"frame_{_free_number(frames)}", self._comm.size, self._comm.rank
         pieces = [f"{stem}_{n}.vtu" for n in range(size)] if size > 1 else [f"{stem}.vtu"]
         name = pieces[0] if size == 1 else f"{stem}.pvtu"
         frames.append((now, f"{self._folder.name}/{name}"))

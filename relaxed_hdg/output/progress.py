@@ -8,10 +8,24 @@ _FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 
 
 def run_with_progress(stepper: TimeStepper, until: float) -> Iterator[float]:
-    """`stepper.run(until)` with a bar on rank 0, if standard error is a terminal."""
+    """`stepper.run(until)` with a bar on rank 0, if standard error is a terminal.
+
+    Parameters
+    ----------
+    stepper
+        It takes the steps.
+    until
+        The time to land on.
+    """
+    if not isinstance(stepper, TimeStepper):
+        raise TypeError(f"run_with_progress takes a TimeStepper, not {type(stepper).__name__}")
+    return _with_bar(stepper.run(until), stepper, float(until))
+
+
+def _with_bar(times: Iterator[float], stepper: TimeStepper, until: float) -> Iterator[float]:
     from tqdm import tqdm
 
-    times, start = stepper.run(until), stepper.flow.core.now()
+    start = stepper.flow.core.now()
     quiet = True if stepper.flow.mesh.comm.rank else None  # None asks tqdm to look for a terminal
     with tqdm(total=until - start, disable=quiet, bar_format=_FORMAT, leave=False) as bar:
         for time in times:

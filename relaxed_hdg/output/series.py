@@ -3,11 +3,11 @@
 import csv
 import io
 import weakref
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from os import PathLike
-from pathlib import Path
 
-from .._support.files import is_before, naming, replace_file
+from .._support.files import is_before, naming, real_path, replace_file
+from .._support.interrupts import uninterrupted
 from .._support.parallel import on_root
 from ..flow import Flow
 
@@ -20,15 +20,30 @@ def _plain(name: str) -> str:
 class CSVWriter:
     """Writes a row of the flow's time and the named columns at each `write`.
 
-    With `append` it keeps the rows from before the time of its first `write`. Collective.
+    Everything here is collective.
+
+    Parameters
+    ----------
+    path
+        The file to write. If it is a symbolic link, its target is.
+    flow
+        The flow whose time starts each row.
+    columns
+        The names of the other columns.
+    append
+        Whether to keep the file's rows from before the time of the first `write`.
     """
 
     def __init__(
         self, path: str | PathLike[str], flow: Flow, columns: Sequence[str], *, append: bool = False
     ) -> None:
-        if isinstance(columns, str):
-            raise TypeError(f"columns must be a list of names, such as [{columns!r}]")
-        self._path, self._flow, self._comm = Path(path), flow, flow.mesh.comm
+        if not isinstance(flow, Flow):
+            raise TypeError(f"a CSVWriter takes a path and a Flow, not {type(flow).__name__}")
+        if isinstance(columns, str) or not isinstance(columns, Sized):
+            example = columns if isinstance(columns, str) else "drag"
+            raise TypeError(f"columns must be a list of names, such as [{example!r}]")
+        self._flow, self._comm = flow, flow.mesh.comm
+        self._path = real_path(self._comm, path)
         self._columns, self._resuming = len(columns), append
         self._file: io.FileIO | None = None
         text = io.StringIO()
@@ -44,7 +59,15 @@ class CSVWriter:
                 f"cannot append to {self._path}: it has other columns; use another file"
             )
 
+    @uninterrupted
     def write(self, *values: float) -> None:
+        """Adds a row.
+
+        Parameters
+        ----------
+        *values
+            A number for each column.
+        """
         if len(values) != self._columns:
             raise ValueError(f"a row needs {self._columns} values, not {len(values)}")
         row = [self._flow.core.now(), *map(float, values)]
