@@ -41,3 +41,13 @@ def test_imports_point_down():
 
 def test_c_is_only_in_the_kernels():
     assert {path.parent.name for path in PACKAGE.rglob("*.[ch]")} == {"kernels"}
+
+
+def test_firedrakes_internals_are_used_in_one_file():
+    internal = re.compile(
+        r"^(?:from|import) (?:finat|tsfc|pyop2|loopy|firedrake\.(?!petsc|adjoint|exceptions))"
+        r"|\.(?:dat|cell_set|topology_dm|cell_closure|finat_element|cell_node_map)\b",
+        re.M,
+    )
+    users = [path.name for path in PACKAGE.rglob("*.py") if internal.search(path.read_text())]
+    assert users == ["internals.py"]

@@ -11,6 +11,7 @@ import loopy
 import numpy as np
 import tsfc
 import ufl
+from finat.element_factory import create_element
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from firedrake.cython.dmcommon import complete_facet_labels
@@ -110,6 +111,30 @@ def fiat_element(space: fd.FunctionSpace) -> Any:
     """The reference element; for a vector of scalars, that of one component."""
     element = space.finat_element
     return getattr(element, "base_element", element).fiat_equivalent
+
+
+def reference_element(element: ufl.AbstractFiniteElement) -> Any:
+    """FIAT's counterpart of a UFL element."""
+    return create_element(element).fiat_equivalent
+
+
+def function_count(element: ufl.AbstractFiniteElement) -> int:
+    """How many basis functions a cell has."""
+    return int(create_element(element).space_dimension())
+
+
+def is_macro_element(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether its functions are polynomials only on parts of a cell."""
+    return bool(create_element(element).complex.is_macrocell())
+
+
+def owned_cell_count(mesh: fd.MeshGeometry) -> int:
+    return int(mesh.cell_set.size)
+
+
+def point_count(mesh: fd.MeshGeometry) -> int:
+    """This rank's cells, facets, edges and vertices, with those of its halo."""
+    return int(mesh.topology_dm.getChart()[1])
 
 
 class CustomRule(QuadratureRule):

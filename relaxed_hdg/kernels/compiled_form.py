@@ -6,11 +6,10 @@ of large tags.
 
 import numpy as np
 import ufl
-from finat.element_factory import create_element
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .._support.internals import kernel_source
+from .._support.internals import function_count, kernel_source
 from . import loader
 
 _LOOP = """
@@ -27,10 +26,7 @@ class CompiledForm:
     """Of a form with either a `dx` or a `ds` integral. `ds` may be taken over any side."""
 
     def __init__(self, form: ufl.Form, comm: MPI.Comm) -> None:
-        self.shape = tuple(
-            create_element(argument.ufl_element()).space_dimension()
-            for argument in form.arguments()
-        )
+        self.shape = tuple(function_count(argument.ufl_element()) for argument in form.arguments())
         with PETSc.Log.Event("HDGCompile"):
             self.source = source = kernel_source(form, comm)
             if source is None:

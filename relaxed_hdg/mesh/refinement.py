@@ -27,7 +27,8 @@ def refine(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
 
 
 def _check_size(mesh: fd.MeshGeometry, times: int) -> None:
-    dim, cells = mesh.topological_dimension, mesh.comm.allreduce(int(mesh.cell_set.size))
+    dim = mesh.topological_dimension
+    cells = mesh.comm.allreduce(internals.owned_cell_count(mesh))
     # With its facets, edges and vertices, a cell takes at least `dim + 1` of PETSc's numbers.
     if (dim + 1) * cells * 2 ** min(dim * times, 64) > np.iinfo(fd.PETSc.IntType).max:
         raise ValueError(

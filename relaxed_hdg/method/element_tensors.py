@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._support.internals import cell_values, constants_in, stored_values
+from .._support.internals import cell_values, constants_in, owned_cell_count, stored_values
 from ..kernels.compiled_form import CompiledForm
 
 _CHUNK = 2**21  # numbers in one batch of tensors
@@ -34,7 +34,7 @@ class ElementTensors:
 
     def chunks(self, given: Given = _NOTHING) -> Iterator[np.ndarray]:
         """The tensors of all cells, with `ds` over all their sides, a few at a time. Collective."""
-        count = self._mesh.cell_set.size
+        count = owned_cell_count(self._mesh)
         inputs = self._inputs(slice(count), given)
         on_sides = self._form.integrals()[0].integral_type() != "cell"
         size = max(1, _CHUNK // int(np.prod(self.shape)))

@@ -6,7 +6,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import create_element
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_coefficients
 from ufl.classes import (
     BaseFormOperator,
@@ -21,7 +20,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from .._support.checks import finite_number
-from .._support.internals import constants_in, stored_values
+from .._support.internals import constants_in, is_macro_element, stored_values
 
 _ROUGH = (
     MathFunction,
@@ -134,7 +133,7 @@ def _elements(field: Expr) -> list[Any]:
 def is_piecewise(field: Expr) -> bool:
     """Whether it holds a macro element, which is smooth only on parts of a cell."""
     elements = (element for element in _elements(field) if element.family() != "Real")
-    return any(create_element(element).complex.is_macrocell() for element in elements)
+    return any(map(is_macro_element, elements))
 
 
 def own_rule(name: str, field: Expr, on_boundary: bool) -> dict[str, Any] | None:

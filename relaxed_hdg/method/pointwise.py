@@ -15,9 +15,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import create_element
 from ufl.core.expr import Expr
 
+from .._support.internals import reference_element
 from ..kernels.compiled_form import CompiledForm
 from ..mesh.geometry import Cells, Geometry
 from ..mesh.quadrature import rule
@@ -102,7 +102,8 @@ def _linear_functions(dim: int, kind: Kind, side: int | None) -> np.ndarray:
     """Columns: the stand-in's functions that show the integrand one 1, and otherwise zeros."""
     if (shape := _shape(dim, kind)) is not None:
         return np.eye(prod(shape))
-    element, centre = create_element(_element(dim, kind)).fiat_equivalent, _centre(dim, side)
+    element = reference_element(_element(dim, kind))
+    centre = _centre(dim, side)
     values = tabulate(element, centre).reshape(1, -1, element.space_dimension())
     functions = np.linalg.inv(_jets(values, tabulate(element, centre, 1))[0])
     return functions[:, :dim] if kind is Kind.VALUE else functions
@@ -113,7 +114,7 @@ def _stand_in(dim: int, order: int) -> tuple[ufl.Mesh, np.ndarray]:
     """A mesh with no cells, and the reference points of its nodes."""
     cell = _element(dim, Kind.VALUE).cell
     element = fd.FiniteElement("Lagrange", cell, order, variant="equispaced")
-    nodes = node_points(create_element(element).fiat_equivalent)
+    nodes = node_points(reference_element(element))
     return ufl.Mesh(fd.VectorElement(element)), nodes
 
 

@@ -114,9 +114,8 @@ class StokesTerms:
     ) -> np.ndarray:
         """As `PressureRows.pressure`, with the traces as [side, facet unknown]."""
         if self._near is not None and self.field is not None:
-            rows = self._near.remainder(self.field, velocity, traces, self.problem.reference.size)[
-                0
-            ]
+            functions = self.problem.reference.size
+            rows, _ = self._near.remainder(self.field, velocity, traces, functions)
             load = load - rows[:, rate.shape[1] :]
         by_cell = traces.reshape(len(velocity), self.problem.reference.sides * traces.shape[1])
         return self.pressure_rows.pressure(velocity, by_cell, rate, load)

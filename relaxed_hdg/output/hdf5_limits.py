@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 import firedrake as fd
 from mpi4py import MPI
 
+from .._support.internals import point_count
 from .._support.parallel import shared_errors
 
 # Open MPI 4 puts the path and a suffix into a buffer of 256 bytes, and aborts if they do not fit.
@@ -18,7 +19,7 @@ _LONGEST_PATH = 230
 def checkpoint_size(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
     """A little over the bytes that a `CheckpointFile` of them takes. Collective."""
     spaces = [function.function_space() for function in (mesh.coordinates, *functions)]
-    points = mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
+    points = mesh.comm.allreduce(point_count(mesh))
     values = sum(space.dim() for space in spaces)
     # Each point has its cone, labels, owner and place, and an entry in each space's section.
     integers = points * (16 + 3 * len({space.ufl_element() for space in spaces}))
