@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ._support.attributes import WarnsOfIdleSettings
 from ._support.checks import finite_number, finite_point, one_of, positive_integer, positive_number
-from ._support.parallel import warn
 from .linalg.options import SolverOptions, SolverParameters
 from .mesh.boundary_parts import Key
 from .mesh.geometry import check_cell_type
@@ -19,12 +19,12 @@ from .method.problem import DiscreteProblem
 from .method.viscosity.law import varies
 from .state.core import FlowCore
 from .state.measures import divergence_norm, kinetic_energy
+from .state.snapshot import Snapshot
 
 MAX_DEGREE = {2: 16, 3: 6}
-_READ_ONCE = "boundaries", "forcing", "method", "pressure_robust", "energy_stable", "stress"
 
 
-class Flow:
+class Flow(WarnsOfIdleSettings):
     """Incompressible flow on a mesh of triangles or tetrahedra, at rest until solved or set.
 
     `boundaries` maps tags, names, tuples of them, or "on_boundary" to conditions. Data are tuples,
@@ -44,6 +44,15 @@ class Flow:
 
     Everything here is collective, and gives the same result on every rank.
     """
+
+    _SYNONYMS = {
+        **dict.fromkeys(("nu", "mu", "re", "reynolds", "density", "rho"), "viscosity"),
+        **dict.fromkeys(("kinematic_viscosity", "dynamic_viscosity"), "viscosity"),
+        **dict.fromkeys(("f", "body_force", "gravity", "source"), "forcing"),
+        **dict.fromkeys(("bcs", "boundary_conditions"), "boundaries"),
+        **dict.fromkeys(("u0", "initial_velocity", "initial_condition"), "set_velocity"),
+        "order": "degree",
+    }
 
     def __init__(
         self,
@@ -89,12 +98,6 @@ class Flow:
         )
         self.core = FlowCore(problem, time, penalty, stress is not None)  # for solvers and writers
         self.core.set_viscosity(viscosity)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _READ_ONCE and "core" in vars(self):
-            remedy = "Make a new Flow, or change a Constant in its data"
-            warn(self.mesh.comm, f"setting {name} has no effect on a Flow. {remedy}")
-        super().__setattr__(name, value)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -155,6 +158,61 @@ class Flow:
         self.core.set_velocity(
             u0, SolverOptions(solver_parameters, options_prefix, dim, "with mass")
         )
+
+    def set_state(
+        self,
+        source: Any,
+        *,
+        solver_parameters: SolverParameters = "direct",
+        options_prefix: str = "hdg_projection_",
+    ) -> None:
+        """Takes over a state of any degree: time, velocity, scalars and outlets' pressures.
+
+        Parameters
+        ----------
+        source
+            A `Flow` or a `Checkpoint`, on this mesh or another of the same domain. Each of its
+            scalars needs one of that name in this flow.
+        solver_parameters, options_prefix
+            For the projection of the velocity, as in `set_velocity`.
+        """
+        if isinstance(source, Flow):
+            snapshot = source.core.save()
+            origin = source.core.fields.tape.state
+        elif isinstance(getattr(source, "core", None), Snapshot):
+            snapshot = source.core
+            origin = None
+        else:
+            raise TypeError(f"set_state takes a Flow or a Checkpoint, not {type(source).__name__}")
+        dim = self.mesh.topological_dimension
+        options = SolverOptions(solver_parameters, options_prefix, dim, "with mass")
+        self.core.project_from(snapshot, options, origin)
+
+    def outlet_pressure(self, where: Key) -> float:
+        """The pressure P = R Q + q of a Windkessel outlet.
+
+        Parameters
+        ----------
+        where
+            The tag or name of one outlet.
+        """
+        outlets = self.core.problem.outlets
+        level = self.core.state.level
+        pressures, _ = outlets.settled(level.raw, level.distal)
+        return float(pressures[outlets.index_of(where)])
+
+    def set_outlet_pressure(self, where: Key, pressure: float | fd.Constant) -> None:
+        """Charges a Windkessel's capacitor, so that its pressure P has that value now.
+
+        Parameters
+        ----------
+        where
+            The tag or name of one outlet.
+        pressure
+            P, per density, at the outlet's present flux. So set the velocity first.
+        """
+        outlet = self.core.problem.outlets.index_of(where)
+        self.core.set_outlet_pressure(outlet, finite_number("pressure", pressure))
 
     def force(self, where: Key) -> np.ndarray:
         """The force of the fluid on that boundary, per density. Zero in a new Flow."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 
+from ._support.attributes import WarnsOfIdleSettings
 from .flow import Flow
 from .mesh.boundary_parts import Key
 from .method.conditions import ScalarCondition
@@ -30,7 +31,7 @@ def _check_name(name: Any, others: list[str]) -> None:
         raise ValueError(f"the name {name!r} is taken by the flow's own output or options")
 
 
-class Scalar:
+class Scalar(WarnsOfIdleSettings):
     """∂ₜc + u·∇c - κΔc = source. Every solver of the flow solves for it too. It starts at zero.
 
     `diffusivity` is κ, a number or a Constant, and may be zero. `boundaries` maps the flow's kinds
@@ -38,6 +39,12 @@ class Scalar:
 
     Everything here is collective, and gives the same result on every rank.
     """
+
+    _SYNONYMS = {
+        **dict.fromkeys(("kappa", "diffusion", "conductivity"), "diffusivity"),
+        **dict.fromkeys(("bcs", "boundary_conditions"), "boundaries"),
+        **dict.fromkeys(("c0", "initial_value", "initial_condition"), "set"),
+    }
 
     def __init__(
         self,
@@ -62,12 +69,12 @@ class Scalar:
         self._equation, self._index = equation, len(others)
         flow.core.set_scalar(self._index, equation.level())
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _advice(self, name: str, meant: str) -> str:
         if name in ("boundaries", "source", "buoyancy"):
             raise AttributeError(
                 f"a Scalar's {name} cannot be replaced; put a Constant in it, and change that"
             )
-        super().__setattr__(name, value)
+        return super()._advice(name, meant)
 
     def __repr__(self) -> str:
         return f"Scalar({self.name!r})"

@@ -1,5 +1,7 @@
 """A flow refuses what would make its numbers stale: writes behind its back, and pyadjoint."""
 
+import re
+
 import numpy as np
 import pytest
 from firedrake import Function, FunctionSpace, as_vector, assemble, dx
@@ -7,7 +9,18 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 from pyadjoint import AdjFloat, set_working_tape
 from support import flow_of, mesh_of
 
-from relaxed_hdg import Flow, Outflow, Slip, SteadySolver, StokesSolver, TimeStepper, Velocity
+from relaxed_hdg import (
+    Flow,
+    NoSlip,
+    Outflow,
+    Scalar,
+    Slip,
+    SteadySolver,
+    StokesSolver,
+    TimeStepper,
+    Value,
+    Velocity,
+)
 
 
 @pytest.mark.parallel([1, 2])
@@ -34,6 +47,35 @@ def test_setting_an_argument_that_is_read_once():
     for owner, name in ((flow, "forcing"), (flow, "boundaries"), (stepper, "cfl")):
         with pytest.raises(UserWarning, match=f"setting {name} has no effect"):
             setattr(owner, name, 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_misspelt_setting_is_warned_of_and_a_scripts_own_is_not():
+    class Counted(Flow):
+        def count(self):
+            self.forces = 1
+
+    flow = Counted(mesh_of("square"), degree=2, viscosity=1, boundaries={"on_boundary": NoSlip()})
+    heat = Scalar(flow, "heat", diffusivity=1, boundaries={"on_boundary": Value(0)})
+    stepper, stokes = TimeStepper(flow, dt=0.1), StokesSolver(flow)
+    for owner, name, advice in (
+        (flow, "viscocity", "Did you mean viscosity?"),
+        (flow, "nu", "Did you mean viscosity?"),
+        (flow, "force", "call force()"),
+        (flow, "quadrature_degree", "reads quadrature_degree when it is made"),
+        (heat, "diffusivty", "Did you mean diffusivity?"),
+        (stepper, "timestep", "Did you mean dt?"),
+        (stepper, "viscosity", "Set it on the flow"),
+        (stokes, "solver_parameters", "reads solver_parameters when it is made"),
+    ):
+        with pytest.raises(UserWarning, match=f"setting {name} has no .*{re.escape(advice)}"):
+            setattr(owner, name, 1)
+    flow.count()
+    for owner in (flow, heat, stepper, stokes):
+        owner.history, owner.case = [], "A"
+    with pytest.warns(UserWarning) as caught:
+        flow.nu = 2
+    assert caught[0].filename == __file__ and flow.nu == 2
 
 
 @pytest.fixture

@@ -85,8 +85,13 @@ class TapeRecorder:
     """One for each flow. It does nothing unless pyadjoint is recording."""
 
     def __init__(self) -> None:
-        self._state: AdjFloat | None = None  # stands on the tape for the flow's present state
+        self._state: AdjFloat | None = None
         self._dependents: _ControlDependents | None = None
+
+    @property
+    def state(self) -> AdjFloat | None:
+        """What stands on the tape for the flow's present state."""
+        return self._state
 
     def solved(self, *inputs: Any) -> None:
         """The flow has a new state, from its last one and these: a mesh, UFL, or lists of them."""

@@ -120,6 +120,10 @@ class VelocityLevel:
         fields = self.raw, self.reconstructed, self.data
         return VelocityLevel(*fields, self._convect, self.distal, scalars, self.multiplier)
 
+    def with_distal(self, distal: np.ndarray) -> "VelocityLevel":
+        fields = self.raw, self.reconstructed, self.data
+        return VelocityLevel(*fields, self._convect, distal, self.scalars, self.multiplier)
+
     def as_saved(
         self, load: np.ndarray, radii: SpectralRadii, transports: tuple["Transport", ...]
     ) -> "VelocityLevel":

@@ -6,10 +6,14 @@ import numpy as np
 from mpi4py import MPI
 
 from .._support.parallel import anywhere, reduce, warn
+from ..mesh.boundary_parts import Key
 from ..mesh.geometry import Geometry
 from .boundary import Boundary
 from .conditions import Windkessel, parameters_of
 from .reference_cell import ReferenceCell
+
+# Refining moves the computed centre of an outlet with a curved rim. This is a share of its width.
+_CENTRE_TOLERANCE = 0.05
 
 
 class OutletLaws(NamedTuple):
@@ -34,6 +38,8 @@ class Outlets:
         self._comm, self._shape = boundary.comm, (geometry.cells, reference.solenoidal)
         parts = [part for part in boundary.parts if isinstance(part[2], Windkessel)]
         self._conditions: list[Any] = [condition for *_, condition in parts]
+        self._keys = [key for key, *_ in parts]
+        self._boundary = boundary
         self.count = len(parts)
         masks = np.reshape([mask for _, mask, _ in parts], (self.count, len(boundary.sides))) > 0
         self.sides = np.flatnonzero(masks.any(0))  # among those of the boundary
@@ -60,6 +66,15 @@ class Outlets:
 
     def _parameters(self) -> np.ndarray:
         return np.reshape(list(map(parameters_of, self._conditions)), (-1, 3)).T
+
+    def index_of(self, where: Key) -> int:
+        """Of the outlet whose facets are exactly those of the key. Collective."""
+        chosen = self._boundary.select(where)
+        for index, key in enumerate(self._keys):
+            if not anywhere(self._comm, (self._boundary.select(key) != chosen).any()):
+                return index
+        known = ", ".join(map(repr, self._keys)) or "none"
+        raise ValueError(f"{where!r} is not a Windkessel outlet of this flow, which has {known}")
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Over each outlet's part of `sides`. Collective."""
@@ -97,6 +112,20 @@ class Outlets:
         distal = np.where((capacitances * beyond > 0) & ~np.isnan(distal), distal, beyond * fluxes)
         return resistances * fluxes + distal, distal
 
+    def charged(
+        self, velocity: np.ndarray, distal: np.ndarray, outlet: int, pressure: float
+    ) -> np.ndarray:
+        """q of all outlets, with that of one chosen to give it that p. Collective."""
+        resistance, capacitance, beyond = self._parameters()[:, outlet]
+        if capacitance * beyond == 0:
+            raise ValueError(
+                f"the pressure on {self._keys[outlet]!r} follows from its flux alone. To be set, a "
+                "Windkessel needs a capacitance and a distal_resistance"
+            )
+        distal = distal.copy()
+        distal[outlet] = pressure - resistance * self.fluxes(velocity)[outlet]
+        return distal
+
     def save(self, distal: np.ndarray) -> list[list[float]]:
         """With each outlet's centre, which does not depend on how a script names it."""
         return np.column_stack([distal, self.centres]).tolist()
@@ -104,8 +133,21 @@ class Outlets:
     def restored(self, saved: list[list[float]], velocity: np.ndarray) -> np.ndarray:
         """An outlet that is new gets the q of a steady flow. Collective."""
         distal = np.full(self.count, np.nan)
-        room = 1e-6 * self.areas ** (1 / (self.centres.shape[1] - 1))
+        room = _CENTRE_TOLERANCE * self.areas ** (1 / (self.centres.shape[1] - 1))
+        lost = []
         for pressure, *centre in saved:
             miss = np.abs(self.centres - centre).max(1, initial=0)
-            distal[miss <= room + 1e-12 * np.abs(centre).max()] = pressure
-        return self.settled(velocity, distal)[1] if np.isnan(distal).any() else distal
+            # Concentric outlets have one centre, and are told apart by their order.
+            candidates = np.flatnonzero((miss <= room) & np.isnan(distal))
+            if len(candidates):
+                distal[candidates[0]] = pressure
+            else:
+                lost.append(centre)
+        is_new = np.isnan(distal)
+        if lost and is_new.any():
+            warn(
+                self._comm,
+                f"no Windkessel lies where a saved one did, at {tuple(lost[0])}. The one on "
+                f"{self._keys[is_new.argmax()]!r} starts with the pressure of a steady flow",
+            )
+        return self.settled(velocity, distal)[1] if is_new.any() else distal

@@ -148,7 +148,7 @@ class Checkpoint:
                 name: file.load_function(self.mesh, name) for name in contents["functions"]
             }
         attach_names(self.mesh, contents["boundary_names"])
-        self._snapshot = Snapshot(contents, functions)
+        self.core = Snapshot(contents, functions)
         self.time: float = contents["time"]
         self.degree: int = contents["degree"]
         self.viscosity: float | None = contents["viscosity"]
@@ -168,4 +168,4 @@ class Checkpoint:
             A flow on this checkpoint's `mesh`, or a stepper of one.
         """
         _flow_of(target)
-        target.core.restore(self._snapshot)
+        target.core.restore(self.core)

@@ -2,6 +2,7 @@
 
 from firedrake.petsc import PETSc
 
+from .._support.attributes import SOLVER_SYNONYMS, WarnsOfIdleSettings
 from ..flow import Flow
 from ..linalg.options import INNER_TOLERANCE, SolverOptions, SolverParameters
 from ..scalar import Scalar
@@ -9,13 +10,15 @@ from .linear import core_of
 from .steady_search import SteadySearch
 
 
-class SteadySolver:
+class SteadySolver(WarnsOfIdleSettings):
     """Finds the steady state of the flow and its scalars.
 
     It starts from the flow's state, or from Stokes flow if that is at rest. If Newton's method
     fails, it raises the Reynolds and Rayleigh numbers from zero in stages. `solver_parameters`
     concern the condensed preconditioner, and may also hold `snes_` and `newton_ksp_` options.
     """
+
+    _SYNONYMS = SOLVER_SYNONYMS
 
     def __init__(
         self,

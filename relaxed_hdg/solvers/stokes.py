@@ -4,6 +4,7 @@ from functools import cached_property, partial
 
 from firedrake.petsc import PETSc
 
+from .._support.attributes import SOLVER_SYNONYMS, WarnsOfIdleSettings
 from ..flow import Flow
 from ..linalg.options import INNER_TOLERANCE, SolverOptions, SolverParameters
 from ..scalar import Scalar
@@ -14,13 +15,15 @@ from .steady_scalars import SteadyScalars
 from .steady_search import SteadySearch, with_passive_scalars
 
 
-class StokesSolver:
+class StokesSolver(WarnsOfIdleSettings):
     """Solves -νΔu + ∇p = f, div u = 0. Further solves with new data reuse the factorisation.
 
     Scalars get their steady state. If one acts on the flow, or the viscosity follows the shear
     rate, it is `SteadySolver` without the fluid's inertia. `solver_parameters` is "direct",
     "iterative" or a PETSc dictionary; the command line wins.
     """
+
+    _SYNONYMS = SOLVER_SYNONYMS
 
     def __init__(
         self,

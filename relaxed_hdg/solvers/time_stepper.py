@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from firedrake import Constant
 from firedrake.petsc import PETSc
 
+from .._support.attributes import SOLVER_SYNONYMS, WarnsOfIdleSettings
 from .._support.checks import finite_number, one_of, positive_number
-from .._support.parallel import warn
 from ..flow import Flow
 from ..linalg.options import SolverOptions, SolverParameters
 from ..scalar import Scalar
@@ -30,7 +30,7 @@ def _checked_tolerance(value: float) -> float:
     return tolerance
 
 
-class TimeStepper:
+class TimeStepper(WarnsOfIdleSettings):
     """Advances a flow, and its `time`, with implicit Stokes and explicit convection.
 
     Steps follow `tolerance`, the error of the velocity over the run relative to its largest size,
@@ -38,6 +38,15 @@ class TimeStepper:
     to stay under. `max_dt` bounds automatic steps. `scheme` is "euler", "ars222", "sbdf2" or
     "sbdf3". With `reconstruct_steps` each step is the paper's, and starts from Ru instead of u.
     """
+
+    _SYNONYMS = {
+        **SOLVER_SYNONYMS,
+        **dict.fromkeys(("time_step", "step_size", "delta_t"), "dt"),
+        **dict.fromkeys(("tol", "rtol"), "tolerance"),
+        **dict.fromkeys(("until", "end_time", "t_end"), "run"),
+        "dt_max": "max_dt",
+        "courant": "cfl",
+    }
 
     def __init__(
         self,
@@ -78,11 +87,6 @@ class TimeStepper:
         self.core = March(
             core, self._linear, options, scheme, bool(reconstruct_steps), controller, dt
         )
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in ("cfl", "tolerance", "max_dt") and "core" in vars(self):
-            warn(self.flow.mesh.comm, f"setting {name} has no effect; make a new TimeStepper")
-        super().__setattr__(name, value)
 
     @property
     def ksp(self) -> PETSc.KSP:

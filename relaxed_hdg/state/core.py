@@ -26,6 +26,7 @@ from .projection import initial_balance, project
 from .recovered import DeferredPressureAndForces, State, StoredPressureAndForces
 from .scalars import check_scalars, restored_scalars, save_scalars
 from .snapshot import NodalValues, Snapshot, require_settings
+from .transfer import projected_level
 
 
 class FlowCore:
@@ -134,6 +135,18 @@ class FlowCore:
         level = project(self.problem, velocity, self.state.level, options)
         self._set_initial(level, options, velocity)
 
+    def project_from(self, snapshot: Snapshot, options: SolverOptions, origin: Any) -> None:
+        """`origin` stands for the snapshot on pyadjoint's tape."""
+        self.fields.check_unchanged("mesh")
+        before = self.now()
+        self.move_time(snapshot.values["time"])
+        try:
+            level = projected_level(snapshot, self.problem, self.state.level, options)
+            self._set_initial(level, options, origin)
+        except BaseException:
+            self.move_time(before)
+            raise
+
     def _set_initial(self, level: VelocityLevel, options: SolverOptions, given: Any) -> None:
         """With the pressure and the forces that balance it."""
         problem, terms = self.problem, self.terms(level)
@@ -152,6 +165,16 @@ class FlowCore:
         self.fields.check_unchanged("mesh")
         scalars = self.state.level.scalars
         level = self.state.level.with_scalars((*scalars[:index], scalar, *scalars[index + 1 :]))
+        self._amend(level, given)
+
+    def set_outlet_pressure(self, outlet: int, pressure: float) -> None:
+        self.fields.check_unchanged("mesh")
+        level = self.state.level
+        distal = self.problem.outlets.charged(level.raw, level.distal, outlet, pressure)
+        self._amend(level.with_distal(distal), None)
+
+    def _amend(self, level: VelocityLevel, given: Any) -> None:
+        """For a level with the state's own velocity. An initial pressure follows the change."""
         if self._projection is None:
             self.set_state(replace(self.state, level=level), given)
         else:
@@ -195,11 +218,14 @@ class FlowCore:
 
     def check_fit(self, snapshot: Snapshot) -> None:
         if self.problem.mesh is not snapshot.functions["velocity"].function_space().mesh():
-            raise ValueError("the flow is on another mesh; build it on checkpoint.mesh")
+            raise ValueError(
+                "the flow is on another mesh; build it on checkpoint.mesh, or call "
+                "flow.set_state(checkpoint)"
+            )
         settings = self._settings()
         if {settings["method"], snapshot.values["method"]} == {"auto", "relaxed"}:
             del settings["method"]  # the next step ties the modes that are newly conforming
-        remedy = "use that, or pass checkpoint.velocity to set_velocity"
+        remedy = "use that, or call flow.set_state(checkpoint)"
         require_settings(settings, snapshot.values, remedy)
         check_scalars(snapshot, self.state.level)
 

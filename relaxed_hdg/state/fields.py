@@ -18,7 +18,7 @@ Field = str | int  # a name of the flow's, or the place of a scalar
 class OutputFields:
     def __init__(self, problem: DiscreteProblem) -> None:
         self._spaces, self._functions = problem.spaces, dict[Field, fd.Function]()
-        self._guards, self._tape = Guards(problem.comm), TapeRecorder()
+        self._guards, self.tape = Guards(problem.comm), TapeRecorder()
         moved = "the mesh has moved since the Flow was made; make a new Flow"
         self._guards.add("mesh", problem.mesh.coordinates, moved)
 
@@ -38,7 +38,7 @@ class OutputFields:
     def live(self, field: Field, state: State) -> fd.Function:
         if field not in self._functions:
             self._functions[field] = function = self.copy(field, state)
-            self._tape.wrote(function)
+            self.tape.wrote(function)
             if field != "pressure":
                 setter = "its set" if isinstance(field, int) else "flow.set_velocity"
                 remedy = f"{self._label(field)} was written to, but is an output; use {setter}"
@@ -63,11 +63,11 @@ class OutputFields:
         """A user may hold these Functions, or forms made of them, without asking again."""
         if "pressure" in self._functions:
             _ = state.recovered.pressure  # may solve, and so fail, before anything has changed
-        self._tape.solved(*inputs)
+        self.tape.solved(*inputs)
         for field, function in self._functions.items():
             self._write(field, function, state)
             self._guards.accept(str(field))
-            self._tape.wrote(function)
+            self.tape.wrote(function)
 
     def _write(self, field: Field, function: fd.Function, state: State) -> None:
         if isinstance(field, int):

@@ -36,8 +36,8 @@ def check_scalars(snapshot: Snapshot, level: VelocityLevel) -> None:
     names = [scalar.equation.name for scalar in level.scalars]
     if missing := [name for name in snapshot.values.get("scalars", []) if name not in names]:
         raise ValueError(
-            f"the checkpoint has the scalar {missing[0]!r}, and the flow has not. Make that Scalar "
-            "first, or pass checkpoint.velocity to set_velocity"
+            f"the saved state has the scalar {missing[0]!r}, and the flow has not. Make that "
+            "Scalar first, or to go on without it, pass the velocity alone to set_velocity"
         )
 
 

@@ -1,0 +1,51 @@
+"""A saved state, projected onto a flow of another degree or on another mesh."""
+
+import firedrake as fd
+
+from .._support.parallel import warn
+from ..linalg.options import SolverOptions
+from ..method.convection import VelocityLevel
+from ..method.problem import DiscreteProblem
+from .projection import project
+from .scalars import check_scalars, saved_key
+from .snapshot import Snapshot
+
+
+def _on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
+    """A discontinuous Function at its own degree, which is exact if the mesh is a refinement."""
+    space = function.function_space()
+    if space.mesh() is mesh:
+        return function
+    if space.mesh().geometric_dimension != mesh.geometric_dimension:
+        raise ValueError(
+            f"the state is in {space.mesh().geometric_dimension}D, and the flow is in "
+            f"{mesh.geometric_dimension}D"
+        )
+    if space.mesh().comm.size != mesh.comm.size:
+        raise ValueError("the state's mesh and the flow's must be on the same ranks")
+    result = fd.Function(fd.FunctionSpace(mesh, space.ufl_element()))
+    try:
+        return result.interpolate(function)
+    except fd.DofNotDefinedError:
+        raise ValueError(
+            "the flow's mesh reaches outside the one that the state is on. Both must cover the "
+            "same domain, in the same units"
+        ) from None
+
+
+def projected_level(
+    snapshot: Snapshot, problem: DiscreteProblem, present: VelocityLevel, options: SolverOptions
+) -> VelocityLevel:
+    """With the data of the flow's present time. A scalar that was not saved keeps its value."""
+    check_scalars(snapshot, present)
+    velocity = _on_mesh(snapshot.functions["velocity"], problem.mesh)
+    scalars = []
+    for scalar in present.scalars:
+        if key := saved_key(snapshot, scalar.equation.name):
+            scalar = scalar.equation.projected(_on_mesh(snapshot.functions[key], problem.mesh))
+        scalars.append(scalar)
+    level = project(problem, velocity, present.with_scalars(tuple(scalars)), options)
+    distal = problem.outlets.restored(snapshot.values.get("outlets", []), level.raw)
+    if snapshot.values.get("averages", {}).get("duration"):
+        warn(problem.comm, "set_state does not carry means over time; they stay with the source")
+    return level.with_distal(distal)
