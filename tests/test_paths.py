@@ -13,6 +13,7 @@ from relaxed_hdg import (
     CSVWriter,
     ParaViewWriter,
     TimeStepper,
+    boundary_names,
     run_with_progress,
     save_checkpoint,
 )
@@ -118,7 +119,10 @@ def test_wrong_arguments_are_named(flow, tmp_path):
         (lambda: CSVWriter(tmp_path / "a.csv", flow, 2), "list of names"),
         (lambda: run_with_progress(flow, 1), "a TimeStepper, not Flow"),
         (lambda: Checkpoint(tmp_path / "a.h5", comm=None), "comm must be"),
+        (lambda: boundary_names(flow), "mesh, not Flow"),
     ]:
         with pytest.raises(TypeError, match=message):
             call()
     assert not list(tmp_path.iterdir())
+    with pytest.raises(TypeError, match="one number, not ndarray"):
+        CSVWriter(tmp_path / "a.csv", flow, ["drag"]).write(flow.force(4))

@@ -65,7 +65,7 @@ def test_keys_that_are_read_late_do_not_warn(kind, parameters):
     assert reports(kind, parameters) == []
 
 
-def test_a_first_solve_with_nothing_to_do_loses_no_option():
+def test_the_warning_waits_for_a_solve_that_iterates_and_may_be_an_error():
     lid = Constant((0, 0))
     walls = {"on_boundary": Velocity(lid)}
     flow = Flow(mesh_of("square"), degree=2, viscosity=1, boundaries=walls)

@@ -126,6 +126,8 @@ class BoundaryParts:
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[str, tuple[int, ...]]:
     """The tags behind each name, as `ds` and `DirichletBC` take them. Collective."""
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"boundary_names takes a Firedrake mesh, not {type(mesh).__name__}")
     return {name: tuple(tags) for name, tags in tags_by_name(mesh).items()}
 
 

@@ -17,6 +17,15 @@ def _plain(name: str) -> str:
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
+def _number(value: float) -> float:
+    try:
+        return float(value)
+    except TypeError:
+        raise TypeError(
+            f"a column takes one number, not {type(value).__name__}; spread an array with *"
+        ) from None
+
+
 class CSVWriter:
     """Writes a row of the flow's time and the named columns at each `write`.
 
@@ -70,7 +79,7 @@ class CSVWriter:
         """
         if len(values) != self._columns:
             raise ValueError(f"a row needs {self._columns} values, not {len(values)}")
-        row = [self._flow.core.now(), *map(float, values)]
+        row = [self._flow.core.now(), *map(_number, values)]
         line = ",".join(map(repr, row)).encode() + b"\r\n"
         if self._resuming:
             on_root(self._comm, lambda: replace_file(self._path, self._before(row[0]) + line))
