@@ -10,16 +10,23 @@ from pyadjoint import AdjFloat, set_working_tape
 from support import flow_of, mesh_of
 
 from relaxed_hdg import (
+    Checkpoint,
+    CSVWriter,
     Flow,
     NoSlip,
     Outflow,
+    ParaViewWriter,
+    Probes,
     Scalar,
     Slip,
     SteadySolver,
     StokesSolver,
+    TimeAverages,
     TimeStepper,
     Value,
     Velocity,
+    Windkessel,
+    save_checkpoint,
 )
 
 
@@ -76,6 +83,28 @@ def test_a_misspelt_setting_is_warned_of_and_a_scripts_own_is_not():
     with pytest.warns(UserWarning) as caught:
         flow.nu = 2
     assert caught[0].filename == __file__ and flow.nu == 2
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_conditions_and_outputs_warn_of_idle_settings(tmp_path):
+    flow, outlet = flow_of("square"), Windkessel(1, 2, 3)
+    save_checkpoint(tmp_path / "a.h5", flow)
+    for owner, name, advice in (
+        (outlet, "resistance", "Give the condition a Constant"),
+        (outlet, "C", "Give the condition a Constant"),
+        (outlet, "pressure", "set_outlet_pressure"),
+        (Outflow(), "backflow", "Make a new Flow"),
+        (Velocity((1, 0)), "value", "Give the condition a Constant"),
+        (Value(0), "g", "Give the condition a Constant"),
+        (TimeAverages(flow), "start", "reads start when it is made, so make a new one"),
+        (Probes(flow, [(0.5, 0.5)]), "points", "reads points when it is made"),
+        (CSVWriter(tmp_path / "a.csv", flow, []), "colums", "reads columns when it is made"),
+        (ParaViewWriter(tmp_path / "a.pvd", flow), "filename", "reads path when it is made"),
+        (Checkpoint(tmp_path / "a.h5"), "time", "only there to be read"),
+    ):
+        with pytest.raises(UserWarning, match=f"setting {name} has no .*{advice}"):
+            setattr(owner, name, 1)
+        owner.history, owner.label, owner.tag = [], "A", 1
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ class WarnsOfIdleSettings:
 
     # What other programs call a member or an argument.
     _SYNONYMS: ClassVar[Mapping[str, str]] = {}
+    _FOLLOWS_CONSTANTS: ClassVar[bool] = True  # in its arguments
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_") and not self._is_setting(name):
@@ -50,21 +51,23 @@ class WarnsOfIdleSettings:
         return meanings[similar[0]] if similar else None
 
     def _advice(self, name: str, meant: str) -> str:
-        kind = type(self).__name__
-        if self._is_setting(meant):
-            remedy = f"Did you mean {meant}?"
-        elif meant == "flow":
-            remedy = f"Set it on the flow, or make a new {kind}."
-        elif meant in self._arguments():
-            remedy = f"It reads {meant} when it is made, and then follows only Constants in that."
-        elif hasattr(type(self), meant):
-            remedy = f"Did you mean to call {meant}()?"
-        else:
-            remedy = f"Its {meant} is only there to be read."
         return (
-            f"setting {name} has no effect on a {kind}. {remedy} To keep a value of your own "
-            "here with no warning, start its name with an underscore"
+            f"setting {name} has no effect on a {type(self).__name__}. {self._remedy(meant)} To "
+            "keep a value of your own here with no warning, start its name with an underscore"
         )
+
+    def _remedy(self, meant: str) -> str:
+        if self._is_setting(meant):
+            return f"Did you mean {meant}?"
+        if meant == "flow":
+            return f"Set it on the flow, or make a new {type(self).__name__}."
+        if meant in self._arguments() and self._FOLLOWS_CONSTANTS:
+            return f"It reads {meant} when it is made, and then follows only Constants in that."
+        if meant in self._arguments():
+            return f"It reads {meant} when it is made, so make a new one."
+        if hasattr(type(self), meant):
+            return f"Did you mean to call {meant}()?"
+        return f"Its {meant} is only there to be read."
 
 
 def _warn_without_communicating(message: str) -> None:

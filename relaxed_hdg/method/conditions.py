@@ -2,11 +2,23 @@
 
 from typing import Any
 
+from .._support.attributes import WarnsOfIdleSettings
 from .._support.checks import non_negative_number
 from .expressions import uniform_scalar
 
 
-class Condition:
+class _ReadOnce(WarnsOfIdleSettings):
+    """A flow or a scalar takes what it needs from a condition when it is made."""
+
+    def _remedy(self, meant: str) -> str:
+        if meant == "pressure":
+            return "Did you mean to call flow.set_outlet_pressure()?"
+        if meant == "backflow":
+            return "Make a new Flow."
+        return "Give the condition a Constant, and assign to that."
+
+
+class Condition(_ReadOnce):
     """What holds on a part of the boundary."""
 
     fixes_normal = True
@@ -34,6 +46,8 @@ class NoSlip(Sticking):
 class Velocity(Sticking):
     """An inlet or a moving wall: u = g."""
 
+    _SYNONYMS = dict.fromkeys(("u", "velocity", "speed", "profile"), "g")
+
     def __init__(self, g: Any) -> None:
         if g is None:
             raise TypeError("Velocity needs a value, not None; NoSlip() is a wall at rest")
@@ -58,6 +72,8 @@ class Outflow(Open):
 class Traction(Open):
     """An open boundary under load: (ν∇u - pI)n = h."""
 
+    _SYNONYMS = dict.fromkeys(("traction", "pressure"), "h")
+
     def __init__(self, h: Any) -> None:
         if h is None:
             raise TypeError("Traction needs a value, not None; Outflow() is a free boundary")
@@ -70,6 +86,8 @@ class Inflow(Sticking):
     `rate` is the volume that enters in unit time: a number, a Constant, a Signal, or UFL of them.
     """
 
+    _SYNONYMS = dict.fromkeys(("q", "flow_rate", "flux"), "rate")
+
     def __init__(self, rate: Any) -> None:
         self.value = uniform_scalar("the rate of an Inflow", rate)
 
@@ -79,6 +97,13 @@ class Windkessel(Open):
 
     p = R Q + q,    C dq/dt = Q - q / R_distal
     """
+
+    _SYNONYMS = {
+        **dict.fromkeys(("r", "rp", "r1", "proximal_resistance"), "resistance"),
+        **dict.fromkeys(("c", "compliance"), "capacitance"),
+        **dict.fromkeys(("rd", "r2", "r_distal"), "distal_resistance"),
+        **dict.fromkeys(("p", "q", "pressure"), "pressure"),
+    }
 
     def __init__(self, resistance: Any, capacitance: Any = 0, distal_resistance: Any = 0) -> None:
         self.mirror = 0.5
@@ -93,9 +118,10 @@ class Windkessel(Open):
         return "Windkessel({:g}, {:g}, {:g})".format(*parameters_of(self))
 
 
-class ScalarCondition:
+class ScalarCondition(_ReadOnce):
     """What holds for a scalar on a part of the boundary."""
 
+    _SYNONYMS = dict.fromkeys(("data", "value"), "data")
     data: tuple[Any, ...]
 
     def __repr__(self) -> str:

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 
+from .._support.attributes import WarnsOfIdleSettings
 from .._support.checks import finite_number
 from ..flow import Flow
 from ..scalar import Scalar
@@ -17,12 +18,15 @@ def averages_of(core: FlowCore) -> RunningAverages:
     return core.averages
 
 
-class TimeAverages:
+class TimeAverages(WarnsOfIdleSettings):
     """Has every later step of the flow add to its means, or those after the time `start`.
 
     The means belong to the flow: checkpoints keep them, and probes and ParaView show them. If it
     has some already they go on, unless `start` differs. Collective.
     """
+
+    _SYNONYMS = dict.fromkeys(("start_time", "t_start", "t0", "begin"), "start")
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(self, flow: Flow, *, start: float | None = None) -> None:
         if not isinstance(flow, Flow):

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import firedrake as fd
 from mpi4py import MPI
 
+from .._support.attributes import WarnsOfIdleSettings
 from .._support.files import discard_scratch, naming, real_path, refuse_lfs_pointer, scratch_path
 from .._support.internals import attach_names, cell_values, tags_by_name
 from .._support.interrupts import uninterrupted
@@ -120,7 +121,7 @@ def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) ->
         raise
 
 
-class Checkpoint:
+class Checkpoint(WarnsOfIdleSettings):
     """A saved run, opened on any number of ranks. Build the flow on its `mesh`, then `restore`.
 
     Parameters
@@ -130,6 +131,10 @@ class Checkpoint:
     comm
         The ranks that are to share the mesh.
     """
+
+    # `restore` reads none of these.
+    _SYNONYMS = {n: n for n in ("mesh", "time", "degree", "viscosity", "velocity", "scalars")}
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(self, path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
         if not isinstance(comm, MPI.Comm):

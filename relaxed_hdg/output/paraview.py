@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._support.arrays import merge
+from .._support.attributes import WarnsOfIdleSettings
 from .._support.files import is_before, real_path, replace_together
 from .._support.interrupts import uninterrupted
 from .._support.parallel import on_root, shared_errors
@@ -119,7 +120,7 @@ def _free_number(frames: list[tuple[float, str]]) -> int:
     return 1 + max((int(match[1]) for match in matches if match), default=-1)
 
 
-class ParaViewWriter:
+class ParaViewWriter(WarnsOfIdleSettings):
     """Writes the flow's fields and any means to a .pvd file and a folder of the same name.
 
     Everything here is collective.
@@ -133,6 +134,9 @@ class ParaViewWriter:
     append
         Whether to keep the file's frames from before the time of the first `write`.
     """
+
+    _SYNONYMS = {"filename": "path", "mode": "append", "time": "flow"}
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(self, path: str | PathLike[str], flow: Flow, *, append: bool = False) -> None:
         if not isinstance(flow, Flow):

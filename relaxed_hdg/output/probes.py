@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from .._support.attributes import WarnsOfIdleSettings
 from .._support.parallel import reduce
 from ..flow import Flow
 from ..mesh.geometry import piola_map
@@ -20,11 +21,14 @@ from .averages import averages_of
 _NEAR_THE_WALL = 0.02  # as a share of the cell, whose side only approximates a curved wall
 
 
-class Probes:
+class Probes(WarnsOfIdleSettings):
     """Velocity, pressure and scalars at points in the domain or on its boundary. Collective.
 
     Where cells meet, on a periodic seam too, a value is the mean over them.
     """
+
+    _SYNONYMS = dict.fromkeys(("locations", "positions", "coordinates"), "points")
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(self, flow: Flow, points: Any) -> None:
         self._core, problem = flow.core, flow.core.problem

@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Sequence, Sized
 from os import PathLike
 
+from .._support.attributes import WarnsOfIdleSettings
 from .._support.files import is_before, naming, real_path, replace_file
 from .._support.interrupts import uninterrupted
 from .._support.parallel import on_root
@@ -26,7 +27,7 @@ def _number(value: float) -> float:
         ) from None
 
 
-class CSVWriter:
+class CSVWriter(WarnsOfIdleSettings):
     """Writes a row of the flow's time and the named columns at each `write`.
 
     Everything here is collective.
@@ -42,6 +43,9 @@ class CSVWriter:
     append
         Whether to keep the file's rows from before the time of the first `write`.
     """
+
+    _SYNONYMS = {"filename": "path", "header": "columns", "mode": "append"}
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(
         self, path: str | PathLike[str], flow: Flow, columns: Sequence[str], *, append: bool = False
