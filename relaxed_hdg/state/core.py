@@ -135,6 +135,7 @@ class FlowCore:
         level = project(self.problem, velocity, self.state.level, options)
         self._set_initial(level, options, velocity)
 
+    @uninterrupted
     def project_from(self, snapshot: Snapshot, options: SolverOptions, origin: Any) -> None:
         """`origin` stands for the snapshot on pyadjoint's tape."""
         self.fields.check_unchanged("mesh")
@@ -235,7 +236,7 @@ class FlowCore:
         self.move_time(snapshot.values["time"])
         try:
             data, scalars = problem.data.current(), restored_scalars(snapshot, self.state.level)
-        except ValueError:
+        except BaseException:
             self.move_time(before)
             raise
         nodal = NodalValues(problem)
