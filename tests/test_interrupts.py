@@ -56,9 +56,9 @@ def handling(number, handler):
         assert signal.signal(number, before) is handler
 
 
-def uniform_flow(speed):
+def uniform_flow(speed, mesh=None):
     walls = {"on_boundary": Velocity(Signal(speed) * Constant((1, 0)))}
-    flow = Flow(mesh_of("square"), degree=2, viscosity=1, boundaries=walls)
+    flow = Flow(mesh or mesh_of("square"), degree=2, viscosity=1, boundaries=walls)
     flow.set_velocity((1, 0))
     return flow
 
@@ -108,12 +108,18 @@ def test_a_handler_that_saves_waits_for_the_save_under_way(tmp_path, monkeypatch
     assert Checkpoint(tmp_path / "run.h5").time == 2
 
 
-def test_ctrl_c_cuts_a_steady_solve_short():
-    solver, calls = StokesSolver(flow_of("square"), solver_parameters="iterative"), []
-    solver.ksp.setMonitor(lambda *_: calls.append(signal.raise_signal(signal.SIGINT)))
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("preset, part", [("iterative", 0), ("direct", 1)], ids=["flow", "scalar"])
+def test_ctrl_c_cuts_a_steady_solve_short(preset, part):
+    (flow, solve, parts), calls = watched_by_scripts(StokesSolver, preset), []
+
+    def monitor(*_):
+        calls.append(IS_LAST_RANK and signal.raise_signal(signal.SIGINT))
+
+    parts[part].setMonitor(monitor)
     with handling(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
-        solver.solve()
-    assert len(calls) <= 3 and solver.flow.kinetic_energy() == 0
+        solve()
+    assert len(calls) <= 3 and flow.kinetic_energy() == 0
 
 
 @pytest.mark.parametrize(
@@ -157,6 +163,37 @@ def test_an_error_in_a_signal_reaches_the_script(everywhere):
         assert (caught.value is error) == (everywhere or IS_LAST_RANK)
     pending.clear()
     assert stepper.advance() == 0.2 and speed_of(flow) == pytest.approx(1.2)
+
+
+@pytest.mark.parametrize("call", ["restore", "set_state"])
+def test_taking_over_a_state_moves_time_and_velocity_together(call, tmp_path):
+    pending, seen = [], []
+
+    def speed(t):
+        if t > 0 and pending:
+            pending.pop()()
+        return 1 + t
+
+    def fail():
+        raise TableEnded(0.1, 0)
+
+    source = uniform_flow(speed)
+    TimeStepper(source, dt=0.1).advance()
+    save_checkpoint(tmp_path / "run.h5", source)
+    saved = Checkpoint(tmp_path / "run.h5")
+    flow = uniform_flow(speed, saved.mesh)
+    take_over = {
+        "restore": lambda: saved.restore(flow),
+        "set_state": lambda: flow.set_state(saved),
+    }[call]
+    pending.append(fail)
+    with pytest.raises(TableEnded):
+        take_over()
+    assert (float(flow.time), speed_of(flow)) == pytest.approx((0, 1))
+    pending.append(lambda: signal.raise_signal(signal.SIGUSR1))
+    with handling(signal.SIGUSR1, lambda *_: seen.append((float(flow.time), speed_of(flow)))):
+        take_over()
+    np.testing.assert_allclose(seen, [(0.1, 1.1)])
 
 
 def watched_by_scripts(kind, preset):

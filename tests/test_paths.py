@@ -74,7 +74,9 @@ def test_a_writer_does_not_follow_a_change_of_directory(name, flow, shared_path,
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", ["${RESULTS}/run.h5", "${RESULTS.h5", "${RESULTS}/run.pvd"])
+@pytest.mark.parametrize(
+    "name", ["${RESULTS}/run.h5", "${RESULTS.h5", "${RESULTS}/run.pvd", r"a\b.h5", "12:00/run.h5"]
+)
 def test_a_variable_in_a_path_is_not_expanded(name, flow, shared_path, monkeypatch):
     (elsewhere := shared_path / "elsewhere").mkdir(exist_ok=True)
     monkeypatch.setenv("RESULTS", "elsewhere")

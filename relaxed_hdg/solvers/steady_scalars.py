@@ -1,12 +1,15 @@
 """A scalar's steady state in a given wind."""
 
+from functools import partial
+
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from .._support.interrupts import interrupted, uninterrupted
+from .._support.interrupts import interrupted, interruptible
 from .._support.parallel import anywhere, total
 from ..linalg.matrices import callbacks
+from ..linalg.monitors import run_monitored
 from ..linalg.options import SolverOptions
 from ..linalg.scalar_trace import ScalarTraceSolver
 from ..linalg.trace_ksp import ksp_outcome, read_options
@@ -80,7 +83,7 @@ class SteadyScalar:
         if self._failure is not None or interrupted():
             y.array_w[:] = np.nan
 
-    @uninterrupted
+    @interruptible
     def __call__(self, scalar: ScalarLevel, wind: np.ndarray) -> ScalarLevel:
         """With the data of `scalar`, in the wind Ru. Collective."""
         self.check(scalar, wind)
@@ -99,8 +102,9 @@ class SteadyScalar:
             if not _ROUND_OFF * size < (residual := self._residual.norm()) < before / 10:
                 break
             self._ksp.setTolerances(atol=_ROUND_OFF * size / 2)
+            solve = partial(self._ksp.solve, self._residual, self._change)
             with self._options.inserted_options():
-                self._ksp.solve(self._residual, self._change)
+                run_monitored(self._problem.comm, solve, [])
             if self._ksp.getConvergedReason() < 0:
                 raise self._failure or ConvergenceError(
                     f"the steady state of {self._equation.name!r} was not found: "
