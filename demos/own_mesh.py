@@ -5,8 +5,8 @@ that no other flag names; otherwise those are walls. Without --until it solves S
 Pressures, forces and resistances are per density.
 
 A table for --flow-rate has a time and a rate in each row. Between them the rate follows a cubic
-spline, or if that would overshoot, a monotone one. The table repeats if its ends agree. If its mean
-is negative, as SimVascular has an inflow, its sign is turned.
+spline, or if that would overshoot, a monotone one. The table repeats if its ends agree to 5% of its
+range. If its mean is negative, as SimVascular has an inflow, its sign is turned.
 """
 
 from pathlib import Path
@@ -24,7 +24,6 @@ from relaxed_hdg import (
     NoSlip,
     Outflow,
     ParaViewWriter,
-    Signal,
     Slip,
     SteadySolver,
     StokesSolver,
@@ -60,17 +59,15 @@ def inflow_of(flow_rate: str, until: float | None) -> tuple[Inflow, float | None
     try:
         return Inflow(float(flow_rate)), None
     except ValueError:
-        rates = Rates(Path(flow_rate))
+        pass
     if until is None:
-        raise ValueError("a table for --flow-rate needs --until")
-    if not rates.repeats and not rates.start <= 0 < until <= rates.end:
-        raise ValueError(
-            f"{flow_rate} covers t = {rates.start:g} to {rates.end:g}, and the run 0 to {until:g}. "
-            "Extend it, or end it with its first rate to have it repeat"
-        )
+        raise ValueError(f"--flow-rate {flow_rate} is no number, and a table needs --until")
+    rates = Rates(Path(flow_rate), until)
+    if rates.is_closed_up:
+        _cli.say(f"{flow_rate} repeats, with its first rate in place of its last.")
     if rates.is_flipped:
         _cli.say(f"The rates in {flow_rate} are negative on the whole, and are taken as inflow.")
-    return Inflow(Signal(rates)), rates.spacing
+    return Inflow(rates.rate), rates.spacing
 
 
 def windkessel_of(words: list[str]) -> tuple[list[str], Windkessel]:

@@ -22,6 +22,7 @@ if (_scalar := _fd.PETSc.ScalarType.__name__) != "float64":
     )
 
 from ._support.signal import Signal
+from ._support.table_signal import read_signal
 from ._version import __version__
 from .flow import Flow
 from .mesh.boundary_parts import boundary_names, describe_boundaries, name_boundary
@@ -77,6 +78,7 @@ __all__ = [
     "describe_boundaries",
     "name_boundary",
     "read_mesh",
+    "read_signal",
     "refine",
     "run_with_progress",
     "save_checkpoint",
