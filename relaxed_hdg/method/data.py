@@ -1,5 +1,6 @@
 """The forcing and the boundary data, integrated again only when they have changed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import factorial
 from typing import Any
@@ -13,19 +14,18 @@ from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from .._support.checks import finite_number
-from .._support.internals import constants_in
+from .._support.internals import assign_number, constants_in
 from .._support.parallel import check_finite, reduce, shared_errors, total
 from .._support.signal import Signal, set_signals, signals_in, slope_at
 from ..mesh.boundary_parts import Key
-from .boundary import Boundary
+from .boundary import Boundary, Cover
 from .conditions import Condition, Inflow
 from .expressions import Watch, polynomial_degree, vector_field
-from .inflow import unit_inflow
+from .inflow import InletProfile
 from .integrator import Integrator
+from .net_flux import NEGLIGIBLE_FLUX, ROUND_OFF, Fluxes, nearest_peak
 
 DATA = PETSc.Log.Event("HDGData")
-# A net flux below this share of the whole flux is put down to the data's discretisation.
-_NEGLIGIBLE_FLUX = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +46,24 @@ class _BoundaryDatum:
         key, self.mask, condition = part
         self.name, mesh = f"the {type(condition).__name__} on {key!r}", integrator.spaces.mesh
         self.is_velocity, value = condition.fixes_normal, condition.value
+        self.profile, self._rate = None, condition.value
         if isinstance(condition, Inflow):
-            degree = integrator.reference.degree
-            value = value * unit_inflow(
-                self.name, mesh, integrator.geometry, boundary, self.mask, degree
-            )
+            geometry, degree = integrator.geometry, integrator.reference.degree
+            self.profile = InletProfile(self.name, mesh, geometry, boundary, self.mask, degree)
+            value = value * self.profile.velocity
         self.field = vector_field(self.name, value, mesh)
-        self.watch = Watch(condition.value if isinstance(condition, Inflow) else self.field)
+        self.sources = [self.field if self.profile is None else self._rate]  # what may change
+        self.watch = Watch(*self.sources)
         self.varies = self.is_velocity and bool(extract_domains(self.field))
+
+    def follow_viscosity(self, viscosity: Any, scalars: Mapping[fd.Function, Cover]) -> None:
+        if self.profile is None or (viscosity is None and self.profile.viscosity is None):
+            return
+        self.watch = Watch(self._rate)  # a new one reports a change, even if the next line fails
+        self.profile.follow(viscosity, self._rate, scalars)
+        followed = [] if self.profile.viscosity is None else [self.profile.viscosity]
+        self.sources = [self._rate, *followed]
+        self.watch = Watch(*self.sources)
 
 
 class DataSource:
@@ -63,12 +73,12 @@ class DataSource:
         self._integrator, self._boundary, self._comm = integrator, boundary, boundary.comm
         self._time, parts = time, [part for part in boundary.parts if part[2].value is not None]
         self._data = [_BoundaryDatum(part, integrator, boundary) for part in parts]
-        self._watches = [datum.watch for datum in self._data]
+        self._forcing_watches: list[Watch] = []
         self.fields = [datum.field for datum in self._data]  # all data, as UFL
         self._forcing = None
         if forcing is not None:
             field = vector_field("the forcing", forcing, integrator.spaces.mesh)
-            self._watches.append(Watch(field))
+            self._forcing_watches.append(Watch(field))
             self.fields.append(field)
             self._forcing = integrator.load(field, "the forcing")
         self._kernels = [
@@ -78,10 +88,32 @@ class DataSource:
             integrator.turning_moments(d.field) if d.varies else None for d in self._data
         ]
         self._signals = signals_in(*self.fields)
+        self._largest_flux = 0.0  # through a closed boundary, so far
         self.follow_time(self._signals)
         self._latest = DataMoments(self._integrate_forcing(), *self._integrate_boundary())
         for watch in self._watches:
             watch.accept()
+
+    @property
+    def _watches(self) -> list[Watch]:
+        return [datum.watch for datum in self._data] + self._forcing_watches
+
+    def follow_viscosity(self, viscosity: Any, scalars: Mapping[fd.Function, Cover]) -> None:
+        """Give each `Inflow` the developed profile of that fluid. Collective.
+
+        Parameters
+        ----------
+        viscosity
+            UFL, a Python function of the shear rate, or None for a uniform one.
+        scalars
+            The value of each scalar in it, with that scalar's conditions.
+        """
+        if viscosity is None and all(len(datum.sources) == 1 for datum in self._data):
+            return
+        for datum in self._data:
+            datum.follow_viscosity(viscosity, scalars)
+        sources = [source for datum in self._data for source in datum.sources]
+        self._signals = signals_in(*self.fields, *sources)
 
     def follow_time(self, signals: list[Signal]) -> None:
         if signals:
@@ -145,6 +177,8 @@ class DataSource:
         turning[~self._boundary.sticks] = np.nan
         for datum, kernel, turns in zip(self._data, self._kernels, self._turning):
             mask = datum.mask
+            if datum.profile is not None:
+                datum.profile.update()
             if datum.varies and turns is None:
                 turning[mask] = np.nan
             elif turns is not None:
@@ -163,14 +197,45 @@ class DataSource:
         areas = geometry.diameter[self._boundary.cells] ** (geometry.dim - 1)
         sums = [flux.sum(), np.abs(flux).sum(), np.abs(inflow).sum((1, 2)) @ areas]
         net, whole, speed = reduce(self._comm, sums, MPI.SUM)
-        suspect = abs(net) > _NEGLIGIBLE_FLUX * whole + 1e-12 * speed
+        largest = max(self._largest_flux, speed)
+        suspect = abs(net) > NEGLIGIBLE_FLUX * whole + ROUND_OFF * largest
         if suspect and abs(net) > min(5 * self._quadrature_error(flux), 0.1 * whole):
-            raise ValueError(
-                f"the domain is closed, but its data have a net outward flux of {net:.6g}. "
-                "Balance inflow and outflow, or make a boundary an Outflow()"
-            )
+            peak = self._nearest_peak(Fluxes(net, whole))
+            if abs(net) > NEGLIGIBLE_FLUX * peak:
+                raise ValueError(
+                    f"the domain is closed, but its data have a net outward flux of {net:.6g}. "
+                    "Balance inflow and outflow, or make a boundary an Outflow()"
+                )
+            largest = max(largest, peak)
+        self._largest_flux = largest
         if whole:
             flux -= net / whole * np.abs(flux)
+
+    def _nearest_peak(self, present: Fluxes) -> float:
+        """The whole flux at a time when it is large, for an instant at which the data turn."""
+        constants = [constant for datum in self._data for constant in constants_in(datum.field)]
+        if not any(each is self._time or isinstance(each, Signal) for each in constants):
+            return 0.0
+        now = finite_number("time", self._time)
+        try:
+            return nearest_peak(self._fluxes_at, now, present)
+        finally:
+            assign_number(self._time, now)
+            self.follow_time(self._signals)
+
+    def _fluxes_at(self, time: float) -> Fluxes | None:
+        """Moves the time there. None if the data are not defined then."""
+        assign_number(self._time, time)
+        try:
+            with np.errstate(all="ignore"):
+                self.follow_time(signals_in(*(datum.field for datum in self._data)))
+        except Exception:  # if the run gets there, its step will tell
+            return None
+        flux = np.zeros(len(self._boundary.sides))
+        for datum, kernel in zip(self._data, self._kernels):
+            flux[datum.mask] = kernel(self._boundary.sides[datum.mask])[0][:, 0]
+        net, whole = reduce(self._comm, [flux.sum(), np.abs(flux).sum()], MPI.SUM)
+        return Fluxes(net, whole) if np.isfinite(whole) else None
 
     def _quadrature_error(self, flux: np.ndarray) -> float:
         """An estimate for the flux of rough data, from a finer rule."""

@@ -1,22 +1,29 @@
 """The profile of developed flow over a flat inlet."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from .._support.internals import fiat_element, set_cell_values
-from .._support.parallel import anywhere, largest, reduce, total
+from .._support.parallel import anywhere, largest, reduce, warn
 from ..mesh.facets import SharedNodes
 from ..mesh.geometry import Geometry
 from ..mesh.simplex import barycentric, node_points
 from . import forms
-from .boundary import Boundary
+from .boundary import Boundary, Cover
+from .conditions import Value
+from .duct import Duct, SideMatrices
 from .element_tensors import ElementTensors
+from .expressions import Watch, own_rule, scalar_field
 
 _MOST_TILT = 10.0  # degrees
+_TINY = 1e-200  # under the root of the shear rate, which would have no derivative at 0
 
 
 def _mean_normal(name: str, geometry: Geometry, sides: np.ndarray) -> np.ndarray:
@@ -35,68 +42,172 @@ def _mean_normal(name: str, geometry: Geometry, sides: np.ndarray) -> np.ndarray
     return mean
 
 
-def _solve(
-    comm: MPI.Comm, size: int, numbers: np.ndarray, matrices: np.ndarray, loads: np.ndarray
-) -> np.ndarray:
-    """The sides' matrices and loads have those rows, or none where the number is negative."""
-    matrix = PETSc.Mat().createAIJ(((size, None), (size, None)), comm=comm)
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    solution, rhs = matrix.createVecs()
-    rhs.setOption(PETSc.Vec.Option.IGNORE_NEGATIVE_INDICES, True)
-    if len(numbers):
-        matrix.setValuesRCV(numbers, numbers, matrices.reshape(len(numbers), -1), addv=True)
-        rhs.setValues(numbers, loads, addv=True)
-    matrix.assemble()
-    rhs.assemble()
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(matrix)
-    ksp.setType("cg")
-    ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=1e-14, atol=0, max_it=10**6)
-    ksp.solve(rhs, solution)
-    return solution.array_r.copy() if ksp.getConvergedReason() > 0 else np.full(size, np.nan)
-
-
-def unit_inflow(
-    name: str,
-    mesh: fd.MeshGeometry,
-    geometry: Geometry,
-    boundary: Boundary,
-    inlet: np.ndarray,
-    degree: int,
-) -> Expr:
-    """The velocity that carries a unit volume in through those boundary sides. Collective.
+class InletProfile:
+    """The velocity that carries a unit volume in through some boundary sides. Collective.
 
     It vanishes where the inlet meets a wall, and is level where it meets a plane of symmetry.
+
+    Parameters
+    ----------
+    name
+        Of the condition, for messages.
+    mesh, geometry, boundary
+        The flow's.
+    inlet
+        A mask of the boundary sides.
+    degree
+        Of the flow's velocity.
+
+    Attributes
+    ----------
+    velocity : Expr
+        That velocity, which `update` keeps current.
+    viscosity : Expr or None
+        What it follows, if it is not the profile of a uniform viscosity.
     """
-    comm, degree = mesh.comm, max(degree, geometry.dim)  # so that a single facet has a bubble
-    normal = fd.Constant(_mean_normal(name, geometry, boundary.sides[inlet]))
-    space = fd.FunctionSpace(mesh, "CG", degree)
-    nodes, places = SharedNodes(space), barycentric(node_points(fiat_element(space)))
-    on_side = np.array([np.flatnonzero(np.abs(column) < 1e-12) for column in places.T])
 
-    def touched(sides: np.ndarray) -> np.ndarray:
-        marks = np.zeros(nodes.shape)
-        marks[boundary.cells[sides, None], on_side[boundary.local[sides]]] = 1
-        return nodes.sum(marks) > 0
+    def __init__(
+        self,
+        name: str,
+        mesh: fd.MeshGeometry,
+        geometry: Geometry,
+        boundary: Boundary,
+        inlet: np.ndarray,
+        degree: int,
+    ) -> None:
+        self._name, self._mesh, self._inlet = name, mesh, inlet
+        self._cells, self._local = boundary.cells[inlet], boundary.local[inlet]
+        degree = max(degree, geometry.dim)  # so that a single facet has a bubble
+        self._quadrature_degree = 2 * degree + 2 * (geometry.element.degree() - 1)
+        normal = fd.Constant(_mean_normal(name, geometry, boundary.sides[inlet]))
+        self._space = space = fd.FunctionSpace(mesh, "CG", degree)
+        self._speed = fd.Function(space)
+        self.velocity = -self._speed * normal
+        self.viscosity: Expr | None = None
 
-    inside, walls = touched(inlet), touched(boundary.sticks & ~inlet)
-    free, cells, local = inside & ~walls, boundary.cells[inlet], boundary.local[inlet]
-    own, phi, psi = on_side[local], fd.TrialFunction(space), fd.TestFunction(space)
-    ds = ufl.ds(mesh, degree=2 * degree + 2 * (geometry.element.degree() - 1))
-    fluxes = ElementTensors(forms.normal_moments(normal, psi, mesh) * ds, mesh)(cells, local)
-    fluxes, values = np.take_along_axis(fluxes, own, 1), free.astype(float)
-    if anywhere(comm, (inside & walls).any()):
-        matrices = ElementTensors(forms.duct_flow(phi, psi, mesh) * ds, mesh)(cells, local)
-        matrices = matrices[np.arange(len(own))[:, None, None], own[:, :, None], own[:, None]]
+        places = barycentric(node_points(fiat_element(space)))
+        on_side = np.array([np.flatnonzero(np.abs(column) < 1e-12) for column in places.T])
+        self._own = on_side[self._local]  # [side, its node], as numbers within the cell
+        self._numbers, self._meets_wall = self._numbered(boundary, on_side)
+        trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+        ds = ufl.ds(mesh, degree=self._quadrature_degree)
+        kernel = ElementTensors(forms.normal_moments(normal, test, mesh) * ds, mesh)
+        fluxes = np.take_along_axis(kernel(self._cells, self._local), self._own, 1)
+        self._duct = Duct(mesh.comm, self._numbers[self._cells[:, None], self._own], fluxes)
+
+        values: np.ndarray | None = self._duct.level()
+        if self._meets_wall:
+            kernel = ElementTensors(forms.duct_flow(trial, test, mesh) * ds, mesh)
+            values = self._duct.linear(self._on_sides(kernel(self._cells, self._local)))
+        if values is None or not len(values):
+            raise ValueError(
+                f"{name} has no developed profile; give each piece of it its own Inflow"
+            )
+        self._newtonian = values
+        self._set(values)
+
+    def _numbered(self, boundary: Boundary, on_side: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The inlet's unknown at each [cell, node] or -1, and whether the inlet meets a wall."""
+        comm, nodes = self._mesh.comm, SharedNodes(self._space)
+
+        def touched(sides: np.ndarray) -> np.ndarray:
+            marks = np.zeros(nodes.shape)
+            marks[boundary.cells[sides, None], on_side[boundary.local[sides]]] = 1
+            return nodes.sum(marks) > 0
+
+        inside, walls = touched(self._inlet), touched(boundary.sticks & ~self._inlet)
+        free = inside & ~walls
         count = int(free.sum())
-        numbers = nodes.spread(np.where(free, comm.scan(count) - count + np.cumsum(free) - 1, -1))
-        numbers = numbers[cells[:, None], own].astype(PETSc.IntType)
-        values[free] = _solve(comm, count, numbers, matrices, fluxes)
-    values = nodes.spread(values)
-    flux = total(comm, np.vdot(fluxes, values[cells[:, None], own]))
-    if not 0 < flux < np.inf:
-        raise ValueError(f"{name} has no developed profile; give each piece of it its own Inflow")
-    profile = fd.Function(space)
-    set_cell_values(profile, values / flux)
-    return -profile * normal
+        first = comm.scan(count) - count
+        numbers = nodes.spread(np.where(free, first + np.cumsum(free) - 1, -1))
+        return numbers.astype(np.int32), anywhere(comm, (inside & walls).any())
+
+    def _on_sides(self, matrices: np.ndarray) -> np.ndarray:
+        """The rows and columns of each side's own nodes."""
+        own = self._own
+        return matrices[np.arange(len(own))[:, None, None], own[:, :, None], own[:, None]]
+
+    def _set(self, values: np.ndarray) -> None:
+        self._values = values
+        set_cell_values(self._speed, np.append(values, 0)[self._numbers])
+
+    def follow(self, viscosity: Any, rate: Expr, scalars: Mapping[fd.Function, Cover]) -> None:
+        """Take the profile of that viscosity, from the next `update` on. Collective.
+
+        Parameters
+        ----------
+        viscosity
+            UFL, a Python function of the shear rate, or None for a uniform one.
+        rate
+            The volume that enters in unit time.
+        scalars
+            The value of each scalar in the viscosity, with its conditions.
+        """
+        self._forget_viscosity()
+        if viscosity is None or not self._meets_wall:
+            return
+        mesh, speed = self._mesh, ufl.Coefficient(self._space.ufl_function_space())
+        if not isinstance(viscosity, Expr):
+            shear = ufl.sqrt(rate**2 * forms.duct_flow(speed, speed, mesh) + _TINY)
+            viscosity = viscosity(ufl.variable(shear))
+        viscosity = self._at_inlet(scalar_field("the viscosity", viscosity, mesh), scalars)
+        if viscosity is None:
+            self._warn("its viscosity follows a scalar that has no one Value on the whole inlet")
+            return
+        trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
+        ds = ufl.ds(mesh, degree=self._quadrature_degree + 4)
+        secant = viscosity * forms.duct_flow(trial, test, mesh) * ds
+        tangent = ufl.derivative(viscosity * forms.duct_flow(speed, test, mesh) * ds, speed, trial)
+        self._secant = self._side_matrices(secant, speed)
+        self._tangent = self._side_matrices(expand_derivatives(tangent), speed)
+        self.viscosity, self._watch = viscosity, Watch(viscosity)
+
+    def _at_inlet(self, viscosity: Expr, scalars: Mapping[fd.Function, Cover]) -> Expr | None:
+        """With the values of the scalars that the entering fluid has, if they are known."""
+        entering = {}
+        for function, cover in scalars.items():
+            for _, mask, condition in cover.parts:
+                covers_inlet = not anywhere(cover.comm, (self._inlet & ~mask).any())
+                if covers_inlet and isinstance(condition, Value):
+                    entering[function] = scalar_field("a Value", condition.data[0], self._mesh)
+        if len(entering) < len(scalars):
+            return None
+        try:
+            viscosity = ufl.replace(expand_derivatives(viscosity), entering)
+            return None if own_rule("a Value", viscosity, on_boundary=True) else viscosity
+        except ValueError:  # such as for the gradient of a scalar, which a Value does not give
+            return None
+
+    def _side_matrices(self, form: ufl.Form, speed: ufl.Coefficient) -> SideMatrices:
+        kernel, cells = ElementTensors(form, self._mesh), self._cells
+        nodal = np.zeros(self._numbers.shape)
+
+        def matrices(values: np.ndarray) -> np.ndarray:
+            nodal[cells] = np.append(values, 0)[self._numbers[cells]]
+            return self._on_sides(kernel(cells, self._local, {speed: nodal}))
+
+        return matrices
+
+    def update(self) -> None:
+        """Solve for the profile again, if anything that it follows has changed. Collective."""
+        if self.viscosity is None or not anywhere(self._mesh.comm, self._watch.changed()):
+            return
+        values = self._duct.nonlinear(self._secant, self._tangent, self._values)
+        if values is None:
+            self._forget_viscosity()
+            self._warn("no developed flow of this fluid was found")
+            return
+        self._set(values)
+        self._watch.accept()
+
+    def _forget_viscosity(self) -> None:
+        if self.viscosity is not None:
+            self.viscosity = None
+            self._set(self._newtonian)
+
+    def _warn(self, cause: str) -> None:
+        warn(
+            self._mesh.comm,
+            f"{self._name} has the profile of a uniform viscosity, since {cause}. Let the flow "
+            "develop in a straight piece of duct, or give the profile as Velocity(g)",
+        )

@@ -1,0 +1,143 @@
+"""Steady flow in a straight duct: -∇·(ν∇w) = G over its section, with the G that gives ∫w = 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import splu
+
+from .._support.parallel import largest, on_root, reduce
+
+# From all unknowns to this rank's [side, node, node]. Collective.
+SideMatrices = Callable[[np.ndarray], np.ndarray]
+
+_TOLERANCE = 1e-11  # for the forces out of balance, over those of the pressure
+_MOST_STEPS = 300
+_MOST_HALVINGS = 40
+
+
+class _Iterate(NamedTuple):
+    values: np.ndarray
+    secant: np.ndarray  # the sides' matrices, with the viscosity of those values
+    residual: np.ndarray
+    allowed: float  # the sum of the residual's sizes at which it is a solution
+
+
+class Duct:
+    """The system of a section. It is small, so all ranks hold its vectors, and rank 0 solves it.
+
+    Parameters
+    ----------
+    comm
+        The mesh's. Every method is collective.
+    numbers
+        The unknown at each [side, node] of this rank, or -1 on a wall.
+    fluxes
+        The integral of each of those nodal functions.
+    """
+
+    def __init__(self, comm: MPI.Comm, numbers: np.ndarray, fluxes: np.ndarray) -> None:
+        self._comm, self._size = comm, int(largest(comm, numbers.max(initial=-1))) + 1
+        self._numbers = np.where(numbers < 0, self._size, numbers)  # one more, which is dropped
+        self._all_numbers = comm.gather(self._numbers)
+        self._fluxes = self._assembled(fluxes)
+
+    def _assembled(self, rows: np.ndarray) -> np.ndarray:
+        own = np.bincount(self._numbers.ravel(), rows.ravel(), self._size + 1)
+        return reduce(self._comm, own[:-1], MPI.SUM)
+
+    def _solved(self, matrices: np.ndarray, *loads: np.ndarray) -> np.ndarray | None:
+        """A row for each load, or None if the matrix is singular."""
+        gathered = self._comm.gather(matrices)
+
+        def solve() -> np.ndarray | None:
+            assert gathered is not None and self._all_numbers is not None
+            numbers, entries = np.concatenate(self._all_numbers), np.concatenate(gathered)
+            rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
+            is_free = np.maximum(rows, columns) < self._size
+            places, shape = (rows[is_free], columns[is_free]), (self._size, self._size)
+            matrix = coo_array((entries[is_free], places), shape).tocsc()
+            try:
+                return splu(matrix, "MMD_AT_PLUS_A").solve(np.column_stack(loads)).T
+            except RuntimeError:
+                return None
+
+        return on_root(self._comm, solve)
+
+    def _times(self, matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        on_sides = np.append(values, 0)[self._numbers]
+        return self._assembled(np.einsum("sij,sj->si", matrices, on_sides))
+
+    def level(self) -> np.ndarray:
+        """Return the unknowns of a section that meets no wall."""
+        return np.ones(self._size) / self._fluxes.sum()
+
+    def linear(self, matrices: np.ndarray) -> np.ndarray | None:
+        """Return the unknowns for the sides' matrices, or None if a piece meets no wall."""
+        if not self._size or (solved := self._solved(matrices, self._fluxes)) is None:
+            return None
+        residual = self._times(matrices, solved[0]) - self._fluxes
+        if not np.abs(residual).sum() < 1e-3 * np.abs(self._fluxes).sum():
+            return None
+        return solved[0] / (solved[0] @ self._fluxes)
+
+    def nonlinear(
+        self, secant: SideMatrices, tangent: SideMatrices, guess: np.ndarray
+    ) -> np.ndarray | None:
+        """Return the unknowns for a viscosity that may follow them, or None if that fails.
+
+        Newton's method overshoots where a fluid yields. So its matrix is mixed with that of
+        Picard's iteration, the more the shorter the last step had to be.
+
+        Parameters
+        ----------
+        secant
+            The matrices of <ν(w)∇φ, ∇ψ>.
+        tangent
+            Those of the derivative of <ν(w)∇w, ∇ψ>.
+        guess
+            Unknowns with ∫w = 1.
+        """
+        with np.errstate(all="ignore"):
+            present, share = self._iterate(secant, guess), 0.0  # of Picard's matrix
+            for _ in range(_MOST_STEPS):
+                if np.abs(present.residual).sum() < present.allowed:
+                    return present.values
+                slopes = tangent(present.values)
+                slopes = np.where(np.isfinite(slopes), slopes, present.secant)
+                step = self._step(slopes + share * (present.secant - slopes), present.residual)
+                found = None if step is None else self._line_search(secant, present, step)
+                if found is None and share == 1:
+                    return None
+                present, length = found or (present, 0.0)
+                share = share / 4 if length == 1 else min(1.0, max(4 * share, 0.5 - length / 2))
+        return None
+
+    def _iterate(self, secant: SideMatrices, values: np.ndarray) -> _Iterate:
+        matrices = secant(values)
+        forces = self._times(matrices, values)
+        pressure = (values @ forces) * self._fluxes
+        round_off = 1e-15 * self._times(np.abs(matrices), np.abs(values)).sum()
+        allowed = _TOLERANCE * np.abs(pressure).sum() + round_off
+        return _Iterate(values, matrices, forces - pressure, allowed)
+
+    def _step(self, matrices: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
+        """A change of the unknowns that leaves ∫w."""
+        if (solved := self._solved(matrices, -residual, self._fluxes)) is None:
+            return None
+        change, by_pressure = solved
+        return change - (change @ self._fluxes) / (by_pressure @ self._fluxes) * by_pressure
+
+    def _line_search(
+        self, secant: SideMatrices, start: _Iterate, step: np.ndarray
+    ) -> tuple[_Iterate, float] | None:
+        """The flow minimises a potential, whose slope along the step is the residual's work."""
+        descent, length = -start.residual @ step, 1.0
+        for _ in range(_MOST_HALVINGS if descent > 0 else 0):
+            trial = self._iterate(secant, start.values + length * step)
+            if trial.residual @ step <= descent / 2:
+                return trial, length
+            length /= 2
+        return None
