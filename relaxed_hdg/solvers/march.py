@@ -32,6 +32,7 @@ from .schemes import SCHEMES
 from .step import Step
 from .step_control import LANDING_TOLERANCE, CFLController, dividing
 from .step_review import ErrorHistory, StepReviewer
+from .table_peaks import TablePeaks
 
 _STEP = PETSc.Log.Event("HDGStep")
 _MOST_RETRIES = 16
@@ -56,6 +57,7 @@ class March:
         self._step = Step(core, linear, options, SCHEMES[scheme], reconstructs)
         self._review = StepReviewer(core, linear, self._step.scalars, SCHEMES[scheme])
         self._errors: ErrorHistory | None = None
+        self._peaks = TablePeaks(core)
         self._watch = BlowUpWatch()
         self._history: History | None = None
         self._radii_of: tuple[VelocityLevel, SpectralRadii] | None = None
@@ -185,13 +187,14 @@ class March:
 
     def _fixed_step(self, start: float, end: float) -> History:
         dt = self._propose(end - start)
+        self._peaks.check(start, dt)
         history = self._step(self._current_history(), start, dt, end)
         if self._watch.explodes(self._rate(history.state.level), dt):
             raise self._blow_up(start, dt)
         return history
 
     def _cfl_step(self, controller: CFLController, start: float, end: float) -> History:
-        dt = controller.propose(*self._time_scales(end - start))
+        dt = self._peaks.shortened(start, controller.propose(*self._time_scales(end - start)))
         for _ in range(_MOST_RETRIES):
             self._check_progress(start, dt)
             history = self._step(self._current_history(), start, dt, end)
@@ -219,6 +222,7 @@ class March:
         controller.stay_near(self._limit(self._waves(before)))
         scales = self._time_scales(end - start)
         dt, limit = controller.propose(*scales), max(scales[0], self._viscous_limit(past.trail))
+        dt = self._peaks.shortened(start, dt, controller.tolerance)
         harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
         dt = max(dt, min(1e-12 * abs(start), end - start))  # or the time would not move
         for _ in range(_MOST_RETRIES):

@@ -77,6 +77,11 @@ class FlowCore:
             # A scalar that is zero may be yet to be set, or restored.
             if all(anywhere(self.problem.comm, level.scalars[n].values.any()) for n in law.scalars):
                 law(level.raw, [scalar.values for scalar in level.scalars])
+        followed = {
+            self.fields.live_scalars()[n]: level.scalars[n].equation.boundary
+            for n in (law.scalars if law else ())
+        }
+        self.problem.data.follow_viscosity(viscosity if law else None, followed)
         self.viscosity, self.law = viscosity, law
 
     def uniform_viscosity(self) -> float | None:

@@ -1,0 +1,63 @@
+"""Keeps time steps from passing over a pulse in a table, which no estimate of errors would see."""
+
+from .._support.parallel import warn
+from .._support.signal import signals_in
+from .._support.table_signal import Curve, TableSignal
+from ..state.core import FlowCore
+
+_MOST_HALVINGS = 60
+# Of the range of a table's values: how much of a peak may lie between two steps.
+_MOST_HIDDEN, _LEAST_HIDDEN, _WORTH_A_WARNING = 1e-2, 1e-4, 0.1
+
+
+class TablePeaks:
+    """Looks ahead in the tables that the data of a flow and its scalars follow.
+
+    Parameters
+    ----------
+    core
+        The flow.
+    """
+
+    def __init__(self, core: FlowCore) -> None:
+        self._core, self._has_warned = core, False
+        self._known: tuple[int, list[Curve]] | None = None
+
+    def _curves(self) -> list[Curve]:
+        scalars = self._core.state.level.scalars
+        if self._known is None or self._known[0] != len(scalars):  # scalars may be added later
+            of_scalars = (field for scalar in scalars for field in scalar.equation.data.fields)
+            signals = signals_in(*self._core.problem.data.fields, *of_scalars)
+            self._known = len(scalars), [s.curve for s in signals if isinstance(s, TableSignal)]
+        return self._known[1]
+
+    def shortened(self, start: float, dt: float, tolerance: float = _MOST_HIDDEN) -> float:
+        """Return the step, halved until it resolves the peaks ahead.
+
+        It looks two steps ahead, or a long step could end on the flank of a short pulse.
+
+        Parameters
+        ----------
+        start, dt
+            The step that a controller proposes.
+        tolerance
+            That of the run, if it has one.
+        """
+        allowed, curves = min(max(tolerance, _LEAST_HIDDEN), _MOST_HIDDEN), self._curves()
+        for _ in range(_MOST_HALVINGS):
+            ends = start + dt, start + 2 * dt
+            if all(curve.hidden_peak(start, end) <= allowed for curve in curves for end in ends):
+                break
+            dt /= 2
+        return dt
+
+    def check(self, start: float, dt: float) -> None:
+        """Warn, once, if this fixed step passes over a peak. Collective."""
+        for curve in self._curves():
+            if not self._has_warned and curve.hidden_peak(start, start + dt) > _WORTH_A_WARNING:
+                self._has_warned = True
+                warn(
+                    self._core.problem.comm,
+                    f"the step from t = {start:g} to {start + dt:g} passes over a peak in "
+                    f"{curve.name}. Give a shorter dt, or use automatic steps",
+                )
