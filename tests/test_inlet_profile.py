@@ -117,7 +117,11 @@ def test_a_scalar_counts_with_the_value_that_enters():
 
 def test_a_viscosity_with_no_developed_flow_warns():
     mesh = UnitSquareMesh(2, 8)
-    flow = channel(mesh, SpatialCoordinate(mesh)[0])  # which is 0 on the inlet
+    (x, y), on_inlet = SpatialCoordinate(mesh), Constant(0.0)
+    flow = channel(mesh, x + on_inlet * conditional(y < 0.5, 1, 10))
     with pytest.warns(UserWarning, match="Inflow on 1 .* no developed flow"):
         flow.set_velocity(0)
     assert at_inlet(flow) == pytest.approx(PARABOLA, rel=1e-10)
+    on_inlet.assign(1)
+    flow.set_velocity(0)
+    assert at_inlet(flow) == pytest.approx(two_layers(10), rel=1e-10)

@@ -44,6 +44,13 @@ def test_a_leak_is_refused_whatever_the_data_do_later(rate, size):
         pistons(Signal(lambda t: size * rate(t)), Signal(lambda t: size * (0.01 - rate(t))))
 
 
+def test_a_steady_leak_is_refused_without_asking_for_remote_times():
+    times = []
+    with pytest.raises(ValueError, match="net outward flux of -0.5"):
+        pistons(Signal(lambda t: times.append(t) or 1), -0.5)
+    assert max(times) < 2000
+
+
 def test_pistons_that_a_script_moves():
     left, right = Constant(1.0), Constant(-1.0)
     solver = StokesSolver(flow := pistons(left, right))

@@ -38,6 +38,7 @@ def read(tmp_path):
         "0 s,1 ml/s\n0.5 s,2.5 ml/s\n1 s,1 ml/s\n",
         "0 1 m^3/s\n0.5 s 2.5 m^3/s\n1 s 1 m^3/s\n",
         "2024 survey\nPatient 12\n0 1\n0.5 2.5\n1 1",
+        "Patient 12 on day 3\n2024 survey of 3 beats\nt Q\n0 1\n0.5 2.5\n1 1",
         "Samples,3\nQ,Time [s]\n1,0\n2.5,0.5\n1,1",
         "```\n| t | Q |\n|---|---|\n| 0 | 1 |\n| 0.5 | 2.5 |\n| 1 | 1 |\n```",
         "0,000;1,000\n0,500;2,500\n1,000;1,000",
@@ -77,6 +78,10 @@ def test_thousands(content, read):
         ("0;950\n1;1.200", "line 2.*1.2 or 1200"),
         ("0 1\n2 1\n1 1", "line 3.*1 follows 2"),
         ("0 s,1\n500 ms,2\n1 s,1", "line 3.*'s'.*line 2 has 'ms'"),
+        ("about 0 1\n1 2\n2 3", "line 1.*put # before it"),
+        ("0.0.,1\n1,2\n2,3", "line 1.*put # before it"),
+        ("time,0,10\nQ,5,5", "line 1.*times in a row"),
+        ("0;1\n1,2\n2;3", "line 2.*one cell.*';'"),
         ("0,5;(12,5)\n1;2\n2;3", "line 1"),
         ("0,1.5x10^3\n1,2.5x10^3", "line 2"),
         *[

@@ -5,6 +5,7 @@ What is ambiguous is refused, and no line that may be a row is skipped.
 
 import math
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,18 +40,28 @@ def read_rows(path: Path, columns: Columns | None) -> np.ndarray:
 
 
 class _TableFile:
-    """The lines before the first with two numbers are the head, and all later ones are rows."""
+    """The lines before the first row are the head, and all later ones must be rows."""
 
     def __init__(self, path: Path, columns: Columns | None) -> None:
         self._path, self._columns = path, columns
         lines = list(lines_of(path))
         self._delimiter = delimiter_of(lines)
         split = [self._split(line) for line in lines]
-        first = next((n for n, row in enumerate(split) if len(row.numbers) > 1), len(split))
+        first = self._first_row(split)
         self._head = split[:first]
         self._rows = [row for row in split[first:] if row.line.text]
         if self._starts_with_counts():
             del self._rows[0]
+
+    def _first_row(self, lines: list[_Row]) -> int:
+        """A title may hold two numbers too, but not in the places where most lines have them."""
+        layouts = Counter(tuple(line.numbers) for line in lines[::-1] if len(line.numbers) > 1)
+        usual = layouts.most_common(1)[0][0] if layouts else ()
+        needed = set(usual) if len(usual) == 2 and self._columns is None else set()
+        for index, line in enumerate(lines):
+            if len(line.numbers) > 1 and needed <= line.numbers.keys():
+                return index
+        return len(lines)
 
     def _cells(self, text: str) -> list[str]:
         cells = cells_of(text, self._delimiter)
@@ -77,6 +88,7 @@ class _TableFile:
     def read(self) -> np.ndarray:
         if not self._rows:
             raise self._too_few_rows()
+        self._refuse_transposed()
         places = self._places()
         for row in self._rows:
             self._check_row(row, places)
@@ -89,6 +101,11 @@ class _TableFile:
             cause = f"is out of order: the times must rise, but {second:g} follows {first:g}"
             raise self._error(self._rows[late[0] + 1], cause)
         return table
+
+    def _refuse_transposed(self) -> None:
+        named = [row for row in self._rows if _TIME_HEADING.match("".join(row.cells[:1]))]
+        if len(named) == 1 and len(named[0].numbers) > 1:
+            raise self._error(named[0], "has the times in a row. Put them in a column")
 
     def _too_few_rows(self) -> ValueError:
         needs = "needs two rows or more, each with a time and a value as plain numbers"
@@ -133,6 +150,9 @@ class _TableFile:
         )
 
     def _check_row(self, row: _Row, places: list[int]) -> None:
+        if len(row.cells) == 1:
+            cause = f"has only one cell. Other rows have {self._delimiter!r} between their cells"
+            raise self._error(row, cause)
         for place, name in zip(places, ("time", "value")):
             if place not in row.numbers:
                 raise self._error(row, f"has no number for the {name}")
@@ -194,6 +214,8 @@ class _TableFile:
             time, value = (row.cells[place] if place < len(row.cells) else "" for place in places)
             # Where empty cells leave no trace, a lone number may be of either column.
             is_damaged = len(row.cells) == len(row.numbers) == 1 and not row.numbers[0].unit
+            if len(row.numbers) > 1:  # a word may have shifted its cells
+                is_damaged |= _least(row.numbers[min(row.numbers)]) < first_time
             if places[0] in row.numbers:
                 is_damaged |= _least(row.numbers[places[0]]) < first_time
             elif places[1] in row.numbers:
@@ -217,8 +239,8 @@ def _least(number: Number) -> float:
 
 
 def _stands_for_a_time(cell: str, first_time: float) -> bool:
-    """As "n/a" and "about 0" do, unlike the name of a setting."""
-    if _MISSING.fullmatch(cell):
+    """As "n/a", "0..1" and "about 0" do, unlike the name of a setting."""
+    if _MISSING.fullmatch(cell) or not any(map(str.isalpha, cell)):
         return True
     last_word = re.split(r"[\s~≈<>=']", cell)[-1]
     number = number_in(last_word)

@@ -143,7 +143,8 @@ class InletProfile:
         scalars
             The value of each scalar in the viscosity, with its conditions.
         """
-        self._forget_viscosity()
+        self.viscosity, self._has_failed = None, False
+        self._set(self._newtonian)
         if viscosity is None or not self._meets_wall:
             return
         mesh, speed = self._mesh, ufl.Coefficient(self._space.ufl_function_space())
@@ -193,17 +194,11 @@ class InletProfile:
         if self.viscosity is None or not anywhere(self._mesh.comm, self._watch.changed()):
             return
         values = self._duct.nonlinear(self._secant, self._tangent, self._values)
-        if values is None:
-            self._forget_viscosity()
+        if values is None and not self._has_failed:
             self._warn("no developed flow of this fluid was found")
-            return
-        self._set(values)
+        self._has_failed = values is None
+        self._set(self._newtonian if values is None else values)
         self._watch.accept()
-
-    def _forget_viscosity(self) -> None:
-        if self.viscosity is not None:
-            self.viscosity = None
-            self._set(self._newtonian)
 
     def _warn(self, cause: str) -> None:
         warn(
