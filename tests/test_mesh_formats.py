@@ -7,11 +7,23 @@ import meshio
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, SpatialCoordinate, as_vector, assemble, ds, dx
+from forked_readers import forked_readers  # noqa: F401
 from netgen import occ
-from scipy.io import netcdf_file
 from support import gmsh_model, norm
+from written_meshes import write_exodus
 
-from relaxed_hdg import Flow, NoSlip, Outflow, StokesSolver, Velocity, boundary_names, read_mesh
+from relaxed_hdg import (
+    Checkpoint,
+    Flow,
+    NoSlip,
+    Outflow,
+    StokesSolver,
+    Velocity,
+    boundary_names,
+    read_mesh,
+    refine,
+    save_checkpoint,
+)
 
 # Coordinates that single precision would spoil, and cells of two shapes.
 POINTS = np.array([(0, 0), (0.7, 0), (2, 0), (2, 1), (1.1, 1), (0, 1), (1.6, 0.3)])
@@ -170,38 +182,9 @@ def med_of_meshio(path):
 
 
 def exodus(path):
-    sides = {1: [(5, 4)], 2: [(2, 1)], 3: [(5, 1), (1, 1), (3, 1), (5, 3)]}  # element, side
-    with netcdf_file(path, "w", version=2) as file:
-        file.api_version = file.version = np.float32(5.1)
-        file.floating_point_word_size, file.file_size, file.title = np.int32(8), np.int32(1), "a"
-        sizes = {"time_step": None, "len_string": 33, "len_name": 33, "len_line": 81, "four": 4}
-        sizes |= {"num_dim": 2, "num_nodes": 7, "num_elem": 5, "num_el_blk": 2, "num_side_sets": 3}
-        sizes |= {"num_el_in_blk1": 4, "num_nod_per_el1": 3}
-        sizes |= {"num_el_in_blk2": 1, "num_nod_per_el2": 4}
-        sizes |= {f"num_side_ss{tag}": len(own) for tag, own in sides.items()}
-        for name, size in sizes.items():
-            file.createDimension(name, size)
-
-        def add(name, kind, values, *dimensions, **attributes):
-            variable = file.createVariable(name, kind, dimensions)
-            variable[:] = values
-            for key, value in attributes.items():
-                setattr(variable, key, value)
-
-        for axis, values in zip("xy", POINTS.T):
-            add(f"coord{axis}", "d", values, "num_nodes")
-        for kind, count, dimension in (("eb", 2, "num_el_blk"), ("ss", 3, "num_side_sets")):
-            add(f"{kind}_status", "i", 1, dimension)
-            add(f"{kind}_prop1", "i", np.arange(count) + 1, dimension)
-            file.variables[f"{kind}_prop1"].name = "ID"
-        for n, (cells, kind) in enumerate([(TRIANGLES, "TRI3"), (QUADS, "QUAD4")], 1):
-            shape = f"num_el_in_blk{n}", f"num_nod_per_el{n}"
-            add(f"connect{n}", "i", cells + 1, *shape, elem_type=kind)
-        for tag, own in sides.items():
-            for name, values in zip(("elem", "side"), np.transpose(own)):
-                add(f"{name}_ss{tag}", "i", values, f"num_side_ss{tag}")
-        letters = np.array(NAMES, dtype="S33").view("S1").reshape(3, 33)
-        add("ss_names", "c", letters, "num_side_sets", "len_name")
+    sides = [(5, 4)], [(2, 1)], [(5, 1), (1, 1), (3, 1), (5, 3)]
+    sets = {(tag, name): own for tag, (name, own) in enumerate(zip(NAMES, sides))}
+    write_exodus(path, POINTS, {(1, "TRI3"): TRIANGLES, (2, "QUAD4"): QUADS}, sets)
 
 
 def netgen(path):
@@ -256,6 +239,17 @@ def test_formats_on_several_ranks(name, shared_path):
     if COMM_WORLD.rank == 0:
         (NUMBERED | NAMED)[name](shared_path / name)
     check_poiseuille(read_mesh(shared_path / name), (1, 2, 3))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_tag_0_of_exodus_is_a_tag_like_any_other(shared_path):
+    if COMM_WORLD.rank == 0:
+        exodus(shared_path / "mesh.e")
+    check_poiseuille(mesh := read_mesh(shared_path / "mesh.e"), (0, 1, 2))
+    flow = Flow(mesh, degree=2, viscosity=1, boundaries={(0, 1, 2): NoSlip()})
+    save_checkpoint(shared_path / "run.h5", flow)
+    for each in (refine(mesh), Checkpoint(shared_path / "run.h5").mesh):
+        assert sizes(each, NAMES) == pytest.approx([2, 1, 1, 4])
 
 
 @pytest.mark.parametrize("markers", ["sorted", "as met", "collection"])

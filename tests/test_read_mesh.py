@@ -6,6 +6,7 @@ import gmsh
 import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, SpatialCoordinate, as_vector, assemble, ds, dx
+from forked_readers import forked_readers  # noqa: F401
 from support import gmsh_model, norm, write_annulus, write_periodic_channel
 
 from relaxed_hdg import (
@@ -200,6 +201,25 @@ def test_tagged_lines_that_are_no_edges(shared_path):
     with warnings.catch_warnings(), pytest.raises(UserWarning):
         warnings.simplefilter("error", UserWarning)
         read(shared_path, content)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_wall_that_also_has_an_interior_facet(shared_path):
+    mesh = read(shared_path, msh(edges=[*EDGES, (3, 1, 5)]))
+    assert "2 facets between (0, 0) and (2, 1), and interior" in describe_boundaries(mesh)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        check_poiseuille(mesh)
+    told = [w for w in caught if "3 ('wall') also has interior facets" in str(w.message)]
+    assert len(told) == (COMM_WORLD.rank == 0)
+
+
+def test_a_module_of_the_users_does_not_hide_the_readers(tmp_path, monkeypatch):
+    monkeypatch.undo()  # so that the reader starts as it does for users
+    for name in ("readers", "program"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit(1)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    assert boundary_names(read(tmp_path, msh()))["wall"] == (3,)
 
 
 @pytest.mark.parametrize(

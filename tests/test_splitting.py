@@ -9,15 +9,18 @@ import pytest
 from firedrake import (
     COMM_WORLD,
     DirichletBC,
+    FacetNormal,
     Function,
     FunctionSpace,
     SpatialCoordinate,
     UnitSquareMesh,
     as_vector,
     assemble,
+    dot,
     ds,
     dx,
 )
+from forked_readers import forked_readers  # noqa: F401
 from support import gmsh_model, mesh_of, norm, write_annulus, write_periodic_channel
 
 from relaxed_hdg import (
@@ -32,6 +35,10 @@ from relaxed_hdg import (
     refine,
     save_checkpoint,
 )
+from relaxed_hdg.mesh.facets import Facets
+from relaxed_hdg.mesh.geometry import Geometry
+from relaxed_hdg.mesh.readers.with_vtk import reference_element
+from relaxed_hdg.mesh.splitting import lattice, node_weights, pieces, with_centre
 
 
 def size(mesh, tag="everywhere", measure=ds):
@@ -116,6 +123,73 @@ def test_hexahedra_match_however_they_are_numbered(seed, tmp_path):
     mesh.write(tmp_path / "box.vtu")
     mesh = read_mesh(tmp_path / "box.vtu")
     assert (size(mesh, measure=dx), size(mesh)) == pytest.approx((27, 54))
+
+
+def write_column(path, shape, base, turn, layers, random):
+    """Unit layers, each turned against the last, with shuffled nodes."""
+    around = np.outer(np.exp(1j * np.radians(turn) * np.arange(layers + 1)), base)
+    heights = np.arange(layers + 1.0).repeat(len(base)).reshape(around.shape)
+    numbers = random.permutation(around.size).reshape(around.shape)
+    points = np.empty((around.size, 3))
+    points[numbers] = np.stack([around.real, around.imag, heights], axis=2)
+    meshio.Mesh(points, [(shape, np.hstack([numbers[:-1], numbers[1:]]))]).write(path)
+
+
+def check_untangled(mesh):
+    """Cells that overlap have more volume than their boundary encloses."""
+    enclosed = assemble(dot(SpatialCoordinate(mesh), FacetNormal(mesh)) / 3 * ds(degree=6))
+    assert size(mesh, measure=dx) == pytest.approx(enclosed, rel=1e-12)
+    Geometry(mesh).check_overlap(Facets(mesh))
+
+
+RECTANGLE = np.array([-1 - 0.5j, 1 - 0.5j, 1 + 0.5j, -1 + 0.5j])
+
+
+@pytest.mark.parametrize(
+    "shape, base, turn", [("hexahedron", RECTANGLE, 30), ("wedge", RECTANGLE[:3] - 0.3, 25)]
+)
+def test_twisted_solids(shape, base, turn, tmp_path):
+    write_column(tmp_path / "column.vtu", shape, base, turn, 40, np.random.default_rng(0))
+    mesh = read_mesh(tmp_path / "column.vtu")
+    check_untangled(mesh)
+    assert mesh.num_vertices() > 41 * len(base)  # some have needed a centre
+    assert mesh.exterior_facets.set.size == 40 * 2 * len(base) + 2 * (len(base) - 2)
+
+
+@pytest.mark.parametrize("kind, count", [(25, 20), (29, 27), (26, 15), (32, 18)])
+def test_the_nodes_around_a_centre_follow_the_cells_map(kind, count):
+    corners, reference = reference_element(kind, count)
+
+    def bent(x):
+        return x + x[:, [1, 2, 0]] ** 2 * x[:, [2, 0, 1]] * (corners == 8) + x[:, :1] * x[:, 2:]
+
+    for _, simplex in pieces(3, np.arange(corners)[None], centred=True):
+        places = lattice(3, 2) @ with_centre(reference[:corners])[simplex]
+        weights = node_weights(corners, reference, simplex)
+        np.testing.assert_allclose(weights @ bent(reference), bent(places), atol=1e-12)
+
+
+def test_thin_warped_hexahedra(tmp_path):
+    """Layers on a saddle, whose faces would cross unless they are cut alike."""
+    grid = np.array(list(product(range(3), range(3), range(5))), dtype=float)
+    numbers, points = np.random.default_rng(0).permutation(45).reshape(3, 3, 5), np.empty((45, 3))
+    grid[:, 2] = 1e-3 * grid[:, 2] + 0.1 * grid[:, 0] * grid[:, 1]
+    points[numbers.ravel()] = grid
+    cells = [
+        [numbers[i + a, j + b, k + c] for c in (0, 1) for a, b in [(0, 0), (1, 0), (1, 1), (0, 1)]]
+        for i, j, k in product(range(2), range(2), range(4))
+    ]
+    meshio.Mesh(points, [("hexahedron", cells)]).write(tmp_path / "layers.vtu")
+    assert size(read_mesh(tmp_path / "layers.vtu"), measure=dx) == pytest.approx(4 * 4e-3)
+
+
+def test_cells_that_cannot_be_split(tmp_path):
+    write_column(tmp_path / "knot.vtu", "hexahedron", RECTANGLE, 170, 1, np.random.default_rng(0))
+    bow_tie = np.array([(0, 0, 0), (2, 1, 0), (2, 0, 0), (0, 2, 0.0)])
+    meshio.Mesh(bow_tie, [("quad", [[0, 1, 2, 3]])]).write(tmp_path / "bow.vtu")
+    for name in ("knot.vtu", "bow.vtu"):
+        with pytest.raises(ValueError, match="1 cells are flat, or so twisted"):
+            read_mesh(tmp_path / name)
 
 
 def test_a_quadrilateral_that_is_not_convex(tmp_path):

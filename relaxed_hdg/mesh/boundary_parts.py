@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from .._support.internals import attach_names, cell_points, tag_facets, tagged_points, tags_by_name
-from .._support.parallel import anywhere, shared_errors, whereabouts
+from .._support.parallel import anywhere, shared_errors, warn, whereabouts
 from .facets import Facets
 from .geometry import Geometry
 
@@ -38,13 +38,16 @@ class BoundaryParts:
         points = cell_points(mesh)[1].ravel()
         tagged = tagged_points(mesh)
         self.tagged: dict[int, np.ndarray] = {}
-        self.interior_tags = set()
+        self.interior_tags: set[int] = set()  # those with no boundary facet
+        self.partly_interior_tags: set[int] = set()
+        self._warned: set[int] = set()
         for tag in sorted(set(self.comm.allreduce(list(tagged)))):
             mask = np.isin(points, tagged.get(tag, []))
             if anywhere(self.comm, mask.any()):
                 self.tagged[tag] = mask[self.sides]
             if anywhere(self.comm, mask[~facets.on_boundary].any()):
-                self.interior_tags.add(tag)
+                reaches_boundary = anywhere(self.comm, mask[self.sides].any())
+                (self.partly_interior_tags if reaches_boundary else self.interior_tags).add(tag)
         declared = {_composed(name): tags for name, tags in tags_by_name(mesh).items()}
         self.names = {
             name: found
@@ -82,6 +85,14 @@ class BoundaryParts:
                         f"boundary {self.label(tag)} has interior facets, which take no condition. "
                         "Leave it out, or cut the mesh there. If it is a periodic side that should "
                         "not be one, use read_mesh(path, periodic=False)"
+                    )
+                if tag in self.partly_interior_tags - self._warned:
+                    self._warned.add(tag)
+                    warn(
+                        self.comm,
+                        f"boundary {self.label(tag)} also has interior facets, which are left out: "
+                        "the fluid passes through them. For a thin wall, cut a slit in the mesh. "
+                        "If they are periodic sides that should not be, use periodic=False",
                     )
                 mask |= self.tagged[tag]
         return mask
@@ -171,10 +182,9 @@ def describe_boundaries(mesh: fd.MeshGeometry) -> str:
     untagged, lines = np.ones(len(parts.sides), dtype=bool), []
     for tag, mask in parts.tagged.items():
         count, where = parts.locate(mask)
-        inside = tag in parts.interior_tags
-        lines.append(
-            f"{parts.label(tag)}: {'interior facets' if inside else f'{count} facets {where}'}"
-        )
+        found = "interior facets" if tag in parts.interior_tags else f"{count} facets {where}"
+        more = ", and interior facets" if tag in parts.partly_interior_tags else ""
+        lines.append(f"{parts.label(tag)}: {found}{more}")
         untagged &= ~mask
     count, where = parts.locate(untagged)
     if count:

@@ -7,7 +7,11 @@ import numpy as np
 
 from .facets import components
 from .readers.elements import Elements
-from .splitting import node_weights, order_of, pieces
+from .splitting import Pieces, node_weights, order_of, pieces, volumes, with_centre
+
+Block = tuple[int, np.ndarray, np.ndarray]  # as in `Elements`
+_FLAT = 1e-9  # a piece's volume over the largest in its cell
+_DIRECTIONS = (0.81, 0.52, 0.27), (-0.33, 0.79, 0.51), (0.49, -0.29, 0.83), (0.71, 0.43, -0.57)
 
 
 @dataclass
@@ -54,27 +58,96 @@ def _is_whole(corners: np.ndarray) -> np.ndarray:
     return np.diff(np.sort(corners, axis=1), axis=1).min(1, initial=1) > 0
 
 
-def _split_cells(
-    elements: Elements, image: np.ndarray
-) -> tuple[int, np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """The order, the corners, the nodes' positions, and the cells that have each tag."""
-    dim, points = elements.dim, elements.points
-    blocks = [block for block in elements.blocks if block[1].shape[1] == dim]
-    if len(orders := {order_of(reference) for _, reference, _ in blocks}) > 1:
-        raise ValueError("its cells are of several orders; remesh it with one")
-    cells, positions, tagged, total = [], [], defaultdict(list), 0
-    for count, reference, nodes in blocks:
-        # Gmsh's version 2 repeats a cell for each group that it is in.
+def _cell_blocks(elements: Elements) -> list[Block]:
+    """One for each shape, with each cell once."""
+    by_shape = defaultdict(list)
+    for count, reference, nodes in elements.blocks:
+        if reference.shape[1] == elements.dim:
+            by_shape[count, reference.astype(float).tobytes()].append((reference, nodes))
+    blocks = []
+    for (count, _), own in by_shape.items():
+        nodes = np.vstack([nodes for _, nodes in own])
+        # Partitions overlap, and Gmsh's version 2 repeats a cell for each group that it is in.
         nodes = nodes[np.sort(np.unique(set_numbers(nodes[:, :count]), return_index=True)[1])]
-        if not np.isfinite(points[nodes]).all():
+        if not np.isfinite(elements.points[nodes]).all():
             raise ValueError("some coordinates are not finite. Export the mesh again")
+        blocks.append((count, own[0][0], nodes))
+    if len({order_of(reference) for _, reference, _ in blocks}) > 1:
+        raise ValueError("its cells are of several orders; remesh it with one")
+    return blocks
+
+
+def _whole_pieces(
+    block: Block, points: np.ndarray, ranks: np.ndarray, centred: np.ndarray | bool
+) -> Pieces:
+    """Some programs write a prism as a hexahedron with repeats, whose pieces may be flat."""
+    count, reference, nodes = block
+    dim, corners = reference.shape[1], nodes[:, :count]
+    for own, simplex in pieces(dim, ranks[corners], points[corners] if dim == 2 else None, centred):
+        old = [corner for corner in simplex if corner < count]
+        yield own[_is_whole(corners[own][:, old])] if count > dim + 1 else own, simplex
+
+
+def _folded(
+    block: Block, points: np.ndarray, ranks: np.ndarray, centred: np.ndarray | bool
+) -> np.ndarray:
+    """Which cells would have pieces that are flat, or that overlap."""
+    count, reference, nodes = block
+    dim = reference.shape[1]
+    if count == dim + 1:
+        return np.zeros(len(nodes), dtype=bool)
+    positions, places = with_centre(points[nodes[:, :count], :dim]), with_centre(reference[:count])
+    least, most = np.full(len(nodes), np.inf), np.full(len(nodes), -np.inf)
+    for own, simplex in _whole_pieces(block, points, ranks, centred):
+        signed = volumes(positions[own[:, None], simplex]) * np.sign(volumes(places[simplex]))
+        least[own], most[own] = np.minimum(least[own], signed), np.maximum(most[own], signed)
+    return (least <= _FLAT * most) & (most >= _FLAT * least)
+
+
+def _sound_split(
+    blocks: list[Block], points: np.ndarray, image: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A rank for each node, which decides the faces' diagonals, and the cells that need a centre.
+
+    The file's numbers may cut the two faces of a thin, warped cell so that they cross. Ranks that
+    grow along one direction cut those alike.
+    """
+    for direction in (None, *_DIRECTIONS):
+        ranks = image
+        if direction is not None:
+            heights = np.nan_to_num(points[np.unique(image, return_index=True)[1]]) @ direction
+            ranks = np.argsort(np.argsort(heights))[image]
+        centred = [_folded(block, points, ranks, False) for block in blocks]
+        left = [
+            points[nodes[own][_folded((count, reference, nodes[own]), points, ranks, True), 0]]
+            for (count, reference, nodes), own in zip(blocks, centred)
+        ]
+        if not sum(map(len, left)):
+            return ranks, centred
+    where = tuple(np.vstack(left)[0, : blocks[0][1].shape[1]].tolist())
+    raise ValueError(
+        f"{sum(map(len, left))} cells are flat, or so twisted that the simplices in them would "
+        f"overlap, the first at {where}. Remesh there, with smaller cells or with simplices"
+    )
+
+
+def _split_cells(
+    elements: Elements, blocks: list[Block], ranks: np.ndarray, centred: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The corners, the nodes' positions, and the cells that have each tag.
+
+    The centres are numbered after the file's nodes.
+    """
+    dim, points, next_centre = elements.dim, elements.points, len(elements.points)
+    cells, positions, tagged, total = [], [], defaultdict(list), 0
+    for block, has_centre in zip(blocks, centred):
+        count, reference, nodes = block
         corners, parents = nodes[:, :count], []
-        for own, simplex in pieces(dim, image[corners], points[corners] if dim == 2 else None):
-            if count > dim + 1:  # some programs write a prism as a hexahedron with repeats
-                own = own[_is_whole(corners[own][:, simplex])]
-            weights = node_weights(count, reference, simplex)
-            cells.append(corners[own][:, simplex])
-            positions.append(weights @ points[nodes[own]])
+        vertices = np.column_stack([corners, next_centre + np.cumsum(has_centre) - 1])
+        next_centre += int(has_centre.sum())
+        for own, simplex in _whole_pieces(block, points, ranks, has_centre):
+            cells.append(vertices[own][:, simplex])
+            positions.append(node_weights(count, reference, simplex) @ points[nodes[own]])
             parents.append(own)
         parent = np.concatenate(parents)
         for own_dim, tag, members in elements.groups:
@@ -83,7 +156,14 @@ def _split_cells(
                 tagged[tag].append(total + np.flatnonzero(children))
         total += len(parent)
     tags = {tag: np.unique(np.concatenate(parts)) for tag, parts in tagged.items()}
-    return orders.pop(), np.vstack(cells), np.vstack(positions), tags
+    return np.vstack(cells), np.vstack(positions), tags
+
+
+def _check_plane(points: np.ndarray) -> None:
+    if np.ptp(points[:, 2]) > 1e-10 * np.ptp(points, axis=0).max():
+        raise ValueError(
+            "it is a surface in 3D; put it in a plane of constant z, or mesh the volume"
+        )
 
 
 def _check_facets(mesh: CellList) -> None:
@@ -110,10 +190,10 @@ def _check_facets(mesh: CellList) -> None:
         raise ValueError(f"{(count > 2).sum()} facets belong to more than two cells; remesh it")
 
 
-def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, image: np.ndarray) -> None:
+def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, ranks: np.ndarray) -> None:
     dim, members, tags = elements.dim, [], []
     for own_dim, tag, corners in elements.groups:
-        for own, simplex in pieces(own_dim, image[corners]) if own_dim == dim - 1 else ():
+        for own, simplex in pieces(own_dim, ranks[corners]) if own_dim == dim - 1 else ():
             members.append(corners[own][:, simplex])
             members[-1] = vertex[members[-1][_is_whole(members[-1])]]
             tags.append(np.full(len(members[-1]), tag))
@@ -133,24 +213,24 @@ def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, image: n
 
 def cell_list(elements: Elements) -> CellList:
     dim, count, pairs = elements.dim, len(elements.points), elements.periodic
-    image = components(count, *pairs.T)[1]
-    order, corners, nodes, cell_tags = _split_cells(elements, image)
-    if dim == 2 and np.ptp(nodes[..., 2]) > 1e-10 * np.ptp(nodes, axis=(0, 1)).max():
-        raise ValueError(
-            "it is a surface in 3D; put it in a plane of constant z, or mesh the volume"
-        )
+    image, blocks = components(count, *pairs.T)[1], _cell_blocks(elements)
+    if dim == 2:
+        _check_plane(elements.points[np.concatenate([nodes.ravel() for *_, nodes in blocks])])
+    ranks, centred = _sound_split(blocks, elements.points, image)
+    corners, nodes, cell_tags = _split_cells(elements, blocks, ranks, centred)
+    image = np.append(image, np.arange(count, corners.max() + 1))
     used, first, cells = np.unique(image[corners], return_index=True, return_inverse=True)
-    vertex = np.full(count, len(used))  # for the nodes of no cell
+    vertex = np.full(len(image), len(used))  # for the nodes of no cell
     vertex[used] = np.arange(len(used))
     names: dict[str, list[int]] = {}
     for own_dim, tag, name in dict.fromkeys(elements.names):
         if own_dim == dim - 1:
             names.setdefault(name, []).append(tag)
     mesh = CellList(
-        order,
+        order_of(blocks[0][1]),
         nodes[..., :dim],
         cells,
-        elements.points[corners.ravel()[first], :dim],
+        nodes[first // (dim + 1), first % (dim + 1), :dim],
         len(pairs) > 0,
         set_numbers(sides_of(cells)).reshape(cells.shape),
         cell_tags,
@@ -159,5 +239,5 @@ def cell_list(elements: Elements) -> CellList:
         elements.warnings,
     )
     _check_facets(mesh)
-    _tag_facets(mesh, elements, vertex[image], image)
+    _tag_facets(mesh, elements, vertex[image], ranks)
     return mesh

@@ -17,10 +17,10 @@ _REMARKS = rb"\s*+(?:[%#][^\n\r]*+\s++)*+"
 _FORMATS = (
     (rb"\s*\$(?:MeshFormat|Comments)", "with_gmsh.read_msh"),
     (_XML + b"VTKFile", "with_vtk.read_xml"),
-    (_XML + b"Xdmf", "with_meshio.read_xdmf"),
+    (_XML + b"Xdmf", "xdmf.read"),
     (_XML + b"dolfin", "with_meshio.read_dolfin"),
     (rb"# vtk DataFile", "with_vtk.read_legacy"),
-    (rb"CDF[\x01\x02\x05]", "with_vtk.read_exodus"),
+    (rb"CDF[\x01\x02\x05]", "exodus.read"),
     (rb"\s*+-1\s++\d++b?\s", "unv.read"),
     (_REMARKS + rb"(?:NDIME|NELEM|NPOIN|[NI]ZONE|AO[AS]_OFFSET)[ \t]*+=", "su2.read"),
     (_REMARKS + b"mesh3d", "with_netgen.read"),
@@ -67,7 +67,7 @@ def _reader_of_hdf5(source: Path | io.BytesIO) -> str:
     if "ENS_MAA" in names:
         return "with_gmsh.read_med"
     if "num_nodes" in names:
-        return "with_vtk.read_exodus"
+        return "exodus.read"
     if {"meshes", "settings"} <= names:
         raise ValueError(
             "it is in Fluent's HDF5 format. Export a legacy .msh or .cas file, after the command "

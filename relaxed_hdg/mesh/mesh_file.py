@@ -3,15 +3,17 @@
 import os
 import pickle
 import re
+import signal
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .formats import reader_of
+from .joining import join_pieces, nearest_vertices
 from .readers.elements import Elements
 
 _FACET_FILES = ("{}_facet_region", "{}_facets", "{}_facet", "{}_boundaries", "facet_{}")
@@ -23,35 +25,43 @@ _REMEDIES = {
     "meshio": "pip install meshio vtk",
     "vtk": "pip install vtk",
 }
-_PROGRAM = (
-    "import sys; sys.path.append(sys.argv[1]); from readers import program; "
-    "program.main(*sys.argv[2:])"
-)
+# The folder `readers` becomes a package by itself, so that the process need not import Firedrake.
+_PROGRAM = """
+import importlib, sys, types
+package = sys.modules["_relaxed_hdg_readers"] = types.ModuleType("_relaxed_hdg_readers")
+package.__path__ = [sys.argv[1]]
+importlib.import_module("_relaxed_hdg_readers.program").main(*sys.argv[2:])
+"""
+
+
+def launch(arguments: list[str]) -> tuple[int, bytes]:
+    """Runs `program.main` in a new process. Gives its exit code and its standard error."""
+    command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).with_name("readers"))]
+    serial = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each would count against its memory
+    run = subprocess.run(
+        command + arguments, capture_output=True, stdin=subprocess.DEVNULL, env=serial
+    )
+    return run.returncode, run.stderr
 
 
 def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> Elements:
     with TemporaryDirectory() as folder:
-        arguments = Path(__file__).parent, reader, path, folder, "1" * periodic, mesh or ""
-        command = [sys.executable, "-P", "-c", _PROGRAM, *map(str, arguments)]
-        serial = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each would count against its memory
-        run = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, env=serial)
-        if run.returncode > 0 and b"Traceback" in run.stderr:
-            package = next((name for name in _REMEDIES if name in reader), "meshio")
+        code, errors = launch([reader, str(path), folder, "1" * periodic, str(mesh or "")])
+        if code > 0 and b"Traceback" in errors:
+            package = next((name for name in _REMEDIES if name in reader), "vtk")
             raise ImportError(
                 f"read_mesh needs a working {package} package ({_REMEDIES[package]}):\n"
-                + run.stderr.decode(errors="replace")[-300:]
+                + errors.decode(errors="replace")[-300:]
             )
-        if run.returncode:
+        if code:
+            fate = "did not come to an end" if code == -signal.SIGXCPU else "crashed"
             raise ValueError(
-                "it is damaged, or too large for the memory: its reader crashed. Export it again"
+                f"it is damaged, or too large for the memory: its reader {fate}. Export it again"
             )
         outcome = pickle.loads(Path(folder, "result").read_bytes())
     if isinstance(outcome, str):
         raise ValueError(re.sub(re.escape(folder) + r"/input\.\w+", "the file", outcome))
     elements = Elements(**outcome)
-    lists = [nodes for *_, nodes in (*elements.blocks, *elements.groups)]
-    if any(((nodes < 0) | (nodes >= len(elements.points))).any() for nodes in lists):
-        raise ValueError("it is damaged: an element has a node that is missing. Export it again")
     elements.points = np.pad(elements.points, ((0, 0), (0, 3 - elements.points.shape[1])))
     return elements
 
@@ -63,35 +73,74 @@ def _facet_file_beside(path: Path) -> Path | None:
     return next((other for name in names if (other := path.with_name(name)).is_file()), None)
 
 
+def _nodes_by_tag(elements: Elements, dim: int) -> dict[int, set[int]]:
+    nodes = defaultdict(set)
+    for own_dim, tag, members in elements.groups:
+        if own_dim == dim:
+            nodes[tag].update(members.ravel().tolist())
+    return nodes
+
+
 def _add_facets(elements: Elements, other: Elements) -> None:
     """The other file may have only some of the nodes, in another order and precision."""
-    groups = [group for group in other.groups if group[0] == elements.dim - 1]
+    dim = elements.dim - 1
+    groups = [group for group in other.groups if group[0] == dim]
     if not groups:
         raise ValueError("it tags no facets. Give each a positive integer as cell data")
     used = np.unique(np.concatenate([nodes.ravel() for *_, nodes in groups]))
     numbers = np.arange(len(other.points))
-    if not np.array_equal(elements.points, other.points):
-        tree = KDTree(np.nan_to_num(elements.points), balanced_tree=False)
-        distances, numbers[used] = tree.query(np.nan_to_num(other.points[used]))
-        if distances.max() > 1e-6 * np.abs(elements.points).max():
+    is_joined = elements.pieces is not None and np.ptp(elements.pieces) > 0
+    if is_joined or not np.array_equal(elements.points, other.points):
+        numbers[used] = nearest_vertices(elements, other.points[used])
+        if (numbers < 0).any():
             raise ValueError("its nodes are not those of the mesh. Export both files again")
+    before = _nodes_by_tag(elements, dim)
     elements.groups = [group for group in elements.groups if group[0] == elements.dim]
-    elements.groups += [(dim, tag, numbers[nodes]) for dim, tag, nodes in groups]
-    elements.names += other.names
+    elements.groups += [(dim, tag, numbers[nodes]) for _, tag, nodes in groups]
+    # A name must not follow its number to other facets.
+    after = _nodes_by_tag(elements, dim)
+    moved = {(dim, tag) for tag, nodes in before.items() if nodes != after[tag]}
+    elements.names = [entry for entry in elements.names if entry[:2] not in moved] + other.names
     elements.warnings += other.warnings
+
+
+def _files_in(folder: Path) -> tuple[Path, Path]:
+    """The volume, and the folder of boundaries, of SimVascular's mesh-complete."""
+    volumes = sorted(folder.glob("[!.]*.mesh.vtu")) or sorted(folder.glob("[!.]*.vtu"))
+    if len(volumes) == 1 and (folder / "mesh-surfaces").is_dir():
+        return volumes[0], folder / "mesh-surfaces"
+    raise ValueError(
+        "it is a folder, but no OpenFOAM case, nor SimVascular's mesh-complete with one .vtu file "
+        "and mesh-surfaces. Give the mesh's own file"
+    )
+
+
+def _polymesh_of(path: Path) -> Path | None:
+    """The folder with OpenFOAM's mesh, from itself, its case, or the case's .foam file."""
+    case = path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
+    folders = case, case / "polyMesh", case / "constant" / "polyMesh"
+    return next((own for own in folders if own.is_dir() and any(own.glob("owner*"))), None)
 
 
 def read_elements(path: Path, facets: Path | None, periodic: bool) -> Elements:
     """Its errors do not name the path."""
-    reader = reader_of(path)
+    if foam := _polymesh_of(path):
+        reader, path = "openfoam.read", foam
+    else:
+        if path.is_dir():
+            path, surfaces = _files_in(path)
+            facets = facets or surfaces
+        reader = reader_of(path)
     elements = _run(reader, path, periodic)
     if elements.dim < 2:
         raise ValueError("it has no triangles, tetrahedra or other cells. Export those too")
-    if facets is None and reader in ("with_meshio.read_xdmf", "with_meshio.read_dolfin"):
+    join_pieces(elements)
+    if facets is None and re.search("xdmf|dolfin", reader):
         facets = _facet_file_beside(path)
     if facets is not None:
         try:
-            _add_facets(elements, _run(reader_of(facets), facets, False, path))
+            reader = "with_vtk.read_surfaces" if facets.is_dir() else reader_of(facets)
+            _add_facets(elements, _run(reader, facets, False, path))
         except ValueError as error:
             raise ValueError(f"its facet file is {facets}, and {error}") from None
     return elements

@@ -32,9 +32,21 @@ def read_mesh(
 ) -> fd.MeshGeometry:
     """Reads a mesh with its tags, names and curved cells, and splits it into simplices.
 
-    The sides that the file pairs are joined, unless `periodic` is False. `facets` is a second file
-    with the boundary's tags. With `patch_angle`, in degrees, the untagged boundary is cut where it
-    turns by that much or more, and each patch gets a tag. Collective.
+    Collective.
+
+    Parameters
+    ----------
+    path
+        A mesh file, an OpenFOAM case, or SimVascular's folder mesh-complete.
+    comm
+        The ranks that share the mesh.
+    periodic
+        Whether the sides that the file pairs are joined.
+    patch_angle
+        In degrees. The untagged boundary is cut where it turns by that much or more, and each
+        patch gets a tag.
+    facets
+        A second file with the boundary's tags, or a folder with a VTK file for each boundary.
     """
     if patch_angle is not None and not 0 < finite_number("patch_angle", patch_angle) < 180:
         raise ValueError(f"patch_angle is in degrees, between 0 and 180, not {patch_angle}")

@@ -1,7 +1,8 @@
-"""Splits quadrilaterals, hexahedra, prisms and pyramids into simplices, with no new vertices.
+"""Splits quadrilaterals, hexahedra, prisms and pyramids into simplices.
 
 A solid becomes the cones from its lowest vertex over the faces that lie opposite, and each
 quadrilateral face is cut through its own lowest vertex. So two cells always cut a face alike.
+Where those cones would overlap, as in a twisted solid, they start from a new vertex at its centre.
 """
 
 from collections.abc import Iterator
@@ -17,9 +18,8 @@ _FACES: dict[int, list[tuple[int, ...]]] = {
 }
 _HALVES = ((0, 1, 2), (0, 2, 3)), ((1, 2, 3), (1, 3, 0))  # for either diagonal
 
-Pieces = Iterator[
-    tuple[np.ndarray, list[int]]
-]  # some elements, and the corners of a simplex in each
+# Some elements, and the corners of a simplex in each. The one after the last corner is the centre.
+Pieces = Iterator[tuple[np.ndarray, list[int]]]
 
 
 def lattice(dim: int, order: int) -> np.ndarray:
@@ -54,10 +54,16 @@ def _better_diagonal(corners: np.ndarray) -> np.ndarray:
     return (second > first + 1e-6 * np.abs(first)).astype(int)
 
 
-def pieces(dim: int, numbers: np.ndarray, corners: np.ndarray | None = None) -> Pieces:
+def pieces(
+    dim: int,
+    numbers: np.ndarray,
+    corners: np.ndarray | None = None,
+    centred: np.ndarray | bool = False,
+) -> Pieces:
     """Of elements with these vertices [element, corner]. Periodic images must share a number.
 
-    `corners` are the positions, for the cells of a plane mesh.
+    `corners` are the positions, for the cells of a plane mesh. `centred` says which solids are
+    split from their centres.
     """
     count, everything = numbers.shape[1], np.arange(len(numbers))
     if count == dim + 1:
@@ -66,20 +72,34 @@ def pieces(dim: int, numbers: np.ndarray, corners: np.ndarray | None = None) -> 
         diagonals = numbers.argmin(1) % 2 if corners is None else _better_diagonal(corners)
         yield from _halves(everything, (0, 1, 2, 3), diagonals)
     else:
-        lowest = numbers.argmin(1)
-        for apex in np.unique(lowest).tolist():
-            own = everything[lowest == apex]
+        apexes = np.where(centred, count, numbers.argmin(1))
+        for apex in np.unique(apexes).tolist():
+            own = everything[apexes == apex]
             for face in (face for face in _FACES[count] if apex not in face):
                 diagonals = numbers[own][:, face].argmin(1) % 2
                 bases = _halves(own, face, diagonals) if len(face) == 4 else [(own, list(face))]
                 yield from ((elements, [apex, *base]) for elements, base in bases)
 
 
+def with_centre(corners: np.ndarray) -> np.ndarray:
+    """From [..., corner, component], with their mean after them."""
+    return np.concatenate([corners, corners.mean(-2, keepdims=True)], axis=-2)
+
+
+def volumes(simplices: np.ndarray) -> np.ndarray:
+    """Up to a factor, and with a sign, from [..., corner, component]."""
+    return np.linalg.det(simplices[..., 1:, :] - simplices[..., :1, :])
+
+
 def node_weights(corners: int, reference: np.ndarray, simplex: list[int]) -> np.ndarray:
     """From an element's nodes to the `lattice` of one of its simplices."""
     order = order_of(reference)
-    places = lattice(reference.shape[1], order) @ reference[simplex]
+    shares = lattice(reference.shape[1], order)
+    places = shares @ with_centre(reference[:corners])[simplex]
     weights = _nodes_at(reference, places)
+    is_inside = (shares[:, 0] > 0) & (simplex[0] == corners)
+    if is_inside.any():
+        weights[is_inside] = _interpolation(reference, places[is_inside])
     for row in np.flatnonzero(~weights.any(1)):
         if order != 2:
             raise ValueError(
@@ -91,6 +111,21 @@ def node_weights(corners: int, reference: np.ndarray, simplex: list[int]) -> np.
 
 def _nodes_at(reference: np.ndarray, places: np.ndarray) -> np.ndarray:
     return (np.abs(places[:, None] - reference).max(2) < 1e-6).astype(float)
+
+
+def _interpolation(reference: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """As [place, node], by the monomials of lowest degree that the nodes tell apart."""
+    if len(reference) == 5:  # no polynomial treats a pyramid's corners alike
+        return np.full((1, 5), 1 / 5)
+
+    def table(points: np.ndarray, powers: list[tuple[int, ...]]) -> np.ndarray:
+        return np.prod(points[:, None] ** np.array(powers), axis=2)
+
+    chosen: list[tuple[int, ...]] = []
+    for powers in sorted(product(range(order_of(reference) + 1), repeat=3), key=sum):
+        if np.linalg.matrix_rank(table(reference, [*chosen, powers])) > len(chosen):
+            chosen.append(powers)
+    return table(places, chosen) @ np.linalg.pinv(table(reference, chosen))
 
 
 def _centre(corners: int, reference: np.ndarray, place: np.ndarray) -> np.ndarray:

@@ -49,6 +49,8 @@ class Elements:
     names: list[tuple[int, int, str]] = field(default_factory=list)  # dimension, tag, name
     periodic: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))  # pairs of nodes
     warnings: list[str] = field(default_factory=list)
+    # If nodes are to be matched by position: for each, the piece of the file that it came in.
+    pieces: np.ndarray | None = None
 
     def add(
         self, corners: int, reference: np.ndarray, nodes: np.ndarray, tags: np.ndarray | None = None
@@ -71,3 +73,8 @@ class Elements:
     @property
     def dim(self) -> int:
         return max((reference.shape[1] for _, reference, _ in self.blocks), default=0)
+
+    def check_nodes(self) -> None:
+        for *_, nodes in (*self.blocks, *self.groups):
+            if ((nodes < 0) | (nodes >= len(self.points))).any():
+                raise damaged("an element has a node that is missing")

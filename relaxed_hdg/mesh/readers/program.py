@@ -2,11 +2,25 @@
 
 import gzip
 import pickle
+import resource
+import time
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from .elements import Unfit, without_mark
+
+# Of processor time. The slowest reader takes a twentieth of this.
+_SECONDS, _SECONDS_PER_BYTE = 20, 2e-5
+
+
+def allow_time_for(size: int) -> None:
+    """Some libraries loop for ever on a damaged file, so the system ends a reader that is late."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_CPU)
+    needed = int(time.process_time() + _SECONDS + _SECONDS_PER_BYTE * size)
+    with suppress(ValueError):  # the user's own limit is lower
+        resource.setrlimit(resource.RLIMIT_CPU, (max(soft, needed), hard))
 
 
 class Source:
@@ -18,7 +32,16 @@ class Source:
 
     def content(self) -> bytes:
         content = self.path.read_bytes()
-        return without_mark(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
+        if content[:2] == b"\x1f\x8b":
+            content = gzip.decompress(content)
+        allow_time_for(len(content))
+        return without_mark(content)
+
+    def beside(self, name: str | Path) -> "Source":
+        """Another file, to which this one refers."""
+        if not (path := self.path.parent / name).is_file():
+            raise Unfit(f"its data are in {path}, which is missing; copy that too")
+        return Source(path, self.folder, self.periodic, self.mesh)
 
     def copy(self, suffix: str, content: bytes | None = None) -> str:
         """The libraries go by the suffix, and some read other files that lie beside theirs."""
@@ -31,8 +54,12 @@ def main(reader: str, path: str, folder: str, periodic: str, mesh: str = "") -> 
     module, name = reader.split(".")
     read = getattr(import_module(f".{module}", __package__), name)  # not the file's fault
     source = Source(Path(path), Path(folder), bool(periodic), Path(mesh) if mesh else None)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    allow_time_for(0)
     try:
-        outcome: dict[str, Any] | str = vars(read(source))
+        elements = read(source)
+        elements.check_nodes()
+        outcome: dict[str, Any] | str = vars(elements)
     except ImportError:
         raise
     except Unfit as error:

@@ -1,7 +1,10 @@
-"""VTK's own formats, and Exodus."""
+"""VTK's own formats, and SimVascular's folders of them."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator
+from importlib import import_module
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -10,14 +13,10 @@ from vtkmodules.vtkCommonDataModel import vtkGenericCell
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
 from .elements import Elements, Unfit, damaged
+from .parts import Part, combined
 from .program import Source
+from .tag_arrays import tag_array
 
-# The arrays of cell data in which mesh generators and converters leave their tags.
-TAG_ARRAYS = (
-    *("gmsh:physical", "CellEntityIds", "ModelFaceID", "BoundaryID", "MaterialID"),
-    *("medit:ref", "su2:tag", "netgen:index"),
-)
-_NO_TAGS = ("gmsh:geometrical", "GlobalElementID", "ModelRegionID", "vtkGhostType")
 _CORNERS = {  # by the type of cell: linear, quadratic, and of any order
     **dict.fromkeys((3, 21, 35, 68), 2),
     **dict.fromkeys((5, 22, 34, 69), 3),
@@ -27,7 +26,14 @@ _CORNERS = {  # by the type of cell: linear, quadratic, and of any order
     **dict.fromkeys((12, 25, 29, 72), 8),
 }
 _PIXELS = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])}
-_POINTS, _POLYLINE, _POLYGON = (0, 1, 2), 4, 7
+_POINTS, _LINE, _POLYLINE, _TRIANGLE, _STRIP, _POLYGON, _QUAD = (0, 1, 2), 3, 4, 5, 6, 7, 9
+_CHAINS = {_POLYLINE: (_LINE, 2), _STRIP: (_TRIANGLE, 3)}  # the type and size of their links
+_BLANKED = 8 | 32  # the bits of vtkGhostType for a cell that is refined, or hidden
+_DATA_SETS = "UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData"
+_COLLECTIONS = (
+    *("Collection", "vtkMultiBlockDataSet"),
+    *("vtkPartitionedDataSet", "vtkPartitionedDataSetCollection"),
+)
 
 
 def reference_element(kind: int, count: int) -> tuple[int, np.ndarray]:
@@ -52,25 +58,6 @@ def reference_element(kind: int, count: int) -> tuple[int, np.ndarray]:
     if kind == 27:  # VTK has the pyramid as a cube
         places[9:] = (places[:4] + places[4]) / 2
     return _CORNERS[kind], places
-
-
-def tag_array(arrays: Mapping[str, np.ndarray], has_facets: bool, warnings: list[str]) -> str:
-    """The name of the cell data that holds the tags, or nothing."""
-    if known := [name for name in TAG_ARRAYS if name in arrays]:
-        return known[0]
-    whole = [
-        name
-        for name, values in arrays.items()
-        if name not in _NO_TAGS and values.size == len(values) and (values == values.round()).all()
-    ]
-    if not (whole and has_facets):
-        return ""
-    if len(whole) > 1:
-        warnings.append(
-            f"the tags were taken from the cell data {whole[0]!r}. If they are in another of "
-            f"{', '.join(map(repr, whole))}, call that one 'MaterialID'"
-        )
-    return whole[0]
 
 
 def run(reader: Any, path: str, prepare: Any = None) -> Any:
@@ -105,10 +92,15 @@ def blocks_of(grid: Any) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarr
     for key in np.unique(keys := 1000 * counts + kinds):
         (count, kind), cells = divmod(int(key), 1000), np.flatnonzero(keys == key)
         if kind == _POLYGON and count in (3, 4):
-            kind = 5 if count == 3 else 9
+            kind = _TRIANGLE if count == 3 else _QUAD
         kind, order = _PIXELS.get(kind, (kind, list(range(count))))
-        if kind not in (*_POINTS, _POLYLINE):
-            yield *reference_element(kind, count), nodes[starts[cells, None] + order], cells
+        members = nodes[starts[cells, None] + np.array(order, dtype=int)]
+        if kind in _CHAINS:
+            kind, count = _CHAINS[kind]
+            links = np.lib.stride_tricks.sliding_window_view(members, count, axis=1)
+            members, cells = links.reshape(-1, count), cells.repeat(links.shape[1])
+        if kind not in _POINTS:
+            yield *reference_element(kind, count), members, cells
 
 
 def _arrays(data: Any) -> dict[str, np.ndarray]:
@@ -116,31 +108,106 @@ def _arrays(data: Any) -> dict[str, np.ndarray]:
     return {array.GetName(): vtk_to_numpy(array) for array in found if array is not None}
 
 
-def _elements(output: Any) -> Elements:
-    if output is None or not output.GetNumberOfCells():
-        raise Unfit("it has no cells, or is damaged. Export the mesh again")
-    grid = output
-    if not output.IsA("vtkUnstructuredGrid"):
-        converter = vtkAppendFilter()
+# A data set, and the number of nodes in each of its pieces.
+_Loaded = tuple[Any, list[int]]
+
+
+def _one_grid(outputs: list[Any]) -> Any:
+    """With all their nodes, in their order."""
+    if len(outputs) == 1 and outputs[0].IsA("vtkUnstructuredGrid"):
+        return outputs[0]
+    converter = vtkAppendFilter()
+    converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
+    for output in outputs:
         converter.AddInputData(output)
-        converter.Update()
-        grid = converter.GetOutput()
+    converter.Update()
+    return converter.GetOutput()
+
+
+def _elements(loaded: list[_Loaded], facets_only: bool = False) -> Elements:
+    """Of the pieces of one mesh. `facets_only` says that any array of integers may hold tags."""
+    if not (loaded := [entry for entry in loaded if entry[0].GetNumberOfCells()]):
+        raise Unfit("it has no cells, or is damaged. Export the mesh again")
+    grid = _one_grid([output for output, _ in loaded])
     elements, blocks = Elements(points_of(grid)), list(blocks_of(grid))
-    dims, arrays = {block[1].shape[1] for block in blocks}, _arrays(grid.GetCellData())
-    name = tag_array(arrays, len(dims) > 1 or np.ptp(elements.points[:, 2]) > 0 and 3 not in dims,
-                     elements.warnings)  # fmt: skip
+    sizes = [size for _, own in loaded for size in own]
+    if sum(sizes) != len(elements.points):
+        raise damaged("its pieces do not hold as many nodes as they say")
+    elements.pieces = np.repeat(np.arange(len(sizes)), sizes)
+    arrays, dims = _arrays(grid.GetCellData()), np.zeros(grid.GetNumberOfCells(), dtype=int)
+    for _, reference, _, cells in blocks:
+        dims[cells] = reference.shape[1]
+    is_facet = (dims > 0) & (facets_only | (dims < dims.max()))
+    name = tag_array(arrays, is_facet, elements.warnings)
+    shown = arrays.get("vtkGhostType", 0 * dims).astype(int) & _BLANKED == 0
     for corners, reference, nodes, cells in blocks:
-        elements.add(corners, reference, nodes, arrays[name][cells] if name else None)
-    for label, values in _arrays(output.GetFieldData()).items():
-        if values.size == 2:  # as meshio has a physical name
+        tags = arrays[name][cells[shown[cells]]] if name else None
+        elements.add(corners, reference, nodes[shown[cells]], tags)
+    for label, values in _arrays(loaded[0][0].GetFieldData()).items():
+        if values.size == 2 and (values == values.round()).all():  # as meshio has a physical name
             elements.names.append((int(values.flat[1]), int(values.flat[0]), label))
     return elements
 
 
-def read_xml(source: Source) -> Elements:
-    from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+def _type_of(content: bytes) -> str:
+    found = re.search(rb"""<VTKFile\b[^>]*?\stype\s*=\s*["'](\w+)""", content)
+    return found[1].decode() if found else ""
 
-    return _elements(run(vtkXMLGenericDataObjectReader(), source.copy(".vtu")))
+
+def _load(source: Source) -> list[_Loaded]:
+    """The data set in an XML file, or those in the files of its partitions."""
+    kind = _type_of(content := source.content())
+    if kind not in _DATA_SETS:
+        if kind.removeprefix("P") not in _DATA_SETS:
+            raise Unfit(f"it is a VTK file of the type {kind!r}. Export it as an unstructured grid")
+        pieces = ElementTree.fromstring(content).iter("Piece")
+        return [entry for piece in pieces for entry in _load(source.beside(piece.attrib["Source"]))]
+    reader = getattr(import_module("vtkmodules.vtkIOXML"), f"vtkXML{kind}Reader")()
+    output = run(reader, source.copy(".vtu", content))
+    markup = content.partition(b"<AppendedData")[0]
+    sizes = re.findall(rb"""<Piece\b[^>]*?NumberOfPoints\s*=\s*["']\s*(\d+)""", markup)
+    return [(output, list(map(int, sizes)) if len(sizes) > 1 else [output.GetNumberOfPoints()])]
+
+
+def _members(node: ElementTree.Element, name: str = "") -> Iterator[tuple[str, str]]:
+    """The name and the file of each data set in a collection, at its first time."""
+    for child in node:
+        if child.get("timestep") == node[0].get("timestep"):
+            is_piece = node.tag in ("Piece", "Partitions")
+            own = name if is_piece else child.get("name", "")
+            if file := child.get("file"):
+                yield own, file
+            yield from _members(child, own)
+
+
+def _named_sets(source: Source, name: str = "") -> Iterator[tuple[str, _Loaded]]:
+    if _type_of(content := source.content()) not in _COLLECTIONS:
+        yield from ((name, entry) for entry in _load(source))
+        return
+    for own, file in _members(ElementTree.fromstring(content)):
+        yield from _named_sets(source.beside(file), own or name)
+
+
+def _dimension(output: Any) -> int:
+    blocks = blocks_of(_one_grid([output]))
+    return max((reference.shape[1] for _, reference, _, _ in blocks), default=0)
+
+
+def _of_named_sets(sets: list[tuple[str, _Loaded]], source: Source) -> Elements:
+    """Those with cells are the pieces of the mesh, and the others are boundaries with names."""
+    if len({name for name, _ in sets}) < 2:
+        return _elements([entry for _, entry in sets], source.mesh is not None)
+    dims = [_dimension(output) for _, (output, _) in sets]
+    by_name: dict[str | None, list[_Loaded]] = {}
+    for (name, entry), dim in sorted(zip(sets, dims), key=lambda pair: -pair[1]):
+        holds_cells = dim == max(dims) and source.mesh is None
+        if dim:
+            by_name.setdefault(None if holds_cells else name, []).append(entry)
+    return combined([Part(_elements(own), name or "", name or "") for name, own in by_name.items()])
+
+
+def read_xml(source: Source) -> Elements:
+    return _of_named_sets(list(_named_sets(source)), source)
 
 
 def read_legacy(source: Source) -> Elements:
@@ -149,28 +216,20 @@ def read_legacy(source: Source) -> Elements:
     reader = vtkDataSetReader()
     reader.ReadAllScalarsOn()
     reader.ReadAllFieldsOn()
-    return _elements(run(reader, source.copy(".vtk")))
+    output = run(reader, source.copy(".vtk"))
+    loaded = [] if output is None else [(output, [output.GetNumberOfPoints()])]
+    return _elements(loaded, source.mesh is not None)
 
 
-def read_exodus(source: Source) -> Elements:
-    from vtkmodules.vtkIOExodus import vtkExodusIIReader
-
-    reader = vtkExodusIIReader()
-    reader.SetSqueezePoints(False)
-    reader.ApplyDisplacementsOff()
-    parts = {0: reader.ELEM_BLOCK, 4: reader.SIDE_SET}  # by their place in the output
-
-    def with_side_sets() -> None:
-        for number in range(reader.GetNumberOfObjects(reader.SIDE_SET)):
-            reader.SetObjectStatus(reader.SIDE_SET, number, 1)
-
-    output = run(reader, source.copy(".exo"), with_side_sets)
-    elements = Elements(points_of(output.GetBlock(0).GetBlock(0)))
-    for place, kind in parts.items():
-        for number in range(reader.GetNumberOfObjects(kind)):
-            tag, name = reader.GetObjectId(kind, number), reader.GetObjectName(kind, number)
-            for corners, reference, nodes, _ in blocks_of(output.GetBlock(place).GetBlock(number)):
-                elements.add(corners, reference, nodes, np.full(len(nodes), tag))
-                if not name.startswith("Unnamed "):
-                    elements.names.append((reference.shape[1], tag, name))
-    return elements
+def read_surfaces(source: Source) -> Elements:
+    """A folder with a file for each boundary, as SimVascular's mesh-surfaces."""
+    parts = []
+    for path in sorted(source.path.glob("[!.]*.vt[pu]")):
+        try:
+            elements = _elements(_load(Source(path, source.folder, False)))
+        except Unfit as error:
+            raise Unfit(f"of its file {path.name}: {error}") from None
+        parts.append(Part(elements, path.name, path.stem))
+    if not parts:
+        raise Unfit("it holds no .vtp or .vtu file. Export one for each boundary")
+    return combined(parts)

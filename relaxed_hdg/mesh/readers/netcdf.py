@@ -1,0 +1,80 @@
+"""The variables of a netCDF file. SciPy lacks the classic format's version 5, and netCDF-4."""
+
+from io import BytesIO
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .elements import damaged
+
+_TYPES = dict(enumerate(["i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"], 1))
+
+
+class Variable(NamedTuple):
+    values: Any  # an array, or what gives one on `[()]`
+    attributes: Any
+
+
+class _Header:
+    """Of a classic file, read from its start."""
+
+    def __init__(self, content: bytes) -> None:
+        self._content, self._at = content, 4
+        self._count_width = 8 if content[3] == 5 else 4
+        self.offset_width = 4 if content[3] == 1 else 8
+
+    def _take(self, size: int) -> bytes:
+        start = self._at
+        self._at += size + -size % 4
+        if self._at > len(self._content):
+            raise damaged("it ends inside its header")
+        return self._content[start : start + size]
+
+    def number(self, width: int = 0) -> int:
+        return int.from_bytes(self._take(width or self._count_width), "big")
+
+    def name(self) -> str:
+        return self._take(self.number()).decode(errors="replace")
+
+    def dtype(self) -> np.dtype:
+        return np.dtype(">" + _TYPES[self.number(4)])
+
+    def entries(self) -> range:
+        self.number(4)  # says which list this is
+        return range(self.number())
+
+    def attributes(self) -> dict[str, bytes]:
+        return {
+            self.name(): self._take(self.dtype().itemsize * self.number()) for _ in self.entries()
+        }
+
+
+def _classic(content: bytes) -> dict[str, Variable]:
+    header, found = _Header(content), {}
+    header.number()  # of records
+    sizes = [(header.name(), header.number())[1] for _ in header.entries()]
+    header.attributes()
+    for _ in header.entries():
+        name = header.name()
+        shape = [sizes[header.number()] for _ in range(header.number())]
+        attributes, dtype = header.attributes(), header.dtype()
+        header.number()  # of bytes
+        start = header.number(header.offset_width)
+        if 0 in shape:  # it changes in time
+            continue
+        if start + prod(shape) * dtype.itemsize > len(content):
+            raise damaged(f"it ends inside the variable {name}")
+        values = np.frombuffer(content, dtype, prod(shape), start)
+        found[name] = Variable(values.reshape(shape), attributes)
+    return found
+
+
+def variables(content: bytes) -> dict[str, Variable]:
+    """By name. Those that change in time may be missing."""
+    if content.startswith(b"CDF"):
+        return _classic(content)
+    import h5py
+
+    file = h5py.File(BytesIO(content), "r")
+    return {name: Variable(entry, entry.attrs) for name, entry in file.items()}
