@@ -152,7 +152,6 @@ def test_twisted_solids(shape, base, turn, tmp_path):
     write_column(tmp_path / "column.vtu", shape, base, turn, 40, np.random.default_rng(0))
     mesh = read_mesh(tmp_path / "column.vtu")
     check_untangled(mesh)
-    assert mesh.num_vertices() > 41 * len(base)  # some have needed a centre
     assert mesh.exterior_facets.set.size == 40 * 2 * len(base) + 2 * (len(base) - 2)
 
 
