@@ -9,6 +9,7 @@ import numpy as np
 from .elements import damaged
 
 _TYPES = dict(enumerate(["i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"], 1))
+_MOST_COMPRESSION = 2000  # zlib reaches 1032
 
 
 class Variable(NamedTuple):
@@ -38,7 +39,9 @@ class _Header:
         return self._take(self.number()).decode(errors="replace")
 
     def dtype(self) -> np.dtype:
-        return np.dtype(">" + _TYPES[self.number(4)])
+        if (kind := self.number(4)) not in _TYPES:
+            raise damaged(f"its header has the unknown type of number {kind}")
+        return np.dtype(">" + _TYPES[kind])
 
     def entries(self) -> range:
         self.number(4)  # says which list this is
@@ -57,7 +60,10 @@ def _classic(content: bytes) -> dict[str, Variable]:
     header.attributes()
     for _ in header.entries():
         name = header.name()
-        shape = [sizes[header.number()] for _ in range(header.number())]
+        dimensions = [header.number() for _ in range(header.number())]
+        if max(dimensions, default=-1) >= len(sizes):
+            raise damaged(f"the variable {name!r} has a dimension that is missing")
+        shape = [sizes[dimension] for dimension in dimensions]
         attributes, dtype = header.attributes(), header.dtype()
         header.number()  # of bytes
         start = header.number(header.offset_width)
@@ -77,4 +83,7 @@ def variables(content: bytes) -> dict[str, Variable]:
     import h5py
 
     file = h5py.File(BytesIO(content), "r")
+    for name, entry in file.items():
+        if entry is None or getattr(entry, "nbytes", 0) > _MOST_COMPRESSION * len(content):
+            raise damaged(f"the variable {name!r} cannot be read, or is larger than the file")
     return {name: Variable(entry, entry.attrs) for name, entry in file.items()}

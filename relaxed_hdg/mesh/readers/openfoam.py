@@ -9,9 +9,10 @@ import numpy as np
 from .elements import Elements, Unfit, damaged, decoded
 from .face_lists import NO_NODE, cells_of, polyhedral
 from .program import Source
+from .rows import decimals, integers
 from .shapes import CORNERS
 
-_COMMENT = rb"//[^\n]*+|/\*.*?\*/"
+_COMMENT = rb"//[^\n]*+|/\*.*?(?:\*/|\Z)"
 _GAP = rb"(?>\s++|" + _COMMENT + rb")*+"
 _HEADER = re.compile(_GAP + rb"FoamFile\s*+\{([^}]*+)\}", re.S)
 _COUNT = re.compile(_GAP + rb"(\d++)\s*+([({]?)", re.S)
@@ -50,7 +51,8 @@ class _File:
         own, bracket, self.rest = text.rpartition(b")") if nested else text.partition(b")")
         if not bracket:
             raise damaged(f"its file {self.name} does not end")
-        return np.array(own.translate(_NO_BRACKETS).split(), dtype=kind)
+        values = decimals(own.translate(_NO_BRACKETS), what := f"its file {self.name}")
+        return integers(values, what) if kind is int else values
 
     def _binary_numbers(self, kind: type, count: int) -> np.ndarray:
         word, letter, usual = ("label", "i", 32) if kind is int else ("scalar", "f", 64)
@@ -90,6 +92,8 @@ def _faces(file: _File) -> np.ndarray:
             raise damaged("its file faces does not hold as many entries as it says")
     if not np.isin(sizes, (3, 4)).all():
         raise polyhedral()
+    if (starts < 0).any() or (starts + sizes > len(nodes)).any():
+        raise damaged("its file faces does not hold as many nodes as it says")
     is_corner = np.arange(4) < sizes[:, None]
     return np.where(is_corner, nodes[starts[:, None] + np.arange(4) * is_corner], NO_NODE)
 
@@ -105,6 +109,9 @@ def _patches(file: _File, faces: np.ndarray, inner: int) -> list[_Patch]:
     patches, start = [], inner
     for name, text in _PATCH.findall(re.sub(_COMMENT, b"", file.rest, flags=re.S)):
         settings = _entries(text)
+        counts = (settings.get(key, "") for key in ("startFace", "nFaces"))
+        if "type" not in settings or not all(map(str.isdecimal, counts)):
+            raise damaged(f"its patch {decoded(name)} lacks its type, startFace or nFaces")
         if settings["type"].startswith("processor"):
             raise Unfit("it is one rank's part of a case. Give the case, after reconstructParMesh")
         if int(settings["startFace"]) != start:

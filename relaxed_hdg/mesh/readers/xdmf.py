@@ -7,6 +7,7 @@ the nodes' numbers.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from math import prod
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -106,14 +107,17 @@ class _Document:
                 return np.asarray(file[place.strip()])
         number = _setting(item, "NumberType", "DataType", default="float")
         if storage == "xml":
-            values = np.array(text.split(), dtype=float).reshape(shape)
+            values = np.array(text.split(), dtype=float)
+            if -1 not in shape and len(values) != prod(shape):
+                raise damaged(f"a DataItem announces {prod(shape)} numbers, and has {len(values)}")
+            values = values.reshape(shape)
             return values if number == "float" else values.clip(-(2**62), 2**62).astype(np.int64)
         size = "1" if "char" in number else item.get("Precision", "4")
         order = {"big": ">", "little": "<"}.get(_setting(item, "Endian"), "=")
         content = source.beside(text).path.read_bytes()
         allow_time_for(len(content))
         dtype, start = order + _NUMBER_TYPES[number] + size, int(item.get("Seek", 0))
-        return np.frombuffer(content, dtype, int(np.prod(shape)), start).reshape(shape)
+        return np.frombuffer(content, dtype, prod(shape), start).reshape(shape)
 
     def points(self, geometry: Element) -> np.ndarray:
         """The same array for all grids that have the same nodes."""
