@@ -18,6 +18,7 @@ _NODES, _CELLS, _FACES, _PERIODIC, _ZONES = 10, 12, 13, 18, (39, 45)
 _NONCONFORMING = (58, 59, 61)  # trees of cells and of faces, and the parents of interfaces
 _INTERIOR, _WALL = 2, 3  # types of boundary condition
 _MIXED = (0, 5)  # types of face whose rows start with their number of nodes
+_NO_FLOW = ("solid", "dead")  # types of a zone of cells
 _ZONE = re.compile(r"\s*+([0-9a-fA-F]{1,8})\s++(\S++)\s++(\S.*)", re.S)
 
 
@@ -157,11 +158,13 @@ def read(source: Source) -> Elements:
     known = _add_cells(elements, faces, by_index[_CELLS]) | {zone.tag for zone in faces}
     tagged = _tag_faces(elements, faces)
     zones = _zone_names([section for index in _ZONES for section in by_index[index]], known)
-    names = {tag: name for tag, kind, name in zones if kind not in ("fluid", "solid")}
+    names = {tag: name for tag, kind, name in zones if kind not in ("fluid", *_NO_FLOW)}
     elements.names = [(elements.dim - 1, tag, names[tag]) for tag in names if tag in tagged]
 
-    if {"fluid", "solid"} <= {kind for _, kind, _ in zones}:
-        elements.warnings.append("its solid zones are read as fluid. Export only the fluid")
+    kinds = {kind for _, kind, _ in zones}
+    for kind in _NO_FLOW:
+        if {"fluid", kind} <= kinds:
+            elements.warnings.append(f"its {kind} zones are read as fluid. Export only the fluid")
     if walls := [repr(names.get(tag, tag)) for tag in _inner_walls(faces)]:
         elements.warnings.append(
             f"the walls {', '.join(walls)} lie between cells, so the flow passes through them. For "

@@ -10,7 +10,7 @@ from .elements import Unfit, damaged, decoded
 _HEADER = re.compile(
     rb"\s*(?>\$Comments.*?\$EndComments\s*)*+\$MeshFormat\s+(\d(?:\.\d+)?)\s+([01])\s", re.S
 )
-_COMMENT = re.compile(rb"^\$Comments\s.*?\$EndComments\s*", re.S | re.M)
+_COMMENT = re.compile(rb"^\$Comments\s.*?(?:\$EndComments\s*|(\Z))", re.S | re.M)
 _NAME = re.compile(rb'^[ \t]*+(?:(\d)[ \t]++)?(\d+)[ \t]++"(.*)"[ \t\r]*+$', re.M)
 _MARK = re.compile(
     rb"\$((?:End)?(?:MeshFormat|PhysicalNames|(?:Partitioned)?Entities|(?:Parametric)?Nodes"
@@ -27,6 +27,8 @@ def normalised(content: bytes) -> tuple[bytes, float, bool]:
     if not binary:
         lines = re.sub(rb"\r\n?", b"\n", content).rstrip(b"\x1a\0 \t\n").split(b"\n")
         content = b"".join(kept + b"\n" for line in lines if (kept := line.strip()))
+    if any(found[1] is not None for found in _COMMENT.finditer(content)):
+        raise damaged("the section $Comments does not end")
     # Gmsh skips a section whose name is followed by a blank.
     content = _MARK.sub(rb"$\1", _COMMENT.sub(b"", content.lstrip()))
     _check_marks(content)

@@ -10,9 +10,16 @@ from .rows import Rows, integers, rows_of, table, unix_text
 _KEYWORD = re.compile(rb"\n[ \t]*+([a-z]\w*+)[ \t]*+(?=\n)")
 _COMMENT = re.compile(rb"\n[ \t]*+#.*")
 _NAME = re.compile(rb"\s*+(\d{1,9})(?!\S)(.*)")
-_WIDTHS = {  # of the sections whose entries all have as many numbers
-    **{"points": 3, "pointelements": 2, "identifications": 3, "identificationtypes": 1},
-    **{"edgesegments": 4, "edgesegmentsgi": 6, "edgesegmentsgi2": 12, "edgesegmentsgi3": 7},
+# Of the sections whose entries all have as many numbers: how many, and the columns of nodes.
+_TABLES: dict[str, tuple[int, list[int]]] = {
+    "points": (3, []),
+    "pointelements": (2, [0]),
+    "identifications": (3, [0, 1]),
+    "identificationtypes": (1, []),
+    "edgesegments": (4, [2, 3]),
+    "edgesegmentsgi": (6, [2, 3]),
+    "edgesegmentsgi2": (12, [2, 3]),
+    "edgesegmentsgi3": (7, [0, 1]),
 }
 # The column that has an element's number of nodes, and how many numbers follow for each node.
 _ELEMENTS = {
@@ -21,6 +28,7 @@ _ELEMENTS = {
     "surfaceelementsgi": (4, 2),
     "surfaceelementsuv": (4, 3),
 }
+_SETTINGS = ("dimension", "geomtype")
 _UNDEFINED, _PERIODIC = 1, 2  # kinds of identification; the others are for thin layers
 
 
@@ -34,15 +42,18 @@ class Sections:
             raise damaged("it does not end with endmesh")
         self._texts: dict[str, bytes] = {}
         for keyword, text in zip(keywords[: keywords.index("endmesh")], parts[2::2]):
-            self._texts[keyword] = self._texts.get(keyword, b"") + text
+            if keyword in self._texts and keyword in (*_TABLES, *_ELEMENTS, *_SETTINGS):
+                raise damaged(f"it has {keyword} twice")
+            self._texts[keyword] = text
         if "points" not in self._texts:
             raise damaged("it has no points")
-        for keyword in ("dimension", "geomtype"):
+        for keyword in _SETTINGS:
             if len(self._texts.get(keyword, b"0").split()) != 1:
                 raise damaged(f"{keyword} is not followed by one number")
+        self._point_count = len(self._entries("points"))
         for keyword in self._texts:
-            if keyword in _WIDTHS:
-                self._entries(keyword)
+            if keyword in _TABLES:
+                self._check_nodes(keyword, self._entries(keyword)[:, _TABLES[keyword][1]])
             elif keyword in _ELEMENTS:
                 self._check_elements(keyword)
 
@@ -51,10 +62,18 @@ class Sections:
         rows = rows_of(self._texts.get(keyword, b"0"), keyword)
         if not len(rows.values):
             raise damaged(f"{keyword} is not followed by a count")
+        if not np.isfinite(rows.values).all():
+            raise damaged(f"a number in {keyword} is not finite")
         return rows
 
+    def _check_nodes(self, keyword: str, numbers: np.ndarray) -> None:
+        """Netgen would write outside its arrays."""
+        nodes = integers(numbers, keyword)
+        if ((nodes < 1) | (nodes > self._point_count)).any():
+            raise damaged(f"{keyword} has a node outside 1 to {self._point_count}")
+
     def _entries(self, keyword: str) -> np.ndarray:
-        values, width = self._rows(keyword).values, _WIDTHS[keyword]
+        values, width = self._rows(keyword).values, _TABLES[keyword][0]
         if values[0] * width != len(values) - 1 or (len(values) - 1) % width:
             raise damaged(f"{keyword} does not hold as many entries as it says")
         return values[1:].reshape(-1, width)
@@ -68,6 +87,9 @@ class Sections:
         nodes[nodes == 0] = 3  # as Netgen reads it
         if (lengths != column + 1 + per_node * nodes).any():
             raise damaged(f"an entry of {keyword} does not have as many nodes as it says")
+        for count in np.unique(nodes):
+            firsts = starts[nodes == count] + column + 1
+            self._check_nodes(keyword, table(rows.values, firsts, count))
 
     def boundary_names(self) -> dict[int, str]:
         """By the number of the boundary condition. Netgen lists them by its faces instead."""
@@ -87,7 +109,4 @@ class Sections:
             warnings.append(
                 "it identifies nodes without saying that they are periodic, so they are not joined"
             )
-        pairs = entries[periodic, :2] - 1
-        if ((pairs < 0) | (pairs >= len(self._entries("points")))).any():
-            raise damaged("identifications has a node that is missing")
-        return pairs
+        return entries[periodic, :2] - 1
