@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from firedrake import assemble, ds, dx
+from forked_readers import forked_readers  # noqa: F401
 from support import DATA, write_periodic_channel
 
 from relaxed_hdg import Checkpoint, boundary_names, read_mesh
