@@ -55,7 +55,7 @@ def without_round_off(values: list) -> np.ndarray:
 
 
 def inflow_of(flow_rate: str, until: float | None) -> tuple[Inflow, float | None]:
-    """From a number or a table, with the longest step that misses none of its rows."""
+    """From a number or a table, with the usual time between its rows as the longest step."""
     try:
         return Inflow(float(flow_rate)), None
     except ValueError:

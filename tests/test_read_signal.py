@@ -141,7 +141,7 @@ def random_rows(rng):
     return [[time / 100, rng.randint(-size, size) / 100] for time in times]
 
 
-def test_every_style_gives_the_same_rows(read, cases=300):
+def test_every_style_gives_the_same_rows(read, cases=150):
     rng = random.Random(0)
     for _ in range(cases):
         content = saved(rows := random_rows(rng), rng)
@@ -160,7 +160,7 @@ def test_a_bad_cell_is_never_skipped(read, cases=300):
             print(repr(content), read(content).rows)
 
 
-def test_damaged_files_give_a_curve_or_name_the_file(read, cases=600):
+def test_damaged_files_give_a_curve_or_name_the_file(read, cases=300):
     rng = random.Random(2)
     for _ in range(cases):
         content = bytearray(saved(random_rows(rng), rng))

@@ -83,6 +83,8 @@ class Traction(Open):
 class Inflow(Sticking):
     """A flat inlet, with the profile of developed flow in a duct of its shape.
 
+    The profile is that of the flow's own fluid, so it follows a viscosity that varies.
+
     `rate` is the volume that enters in unit time: a number, a Constant, a Signal, or UFL of them.
     """
 
