@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+from functools import lru_cache
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import FIAT
 import firedrake as fd
 import loopy
 import numpy as np
+import petsctools
 import tsfc
 import ufl
 from finat.element_factory import create_element
@@ -21,17 +23,27 @@ from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from pyop2 import compilation
-from pyop2.caching import memory_and_disk_cache
+from pyop2.caching import memory_and_disk_cache, memory_cache
+from pyop2.configuration import configuration
 from tsfc.ufl_utils import extract_firedrake_constants
 
 FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
 _COMPILERS = tuple(map(version, ("firedrake", "firedrake-fiat", "fenics-ufl", "loopy")))
 
 
+@memory_cache()
+def _found_compiler(comm: MPI.Comm) -> Any:
+    """`compilation.load` would run the compiler twice for each kernel, to ask its version."""
+    return compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], comm)
+
+
+@memory_cache()
 def load_library(source: str, comm: MPI.Comm, *flags: str) -> ctypes.CDLL:
     """Compiles C once, into Firedrake's kernel cache. Collective."""
+    kind = compilation._compiler or _found_compiler(comm)
     # Firedrake's -ffast-math would optimise the tests for NaN away.
-    return compilation.load(source, "c", ("-fno-finite-math-only", *flags), ("-lm",), comm=comm)
+    compiler = kind(("-fno-finite-math-only", *flags), ("-lm",), debug=configuration["debug"])
+    return ctypes.CDLL(compilation.make_so(compiler, source, "c", comm))
 
 
 class KernelSource(NamedTuple):
@@ -118,6 +130,7 @@ def reference_element(element: ufl.AbstractFiniteElement) -> Any:
     return create_element(element).fiat_equivalent
 
 
+@lru_cache(maxsize=256)  # FInAT forgets an element as soon as no form holds it
 def function_count(element: ufl.AbstractFiniteElement) -> int:
     """How many basis functions a cell has."""
     return int(create_element(element).space_dimension())
