@@ -1,3 +1,4 @@
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,34 @@ from firedrake.petsc import PETSc
 
 from relaxed_hdg.kernels.instructions import SETTING, instruction_set, supported
 from relaxed_hdg.solvers import viscous_stage
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share-files",
+        type=Path,
+        metavar="FOLDER",
+        help="of the processes that name this folder, the first to reach a test file runs it",
+    )
+
+
+@cache
+def _claim(mark):
+    """Whether this process was the one to make that file."""
+    try:
+        mark.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Any result but None tells pytest to go on to the next test."""
+    folder = item.config.getoption("--share-files")
+    if folder and not _claim(folder / item.path.name):
+        return True
+    return None
 
 
 def pytest_collection_modifyitems(config, items):
