@@ -10,7 +10,7 @@ from firedrake import COMM_WORLD, SpatialCoordinate, as_vector, assemble, ds, dx
 from forked_readers import forked_readers  # noqa: F401
 from netgen import occ
 from support import gmsh_model, norm
-from written_meshes import write_exodus
+from written_meshes import fluent_text, write_exodus
 
 from relaxed_hdg import (
     Checkpoint,
@@ -33,6 +33,7 @@ SPLIT = np.vstack([TRIANGLES, [(0, 1, 4), (0, 4, 5)]])
 EDGES = np.array([(5, 0), (2, 3), (0, 1), (1, 2), (3, 4), (4, 5)])
 TAGS = np.array([1, 2, 3, 3, 3, 3])
 NAMES = "inlet", "outlet", "wall"
+ZONES = dict(enumerate(NAMES, 1))
 SPACE = np.pad(POINTS, ((0, 0), (0, 1)))
 
 
@@ -117,37 +118,10 @@ def su2(path):
     path.write_text("\r\n".join(lines))
 
 
-def fluent_text(points, cells, faces_of, tag_of, types):
-    """`faces_of` gives a cell's faces, in order and facing out."""
-    beside = {}
-    for number, cell in enumerate(cells, 1):
-        for face in faces_of(cell):
-            beside.setdefault(frozenset(face), [face, number, 0])[2] = number
-    zones = {tag: [] for tag in (9, 1, 2, 3)}
-    for face, first, last in beside.values():
-        nodes = face if points.shape[1] == 2 else face[::-1]
-        row = len(face), *(n + 1 for n in nodes), first, last * (last != first)
-        zones[9 if last != first else tag_of(face)].append(" ".join(f"{n:x}" for n in row))
-    dim, count, rows = points.shape[1], len(points), [" ".join(map(str, x)) for x in points]
-    lines = ['(0 "a channel :)")', "(0 cells:\n (12 (id start end type))\n)"]
-    lines += [f"(2 {dim})", f"(10 (0 1 {count:x} 0 {dim}))"]
-    lines += [f"(10 (b 3 {count:x} 1 {dim}) (", *rows[2:], "))"]
-    lines += [f"(10 (c 1 2 2 {dim})", "(", *rows[:2], "))", f"(12 (0 1 {len(cells):x} 0))"]
-    lines += [f"(12 (a 1 {len(cells):x} 1{types}", f"(13 (0 1 {len(beside):x} 0))"]
-    first = 1
-    for tag, own in zones.items():
-        kind = 2 if tag == 9 else 3
-        lines += [f"(13 ({tag} {first:x} {first + len(own) - 1:x} {kind} 0)(", *own, "))"]
-        first += len(own)
-    lines += [f"(45 ({tag} wall {name})())" for tag, name in enumerate(NAMES, 1)]
-    return "\n".join(lines)
-
-
 def fluent(cells, types):
     tags = dict(zip(map(frozenset, EDGES.tolist()), TAGS))
-    text = fluent_text(
-        POINTS, cells, lambda c: list(zip(c, np.roll(c, -1))), lambda f: tags[frozenset(f)], types
-    )
+    faces = [list(zip(cell, np.roll(cell, -1))) for cell in cells]
+    text = fluent_text(POINTS, faces, lambda face: tags[frozenset(face)], types, ZONES)
     return lambda path: path.write_text(text)
 
 
@@ -283,7 +257,8 @@ def test_fluent_in_3d(tmp_path):
         return 1 if (x == 0).all() else 2 if (x == 2).all() else 3
 
     path = tmp_path / "duct.msh"
-    path.write_text(fluent_text(points, cells, faces_of, tag_of, " 0)(\n6 6 6 6 4\n))"))
+    faces = [faces_of(cell) for cell in cells]
+    path.write_text(fluent_text(points, faces, tag_of, " 0)(\n6 6 6 6 4\n))", ZONES))
     assert sizes(read_mesh(path), NAMES) == pytest.approx([1, 0.5, 0.5, 6])
 
 

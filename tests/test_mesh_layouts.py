@@ -1,5 +1,6 @@
 """The ways in which programs lay out Exodus, XDMF, VTK and OpenFOAM files."""
 
+import shutil
 from itertools import product
 
 import meshio
@@ -352,8 +353,25 @@ def test_a_plane_and_periodic_openfoam_case(tmp_path):
     write_openfoam(tmp_path, points, cells, patches)
     (tmp_path / "case.foam").touch()
     right = {"volume": 2.1, "boundary": 6, 1: 6, "walls": 6}
-    for path in (tmp_path, tmp_path / "case.foam", tmp_path / "constant" / "polyMesh"):
-        check(path, right | dict.fromkeys((2, 3, "left", "right"), 0.7))
+    right |= dict.fromkeys((2, 3, "left", "right"), 0.7)
+    for name in ("", "case.foam", "constant/polyMesh", "constant/polyMesh/faces"):
+        check(tmp_path / name, right)
+
+
+def test_what_openfoam_would_see_otherwise(tmp_path):
+    points = np.array(list(product(range(3), (0, 1.0), (0, 1))))
+    cells = [("hexahedron", 4 * n + np.array([0, 4, 6, 2, 1, 5, 7, 3])) for n in range(2)]
+    first, second = (faces_of(*cell) for cell in cells)
+    patches = {
+        "ends": ("type cyclicAMI", [first.pop(3), second.pop(1)]),
+        "plate": ("type wall", [first.pop(1), second.pop(2)]),
+        "walls": ("type wall", first + second),
+    }
+    write_openfoam(tmp_path, points, cells, patches)
+    shutil.copytree(tmp_path / "constant", tmp_path / "2")
+    ends, plate, later = measured(tmp_path)[1]
+    assert "'ends' of the type cyclicAMI stays" in ends and "'plate' is a baffle" in plate
+    assert later.endswith("2/polyMesh")
 
 
 @pytest.mark.parametrize(

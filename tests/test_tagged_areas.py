@@ -1,6 +1,8 @@
 """A shuffled mesh with known tagged areas, in each format, from each program that can write it."""
 
 import os
+import shutil
+import subprocess
 from functools import partial
 
 import gmsh
@@ -16,8 +18,9 @@ from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkPoints
 from vtkmodules.vtkFiltersParallel import vtkExtractUnstructuredGridPiece
 from vtkmodules.vtkIOExodus import vtkExodusIIWriter
+from vtkmodules.vtkIOIOSS import vtkIOSSReader, vtkIOSSWriter
 from vtkmodules.vtkIOParallelXML import vtkXMLPUnstructuredGridWriter
-from written_meshes import exodus_of, openfoam_of
+from written_meshes import dolfin_markers_of, exodus_of, fluent_of, openfoam_of
 
 SEEDS = range(int(os.environ.get("RELAXED_HDG_SEEDS", 1)))
 GMSH_TYPES = {"line": 1, "triangle": 2, "quad": 3, "tetra": 4, "hexahedron": 5, "wedge": 6}
@@ -170,6 +173,17 @@ def exodus_by_vtk(mesh, path):
     save(writer, whole_grid(mesh, array="ObjectId"), path)
 
 
+def exodus_by_ioss(mesh, path):
+    """Sandia's own library, which VTK holds, writes anew what it has read."""
+    exodus_of(mesh, first := path.with_name("first.e"))
+    reader, writer = vtkIOSSReader(), vtkIOSSWriter()
+    reader.AddFileName(str(first))
+    reader.UpdateInformation()
+    reader.GetSideSetSelection().EnableAllArrays()
+    writer.SetInputConnection(reader.GetOutputPort())
+    save(writer, None, path)
+
+
 def by_netgen(kind=None):
     def write(mesh, path):
         own = meshing.Mesh(dim=mesh.dim)
@@ -190,6 +204,36 @@ def by_netgen(kind=None):
                 else:
                     own.Add(meshing.Element2D(parts[tag], corners))
         own.Export(str(path), kind) if kind else own.Save(str(path))
+
+    return write
+
+
+def dolfin_by_meshio(mesh, path):
+    meshio.Mesh(mesh.points[:, : mesh.dim], mesh.cells).write(path, "dolfin-xml")
+    dolfin_markers_of(mesh, path.with_name(f"{path.stem}_facet_region.xml"))
+
+
+def by_openfoam(style, *command, product=None):
+    """Its own converter makes a case of Gmsh's file, and the command makes the product of that."""
+
+    def write(mesh, path):
+        if not shutil.which("gmshToFoam"):
+            pytest.skip("OpenFOAM is not installed")
+        (system := (case := path.with_name("case")) / "system").mkdir(parents=True)
+        header = "FoamFile { version 2.0; format ascii; class dictionary; object settings; }\n"
+        schemes = "ddt", "grad", "div", "laplacian", "interpolation", "snGrad"
+        for name, text in {
+            "controlDict": f"deltaT 1; writeInterval 1; writeFormat {style}; writePrecision 17;",
+            "fvSchemes": " ".join(f"{scheme}Schemes {{}}" for scheme in schemes),
+            "fvSolution": "",
+        }.items():
+            (system / name).write_text(header + text)
+        by_gmsh(MshFileVersion=2.2)(mesh, case / "mesh.msh")
+        environment = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ}  # Debian's needs it
+        for own in filter(None, [("gmshToFoam", "mesh.msh"), command]):
+            subprocess.run(own, cwd=case, env=environment, check=True, timeout=60)
+        (found,) = case.glob(product) if command else [case]
+        return found
 
     return write
 
@@ -222,13 +266,25 @@ WRITERS = {
     "netgen.vol": (by_netgen(), ANY, "names"),
     "netgen.msh": (by_netgen("Gmsh2 Format"), ["tetrahedra"], "grouped"),
     "netgen openfoam": (by_netgen("OpenFOAM 1.5+ Format"), ["tetrahedra"], "grouped"),
+    "meshio.xml": (dolfin_by_meshio, SIMPLICES, "tags"),
+    "gmshToFoam": (by_openfoam("ascii"), ["solid"], "names"),
+    "binary gmshToFoam": (by_openfoam("binary"), ["solid"], "names"),
+    "foamToVTK": (by_openfoam("binary", "foamToVTK", product="VTK/*.vtm"), ["solid"], "names"),
+    "foamMeshToFluent": (
+        by_openfoam("binary", "foamMeshToFluent", product="fluent*/*.msh"),
+        ["solid"],
+        "names",
+    ),
+    "fluent.msh": (fluent_of, ANY, "names tags"),
+    "ioss.e": (exodus_by_ioss, ["plane", "solid"], "names tags"),
     "side sets.e": (exodus_of, ANY, "names tags"),
     "netCDF-4.e": (partial(exodus_of, version=4), ["solid"], "names tags"),
     "openfoam": (openfoam_of, ["solid"], "names"),
     "binary openfoam": (partial(openfoam_of, binary=True), ["solid"], "names"),
 }
 # These writers round the coordinates.
-TOLERANCES = {"vtk pieces.vtu": 1e-6, "vtk.pvtu": 1e-6, "netgen.msh": 1e-3, "netgen openfoam": 1e-3}
+TOLERANCES = dict.fromkeys(("vtk pieces.vtu", "vtk.pvtu", "foamToVTK"), 1e-6)
+TOLERANCES |= dict.fromkeys(("netgen.msh", "netgen openfoam"), 1e-3)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -238,8 +294,8 @@ TOLERANCES = {"vtk pieces.vtu": 1e-6, "vtk.pvtu": 1e-6, "netgen.msh": 1e-3, "net
 def test_the_areas_come_back(name, kind, seed, tmp_path):
     write, _, kept = WRITERS[name]
     mesh = box(kind, [seed, *name.encode()])
-    write(mesh, tmp_path / name)
-    (found, warnings), areas = measured(tmp_path / name), mesh.areas()
+    path = write(mesh, tmp_path / name) or tmp_path / name
+    (found, warnings), areas = measured(path), mesh.areas()
     right = {"volume": mesh.volume, "boundary": sum(areas.values())}
     if "tags" in kept:
         right |= areas

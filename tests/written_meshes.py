@@ -74,13 +74,66 @@ def exodus_of(mesh, path, **settings):
     write_exodus(path, mesh.points[:, : mesh.dim], blocks, sets, **settings)
 
 
+def fluent_text(points, cells, tag_of, types, names):
+    """Each cell is a list of faces that look out of it. `names` are by tag, which is under 10."""
+    beside = {}
+    for number, cell in enumerate(cells, 1):
+        for face in cell:
+            beside.setdefault(frozenset(face), [face, number, 0])[2] = number
+    zones = {tag: [] for tag in (13, *names)}
+    for face, first, last in beside.values():
+        nodes = face if points.shape[1] == 2 else face[::-1]
+        row = len(face), *(n + 1 for n in nodes), first, last * (last != first)
+        zones[13 if last != first else tag_of(face)].append(" ".join(f"{n:x}" for n in row))
+    dim, count, rows = points.shape[1], len(points), [" ".join(map(str, x)) for x in points]
+    lines = ['(0 "a channel :)")', "(0 cells:\n (12 (id start end type))\n)"]
+    lines += [f"(2 {dim})", f"(10 (0 1 {count:x} 0 {dim}))"]
+    lines += [f"(10 (b 3 {count:x} 1 {dim}) (", *rows[2:], "))"]
+    lines += [f"(10 (c 1 2 2 {dim})", "(", *rows[:2], "))", f"(12 (0 1 {len(cells):x} 0))"]
+    lines += [f"(12 (a 1 {len(cells):x} 1{types}", f"(13 (0 1 {len(beside):x} 0))"]
+    first = 1
+    for tag, own in zones.items():
+        kind = 2 if tag == 13 else 3
+        lines += [f"(13 ({tag:x} {first:x} {first + len(own) - 1:x} {kind} 0)(", *own, "))"]
+        first += len(own)
+    lines += [f"(45 ({tag} wall {name})())" for tag, name in names.items()]
+    return "\n".join(lines)
+
+
+def fluent_of(mesh, path):
+    """Of a `Box`."""
+    tags = {
+        frozenset(facet): tag
+        for shape, facets in mesh.facets.items()
+        for facet, tag in zip(facets, mesh.tags[shape])
+    }
+    cells = [faces_of(shape, cell) for shape, own in mesh.cells.items() for cell in own]
+    points = mesh.points[:, : mesh.dim]
+    path.write_text(fluent_text(points, cells, lambda f: tags[frozenset(f)], "))", mesh.names))
+
+
+def dolfin_markers_of(mesh, path):
+    """Of a `Box` of simplices. A cell's side i lies opposite the i-th of its sorted vertices."""
+    (cells,), (facets,), (tags,) = (own.values() for own in (mesh.cells, mesh.facets, mesh.tags))
+    tag_of = dict(zip(map(frozenset, facets), tags))
+    entries = "".join(
+        f'<value cell_index="{number}" local_entity="{side}" value="{tag}"/>'
+        for number, cell in enumerate(cells)
+        for side, vertex in enumerate(sorted(cell))
+        if (tag := tag_of.get(frozenset(cell) - {vertex}))
+    )
+    kind = "mesh_value_collection"
+    path.write_text(f'<dolfin><{kind} type="uint" dim="{mesh.dim - 1}">{entries}</{kind}></dolfin>')
+
+
 def write_openfoam(case, points, cells, patches, binary=False):
     """Cells are pairs of a shape and corners. Patches are by name: their settings and faces."""
     beside = {}
     for number, (shape, cell) in enumerate(cells):
         for face in faces_of(shape, cell):
             beside.setdefault(frozenset(face), [face]).append(number)
-    inner = [entry for entry in beside.values() if len(entry) == 3]
+    in_patches = {frozenset(face) for _, own in patches.values() for face in own}
+    inner = [tuple(entry) for key, entry in beside.items() if key not in in_patches]
     faces, entries = [face for face, *_ in inner], []
     for name, (settings, own) in patches.items():
         counts = f"nFaces {len(own)}; // of faces\n startFace {len(faces)};"
@@ -103,7 +156,7 @@ def write_openfoam(case, points, cells, patches, binary=False):
     for name, (kind, body) in {
         "points.gz": ("vectorField", listed(points, "<f8")),
         "faces": face_list,
-        "owner": ("labelList", listed([beside[frozenset(face)][1] for face in faces], "<i8")),
+        "owner": ("labelList", listed([beside[frozenset(face)].pop(1) for face in faces], "<i8")),
         "neighbour": ("labelList", listed([second for *_, second in inner], "<i8")),
         "boundary": ("polyBoundaryMesh", f"{len(entries)}\n(\n{' '.join(entries)}\n)".encode()),
     }.items():

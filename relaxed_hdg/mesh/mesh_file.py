@@ -17,12 +17,13 @@ from .joining import join_pieces, nearest_vertices
 from .readers.elements import Elements
 
 _FACET_FILES = ("{}_facet_region", "{}_facets", "{}_facet", "{}_boundaries", "facet_{}")
+_OPENFOAM_FILE = re.compile(r"(points|faces|owner|neighbour|boundary)(\.gz)?|.*\.(foam|OpenFOAM)")
 _REMEDIES = {
     "gmsh": "pip install gmsh; on Debian it links libglu1-mesa, libxcursor1, libxft2 and "
     "libxinerama1. Where pip has none, as on ARM Linux, put the system's on PYTHONPATH: Debian's "
     "is python3-gmsh",
     "netgen": "pip install netgen-mesher",
-    "meshio": "pip install meshio vtk",
+    "meshio": "pip install meshio",
     "vtk": "pip install vtk",
 }
 # The folder `readers` becomes a package by itself, so that the process need not import Firedrake.
@@ -110,14 +111,14 @@ def _files_in(folder: Path) -> tuple[Path, Path]:
     if len(volumes) == 1 and (folder / "mesh-surfaces").is_dir():
         return volumes[0], folder / "mesh-surfaces"
     raise ValueError(
-        "it is a folder, but no OpenFOAM case, nor SimVascular's mesh-complete with one .vtu file "
-        "and mesh-surfaces. Give the mesh's own file"
+        "it is a folder, but no OpenFOAM case with constant/polyMesh/owner, nor SimVascular's "
+        "mesh-complete with one .vtu file and mesh-surfaces. Give the mesh's own file or folder"
     )
 
 
 def _polymesh_of(path: Path) -> Path | None:
-    """The folder with OpenFOAM's mesh, from itself, its case, or the case's .foam file."""
-    case = path.parent if path.suffix.lower() in (".foam", ".openfoam") else path
+    """The folder with OpenFOAM's mesh, from itself, a file in it, its case, or a .foam file."""
+    case = path.parent if _OPENFOAM_FILE.fullmatch(path.name) and path.is_file() else path
     folders = case, case / "polyMesh", case / "constant" / "polyMesh"
     return next((own for own in folders if own.is_dir() and any(own.glob("owner*"))), None)
 

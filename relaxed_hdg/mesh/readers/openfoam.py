@@ -1,6 +1,7 @@
 """OpenFOAM's folder polyMesh. VTK's reader rounds its nodes to single precision."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,6 +104,11 @@ class _Patch(NamedTuple):
     settings: dict[str, str]
     faces: np.ndarray
 
+    @property
+    def is_matched(self) -> bool:
+        """Whether another patch has the periodic image of each face."""
+        return self.settings["type"] == "cyclic" and "neighbourPatch" in self.settings
+
 
 def _patches(file: _File, faces: np.ndarray, inner: int) -> list[_Patch]:
     """They follow the `inner` faces, one after the other."""
@@ -133,7 +139,7 @@ def _periodic_pairs(patches: list[_Patch]) -> np.ndarray:
     """A cyclic face and its image start at the same corner, and go round in opposite senses."""
     by_name, pairs = {patch.name: patch for patch in patches}, [np.zeros((0, 2), dtype=int)]
     for patch in patches:
-        if patch.settings["type"] == "cyclic" and "neighbourPatch" in patch.settings:
+        if patch.is_matched:
             images = by_name[patch.settings["neighbourPatch"]].faces
             for own, image in zip(_by_shape(patch.faces), _by_shape(images), strict=True):
                 pairs.append(np.column_stack([own.ravel(), np.roll(image[:, ::-1], 1, 1).ravel()]))
@@ -150,6 +156,28 @@ def _back_plane(points: np.ndarray, patches: list[_Patch]) -> np.ndarray | None:
     return is_back if faces and is_flat and np.abs(heights - ~is_back).max() < 1e-5 else None
 
 
+def _warnings(source: Source, patches: list[_Patch]) -> Iterator[str]:
+    """Of what OpenFOAM would see otherwise."""
+    faces = np.sort(np.vstack([patch.faces for patch in patches]), axis=1)
+    _, number, count = np.unique(faces, return_inverse=True, return_counts=True, axis=0)
+    ends = np.cumsum([len(patch.faces) for patch in patches])
+    for patch, is_twice in zip(patches, np.split(count[number] > 1, ends)):
+        kind = patch.settings["type"]
+        if is_twice.any():
+            yield (
+                f"its patch {patch.name!r} is a baffle whose two sides share their nodes, so the "
+                "fluid passes through it. For a thin wall, run mergeOrSplitBaffles -split"
+            )
+        elif source.periodic and "cyclic" in kind.lower() and not patch.is_matched:
+            yield (
+                f"its patch {patch.name!r} of the type {kind} stays a boundary. Only cyclic "
+                "patches with a neighbourPatch are joined"
+            )
+    above = source.path.absolute().parent
+    if above.name == "constant" and (later := sorted(above.parent.glob("[0-9]*/polyMesh/owner*"))):
+        yield f"its mesh in constant was read. For a later one, give {later[-1].parent}"
+
+
 def read(source: Source) -> Elements:
     points, faces = _File(source, "points").numbers(float, 3), _faces(_File(source, "faces"))
     owners, neighbours = (_File(source, name).numbers().ravel() for name in ("owner", "neighbour"))
@@ -160,7 +188,7 @@ def read(source: Source) -> Elements:
     beside = np.column_stack([owners + 1, across])
     cells = [corners for _, corners in cells_of(faces, beside)]
     patches = _patches(_File(source, "boundary"), faces, len(neighbours))
-    elements, dim = Elements(points), 3
+    elements, dim = Elements(points, warnings=list(_warnings(source, patches))), 3
     if (is_back := _back_plane(points, patches)) is not None:
         dim, elements.points = 2, points[:, :2]
         empty = np.vstack([patch.faces for patch in patches if patch.settings["type"] == "empty"])
