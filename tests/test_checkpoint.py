@@ -172,14 +172,28 @@ def with_means(flow):
     return np.hstack([fingerprint(flow), flow.torque(3), *means, stress])
 
 
+def moments_over_time(flow):
+    inside, wall = Probes(flow, [(0.3, 0.4)]), Probes(flow, [(0.2, 0), (0.3, 0)])
+    velocity = inside.mean_velocity()
+    square = inside.reynolds_stress() + velocity.T @ velocity
+    shear = wall.mean_wall_shear(), wall.mean_wall_shear_magnitude()
+    return velocity, square, wall.mean_pressure(), *shear
+
+
 @pytest.mark.parallel([1, 2])
 def test_format_3_opens():
     """The file was saved after five steps of this run, and must never be written again."""
     checkpoint = Checkpoint(DATA / "checkpoint_format_3.h5")
     checkpoint.restore(stepper := pulsing(checkpoint.mesh))
     assert_same(with_means(stepper.flow), np.loadtxt(DATA / "checkpoint_format_3.txt"), 1e-10)
-    TimeAverages((whole := pulsing(mesh_of("curved square", 2))).flow)
-    assert_same(with_means(steps(stepper, 5).flow), with_means(steps(whole, 10).flow), 1e-9)
+    TimeAverages((whole := pulsing(mesh_of("curved square", 2))).flow, start=5e-3)
+    stored = moments_over_time(stepper.flow)
+    assert_same(fingerprint(steps(stepper, 5).flow), fingerprint(steps(whole, 10).flow), 1e-9)
+    # The stored means have the start from rest wrong, so compare what the next steps add to them.
+    # The file lacks the last step's own means, which changes that by the error of one step.
+    both = moments_over_time(stepper.flow), moments_over_time(whole.flow)
+    for first, overall, last, tolerance in zip(stored, *both, (1e-9, 1e-3, 1e-4, 1e-4, 1e-4)):
+        assert_same(2 * overall - first, last, tolerance)
 
 
 @pytest.mark.parallel([1, 2])

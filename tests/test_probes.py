@@ -73,3 +73,14 @@ def test_thin_slanted_cells_in_any_units(kind, bend, scale, origin):
     assert_same(Probes(flow, place(points)).pressure(), expected, 1e-12)
     with pytest.raises(ValueError, match="2 of the points lie outside"):
         Probes(flow, place(np.array([[-0.01, 0.3, 0.3], [1.01, 0.6, 0.6]])[:, :dim]))
+
+
+def test_wrong_arguments():
+    flow = mapped_flow("square", 1, lambda x: x)
+    with pytest.raises(TypeError, match="Probes takes a Flow, not Mesh"):
+        Probes(flow.mesh, [(0.5, 0.5)])
+    for points in (None, "inlet", {"a": 1}, [(0.5, 0.5), (0.5,)], [(0.5j, 0.5)], [0.1, 0.2, 0.3]):
+        with pytest.raises(ValueError, match="rows of 2 finite coordinates"):
+            Probes(flow, points)
+    with pytest.raises(ValueError, match="no scalar of this flow"):
+        Probes(flow, [(0.5, 0.5)]).mean_scalar(flow)

@@ -1,6 +1,7 @@
 """The fluxes of `ForceRows` point by point, for the wall shear and the torque."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
@@ -14,16 +15,43 @@ from .force_rows import Turning
 from .problem import DiscreteProblem
 from .reference_cell import ReferenceCell, facet_modes
 
+# Gives [point, component], from each point's boundary side and its place on the reference facet.
+# For a column of sides it gives [side, point, component], with the same places on each.
+WallField = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-def wall_nodes(cell: ReferenceCell) -> np.ndarray:
-    """The points of the reference facet at which a field on the walls is kept."""
-    return np.array(make_lattice(np.eye(cell.dim)[:, 1:], cell.degree, variant="gll"))
+
+def wall_nodes(cell: ReferenceCell, degree: int | None = None) -> np.ndarray:
+    """The points of the reference facet at which a field on the walls is kept.
+
+    Here and below, the field's `degree` is by default that of the cell.
+    """
+    return np.array(make_lattice(np.eye(cell.dim)[:, 1:], degree or cell.degree, variant="gll"))
 
 
-def from_wall_nodes(cell: ReferenceCell, facet_points: np.ndarray) -> np.ndarray:
+def from_wall_nodes(
+    cell: ReferenceCell, facet_points: np.ndarray, degree: int | None = None
+) -> np.ndarray:
     """The interpolation [point, node]."""
-    modes = facet_modes(cell.degree, wall_nodes(cell))
-    return facet_modes(cell.degree, facet_points) @ np.linalg.inv(modes)
+    degree = degree or cell.degree
+    return facet_modes(degree, facet_points) @ _nodes_to_modes(cell, degree)
+
+
+@cache
+def _nodes_to_modes(cell: ReferenceCell, degree: int) -> np.ndarray:
+    return np.linalg.inv(facet_modes(degree, wall_nodes(cell, degree)))
+
+
+def at_wall_points(
+    cell: ReferenceCell,
+    values: np.ndarray,
+    sides: np.ndarray,
+    facet_points: np.ndarray,
+    degree: int | None = None,
+) -> np.ndarray:
+    """The `WallField` of the values [boundary side, wall node, component]."""
+    if not len(facet_points):
+        return np.zeros((0, values.shape[2]))
+    return np.einsum("...n,...ni->...i", from_wall_nodes(cell, facet_points, degree), values[sides])
 
 
 class _Points:

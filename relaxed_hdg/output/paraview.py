@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from os import PathLike
 from typing import Any
 from xml.etree import ElementTree
@@ -16,8 +17,8 @@ from .._support.interrupts import uninterrupted
 from .._support.parallel import on_root, shared_errors
 from ..flow import Flow
 from ..mesh.simplex import barycentric, tabulate
-from ..method.wall_stress import from_wall_nodes
-from ..state.averages import oscillatory_shear_index
+from ..method.wall_stress import WallField, at_wall_points
+from ..state.averages import realisable
 from ..state.measures import velocity_at, vorticity_at
 
 
@@ -194,11 +195,12 @@ class ParaViewWriter(WarnsOfIdleSettings):
     def _fields(self) -> dict[str, np.ndarray]:
         problem, state = self._flow.core.problem, self._flow.core.state
         modes = tabulate(problem.reference.pressure, self._points)
+        shear = partial(at_wall_points, problem.reference, self._flow.core.wall_shear(state))
         fields = {
             "velocity": velocity_at(problem, state.level.reconstructed, self._points),
             "pressure": (state.recovered.pressure @ modes.T)[..., None],
             "vorticity": vorticity_at(problem, state.level.reconstructed, self._points),
-            "wall_shear": self._on_walls(self._flow.core.wall_shear(state)),
+            "wall_shear": self._on_walls(shear),
         }
         scalars = {scalar.equation.name: scalar.values for scalar in state.level.scalars}
         if (averages := self._flow.core.averages) is not None:
@@ -211,26 +213,29 @@ class ParaViewWriter(WarnsOfIdleSettings):
             fields["viscosity"] = problem.varying.fitted(field, self._points)[..., None]
         if averages is None:
             return fields
-        walls, spare = self._on_walls(averages.mean.walls), (0, 3 - problem.geometry.dim)
-        nodal = merge(np.pad(averages.covariance, ((0, 0), (0, 0), spare, spare)), 2)
+        walls, spare = self._on_walls(averages.walls.at), (0, 3 - problem.geometry.dim)
+        index = averages.shear_index(self._flow.core.viscosity_range()[1])
+        table = tabulate(averages.element, self._points)
+        stress = realisable(np.einsum("pn,cnij->cpij", table, averages.covariance, optimize=True))
         return fields | {
-            "mean_velocity": velocity_at(problem, averages.mean.velocity, self._points),
-            "mean_pressure": (averages.mean.pressure @ modes.T)[..., None],
-            "reynolds_stress": tabulate(averages.element, self._points) @ nodal,
+            "mean_velocity": velocity_at(problem, averages.velocity, self._points),
+            "mean_pressure": (averages.pressure @ modes.T)[..., None],
+            "reynolds_stress": merge(np.pad(stress, ((0, 0), (0, 0), spare, spare)), 2),
             "mean_wall_shear": walls[..., :-1],
             "mean_wall_shear_magnitude": walls[..., -1:],
-            "oscillatory_shear_index": oscillatory_shear_index(walls)[..., None],
+            "oscillatory_shear_index": self._on_walls(index),
         }
 
-    def _on_walls(self, values: np.ndarray) -> np.ndarray:
-        """From [boundary side, wall node, component] to the cells' points, with 0 off the walls."""
+    def _on_walls(self, field: WallField) -> np.ndarray:
+        """Its values at the cells' points, with 0 off the walls."""
         problem, shares = self._flow.core.problem, barycentric(self._points)
         boundary, shape = problem.boundary, (problem.geometry.cells, len(self._points))
-        sums, counts = np.zeros((*shape, values.shape[2])), np.zeros((*shape, 1))
+        components = field(np.zeros(0, int), np.zeros((0, problem.geometry.dim - 1))).shape[1]
+        sums, counts = np.zeros((*shape, components)), np.zeros((*shape, 1))
         for side, column in enumerate(shares.T):
             points, own = np.flatnonzero(column < 1e-9), boundary.walls & (boundary.local == side)
-            table = from_wall_nodes(problem.reference, np.delete(shares[points], side, 1)[:, 1:])
-            sums[boundary.cells[own, None], points] += table @ values[own]
+            places = np.delete(shares[points], side, 1)[:, 1:]
+            sums[boundary.cells[own, None], points] += field(np.flatnonzero(own)[:, None], places)
             counts[boundary.cells[own, None], points] += 1
         return sums / np.maximum(counts, 1)
 

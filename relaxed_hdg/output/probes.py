@@ -1,6 +1,6 @@
 """Values of a flow at fixed points."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,22 @@ from ..mesh.geometry import piola_map
 from ..mesh.point_search import locate_points
 from ..mesh.simplex import barycentric, tabulate
 from ..method.problem import DiscreteProblem
-from ..method.wall_stress import from_wall_nodes
+from ..method.wall_stress import WallField, at_wall_points
 from ..scalar import Scalar
-from ..state.averages import oscillatory_shear_index
+from ..state.averages import realisable
 from .averages import averages_of
 
 _NEAR_THE_WALL = 0.02  # as a share of the cell, whose side only approximates a curved wall
+
+
+def _checked_points(points: Any, dim: int) -> np.ndarray:
+    try:
+        rows = np.atleast_2d(np.array(points, dtype=float))
+    except (TypeError, ValueError):
+        rows = None
+    if rows is None or rows.shape[1:] != (dim,) or not np.isfinite(rows).all():
+        raise ValueError(f"points must be rows of {dim} finite coordinates, not {points!r}")
+    return rows
 
 
 class Probes(WarnsOfIdleSettings):
@@ -31,13 +41,11 @@ class Probes(WarnsOfIdleSettings):
     _FOLLOWS_CONSTANTS = False
 
     def __init__(self, flow: Flow, points: Any) -> None:
+        if not isinstance(flow, Flow):
+            raise TypeError(f"Probes takes a Flow, not {type(flow).__name__}")
         self._core, problem = flow.core, flow.core.problem
         geometry, cell = problem.geometry, problem.reference
-        self.points = np.atleast_2d(np.array(points, dtype=float))
-        if self.points.shape[1:] != (cell.dim,) or not np.isfinite(self.points).all():
-            raise ValueError(
-                f"points must be rows of {cell.dim} finite coordinates, not {points!r}"
-            )
+        self.points = _checked_points(points, cell.dim)
         hits = locate_points(geometry, problem.facets, self.points)
         self._cells, self._index, places = hits.cells, hits.point, hits.places
         self._places = places
@@ -71,14 +79,15 @@ class Probes(WarnsOfIdleSettings):
 
     def wall_shear(self) -> np.ndarray:
         """The tangential force of the fluid, per area and density, as [point, component]."""
-        return self._walls(self._core.wall_shear(self._core.state))
+        nodal = self._core.wall_shear(self._core.state)
+        return self._walls(partial(at_wall_points, self._core.problem.reference, nodal))
 
     def mean_velocity(self) -> np.ndarray:
         """Over time, like those below. They need the flow's `TimeAverages`."""
-        return self._evaluate(self._velocity, averages_of(self._core).mean.velocity)
+        return self._evaluate(self._velocity, averages_of(self._core).velocity)
 
     def mean_pressure(self) -> np.ndarray:
-        return self._evaluate(self._pressure, averages_of(self._core).mean.pressure)[:, 0]
+        return self._evaluate(self._pressure, averages_of(self._core).pressure)[:, 0]
 
     def mean_scalar(self, scalar: Scalar | str) -> np.ndarray:
         name = self._core.level_of(scalar).equation.name
@@ -91,17 +100,19 @@ class Probes(WarnsOfIdleSettings):
         if len(self._places):
             table, nodal = tabulate(averages.element, self._places), averages.covariance
             np.add.at(sums, self._index, np.einsum("pn,pnij->pij", table, nodal[self._cells]))
-        return reduce(self._core.problem.comm, sums, MPI.SUM) / self._counts[..., None]
+        sums = reduce(self._core.problem.comm, sums, MPI.SUM)
+        return realisable(sums / self._counts[..., None])
 
     def mean_wall_shear(self) -> np.ndarray:
-        return self._walls(averages_of(self._core).mean.walls)[:, :-1]
+        return self._walls(averages_of(self._core).walls.at)[:, :-1]
 
     def mean_wall_shear_magnitude(self) -> np.ndarray:
-        return self._walls(averages_of(self._core).mean.walls)[:, -1]
+        return self._walls(averages_of(self._core).walls.at)[:, -1]
 
     def oscillatory_shear_index(self) -> np.ndarray:
         """½(1 - |mean τ| / mean |τ|)"""
-        return oscillatory_shear_index(self._walls(averages_of(self._core).mean.walls))
+        index = averages_of(self._core).shear_index(self._core.viscosity_range()[1])
+        return self._walls(index)[:, 0]
 
     @cached_property
     def _walls(self) -> "_WallPoints":
@@ -136,12 +147,12 @@ class _WallPoints:
         hit, side = hit[kept], side[kept]
         self._sides, self._index = wall[hit, side], index[hit]
         counts = reduce(self._comm, np.bincount(self._index, minlength=len(points)), MPI.SUM)
-        self._counts, self._table = counts[:, None], np.zeros((0, cell.facet_modes))
-        if len(hit):
-            on_side = shares[hit][np.arange(cell.sides) != side[:, None]].reshape(-1, cell.dim)
-            self._table = from_wall_nodes(cell, (on_side / on_side.sum(1, keepdims=True))[:, 1:])
+        self._counts = counts[:, None]
+        on_side = shares[hit][np.arange(cell.sides) != side[:, None]].reshape(-1, cell.dim)
+        self._facet_points = (on_side / on_side.sum(1, keepdims=True))[:, 1:]
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(self._counts), values.shape[2]))
-        np.add.at(sums, self._index, np.einsum("pn,pni->pi", self._table, values[self._sides]))
+    def __call__(self, field: WallField) -> np.ndarray:
+        values = field(self._sides, self._facet_points)
+        sums = np.zeros((len(self._counts), values.shape[1]))
+        np.add.at(sums, self._index, values)
         return reduce(self._comm, sums, MPI.SUM) / self._counts

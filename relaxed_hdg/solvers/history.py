@@ -3,16 +3,19 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from .._support.parallel import largest
 from ..method.convection import VelocityLevel
 from ..method.convection_kernel import SpectralRadii
 from ..method.problem import DiscreteProblem
+from ..state.averages import Stresses
 from ..state.core import FlowCore
 from ..state.recovered import State
 from ..state.scalars import restored_past, save_past
 from ..state.snapshot import NodalValues, Snapshot
+from .data_jumps import DataJumps
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class History:
     dt: float
     origin: float  # counting steps from here keeps round-off from adding up
     steps: int
+    data_jumps: DataJumps
+    means: tuple[Stresses, ...] = ()  # over the last steps, if the flow is being averaged
 
     @property
     def time(self) -> float:
@@ -41,11 +46,16 @@ class History:
             save_past(snapshot, nodal, level, age)
             if age:
                 snapshot.functions[f"raw_velocity_{age}"] = nodal.from_velocity(level.raw)
+        for age, mean in enumerate(reversed(self.means)):
+            pressure = fd.Function(problem.spaces.pressure)
+            problem.spaces.write_pressure(pressure, mean.pressure)
+            snapshot.functions[f"step_pressure_{age}"] = pressure
+            snapshot.functions[f"step_wall_shear_{age}"] = nodal.from_walls(mean.wall_shear)
         radii = [largest(problem.comm, each) for each in self.state.level.spectral_radii]
         outlets = [problem.outlets.save(level.distal) for level in levels]
-        saved = {"levels": len(self.levels), "dt": self.dt}
+        saved = {"levels": len(self.levels), "dt": self.dt, "step_means": len(self.means)}
         saved |= {"conforming_spectral_radius": radii[0], "spectral_radius": radii[1]}
-        return saved | {"outlets": outlets}
+        return saved | {"outlets": outlets} | self.data_jumps.save()
 
     @classmethod
     def restored(
@@ -68,4 +78,13 @@ class History:
             levels.append(level.as_saved(load, radii, transports))
         core.set_state(replace(core.state, level=levels[0]))
         ordered = tuple(reversed(levels))
-        return cls(core.state, ordered[-saved["levels"] :], saved["dt"], core.now(), 0), ordered
+        jumps = DataJumps.restored(core.problem, levels[0], saved)
+        means = tuple(
+            Stresses(
+                nodal.to_pressure(functions[f"step_pressure_{age}"]),
+                nodal.to_walls(functions[f"step_wall_shear_{age}"]),
+            )
+            for age in reversed(range(saved.get("step_means", 0)))
+        )
+        needed = ordered[-saved["levels"] :]
+        return cls(core.state, needed, saved["dt"], core.now(), 0, jumps, means), ordered

@@ -22,6 +22,7 @@ from ..method.scalars.equation import buoyant
 from ..state.core import FlowCore
 from ..state.snapshot import Snapshot, require_settings
 from .blow_up import BlowUpWatch
+from .data_jumps import misses_data
 from .error_control import ErrorController, Excess
 from .error_estimate import Trail
 from .global_error import GlobalError
@@ -144,7 +145,8 @@ class March:
     def advance(self, end: float) -> float:
         core, start, controller = self._core, self._core.now(), self.controller
         core.fields.check_unchanged()
-        if self._current_history() is None:
+        before, is_first = core.state.level, self._current_history() is None
+        if is_first:
             self._watch = BlowUpWatch()
             self._watch.record(self._rate(core.state.level))
             self._errors, self._bounds = None, []
@@ -158,11 +160,14 @@ class March:
                     controller = copy(controller)
                     history, errors = self._accurate_step(controller, start, end)
                 bounds = self._checked_bounds(history, start) if core.state.level.scalars else []
-            core.average_over(history.state, start, history.time)
             core.set_state(history.state)
         except BaseException:
             core.move_time(start)
             raise
+        if core.averages is not None and history.means:
+            is_impulsive = is_first and misses_data(self._problem, before)
+            after, stresses = history.state.level, history.means[-1]
+            core.averages.add_step(before, after, stresses, start, history.time, is_impulsive)
         self._history, self.controller, self._bounds = history, controller, bounds
         self._errors = errors if isinstance(controller, ErrorController) else None
         self._watch.record(self._rate(history.state.level), history.dt)

@@ -11,15 +11,18 @@ from ..method.convection import VelocityLevel
 from ..method.data import DataMoments
 from ..method.outlets import OutletLaws
 from ..method.scalars.equation import ScalarLevel
+from ..state.averages import Stresses
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 from ..state.recovered import DeferredPressureAndForces, PressureAndForces, State
 from .carried_multiplier import CarriedMultiplier
+from .data_jumps import DataJumps
 from .history import History
 from .linear import LinearSolver
 from .scalar_stage import ScalarStages
 from .schemes import Scheme, Stage
 from .step_control import LANDING_TOLERANCE
+from .step_means import step_means
 from .viscous_stage import Viscosity, ViscousStages
 
 
@@ -60,7 +63,8 @@ class Step:
         """
         core, problem = self._core, self._core.problem
         if past is None or past.dt != dt or self._lacks_multiplier(past.levels[-1]):
-            past = History(core.state, (self.starting_level(),), dt, start, 0)
+            jumps = past.data_jumps if past else DataJumps.starting(problem, core.state.level)
+            past = History(core.state, (self.starting_level(),), dt, start, 0, jumps)
             self._viscous.forget()
         origin, steps = past.origin, past.steps + 1
         if abs(origin + steps * dt - end) <= LANDING_TOLERANCE * dt:
@@ -71,7 +75,7 @@ class Step:
         if scheme.starter is not None and len(past.levels) < scheme.history:
             scheme = scheme.starter
         levels, inertia = list(past.levels[-scheme.history :]), 1 / (scheme.gamma * dt)
-        multiplier, multiplier_load = None, None
+        multiplier, multiplier_load, balances = None, None, []
         for stage in scheme.stages:
             core.move_time(finish + (stage.time - 1) * dt)
             laws, scalars = None, levels[-1].scalars
@@ -87,12 +91,18 @@ class Step:
             solve = _stage_solver(self._linear, stage, levels, data, laws, scalars, multiplier_load)
             balance = solve() if viscosity is None else self._viscous(viscosity, data, stage, solve)
             levels.append(balance.level(multiplier))
+            balances.append(balance)
         core.move_time(finish)
 
         level = levels[-1].without_jumps() if self.reconstructs else levels[-1]
-        recovered = self._recovered(scheme, levels, balance, multiplier_load)
-        state = State(level, recovered, balance.terms)
-        return History(state, (*past.levels, level)[-self.scheme.history :], dt, origin, steps)
+        jumps = past.data_jumps.after_step(problem, _intervals(scheme, levels, dt))
+        spans_jump = jumps.steps_since < scheme.history
+        recovered = self._recovered(scheme, levels, balance, multiplier_load, spans_jump)
+        state, kept = State(level, recovered, balance.terms), self.scheme.history
+        means: tuple[Stresses, ...] = ()
+        if core.averages is not None and core.averages.needs(start, finish):
+            means = step_means(core, scheme, balances, past, state, spans_jump)[-max(kept - 1, 1) :]
+        return History(state, (*past.levels, level)[-kept:], dt, origin, steps, jumps, means)
 
     def _prepare(
         self, scalars: tuple[ScalarLevel, ...], velocity: np.ndarray, inertia: float
@@ -114,8 +124,14 @@ class Step:
         levels: list[VelocityLevel],
         last: MomentumBalance,
         multiplier_load: np.ndarray | None,
+        spans_jump: bool,
     ) -> PressureAndForces:
-        if (stage := scheme.pressure_stage) is None:
+        stage = scheme.pressure_stage
+        if spans_jump and scheme.order > 1:
+            # ∂ₜu is the change over this step alone. The scheme's own would overshoot, and ring.
+            stage = Stage(1.0, (scheme.gamma, 1 - scheme.gamma), (0.0, 1.0))
+            levels = [levels[scheme.history - 1], levels[-1]]
+        if stage is None:
             return last
         # Not `self`, whose core will hold the result: a cycle would delay freeing the solver.
         linear, viscous = self._linear, self._viscous
@@ -124,7 +140,7 @@ class Step:
             pressures = last.outlets[0]  # they stay those of the step's own fluxes
             held = OutletLaws(0 * pressures, 0 * pressures, pressures)
             load = multiplier_load
-            if (multiplier := levels[-1].multiplier) is not None:
+            if (multiplier := levels[-1].multiplier) is not None and len(scheme.stages) > 1:
                 load = multiplier.trend / 2 + load  # the stages' load is that of the step's middle
             solve = _stage_solver(linear, stage, levels, last.data, held, last.scalars, load)
             if (field := last.terms.field) is None:
@@ -135,6 +151,16 @@ class Step:
             return viscous(frozen, last.data, None, solve)
 
         return DeferredPressureAndForces(recover)
+
+
+def _intervals(
+    scheme: Scheme, levels: list[VelocityLevel], dt: float
+) -> list[tuple[float, VelocityLevel]]:
+    """The levels of a step's first and last stage, each with the time since the one before."""
+    if len(scheme.stages) == 1:
+        return [(dt, levels[-1])]
+    first = scheme.stages[0].time * dt
+    return [(first, levels[scheme.history]), (dt - first, levels[-1])]
 
 
 def _stage_solver(

@@ -1,6 +1,9 @@
-"""Means over time, by the trapezoidal rule."""
+"""Means over time.
 
-from collections.abc import Callable
+Those of the velocity and the scalars follow the trapezoidal rule. The pressure and the wall shear
+come as their means over each step.
+"""
+
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,24 +11,33 @@ import firedrake as fd
 import numpy as np
 
 from .._support.internals import cell_values, fiat_element, set_cell_values
+from .._support.parallel import largest
 from ..mesh.simplex import node_points
+from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
-from ..method.wall_stress import wall_nodes
-from .recovered import State
+from ..method.wall_stress import WallField
 from .scalars import saved_key
 from .snapshot import NodalValues, Snapshot
+from .wall_averages import WallAverages
+
+# A multistep scheme's mean over a step takes those over the steps before, with fading weights.
+_LEAD = 16  # steps before the start, from which they are computed
+# A mean shear under these shares of the viscous stresses, or of the pressure, is a solver's noise.
+_VISCOUS_NOISE = 1e-8
+_PRESSURE_NOISE = 1e-13
 
 
-class Sample(NamedTuple):
-    velocity: np.ndarray  # Ru, as [cell, divergence-free function]
+class Stresses(NamedTuple):
+    """At one time, or as their means over one step."""
+
     pressure: np.ndarray  # [cell, mode]
-    walls: np.ndarray  # [boundary side, wall node, the shear's components and then its size]
+    wall_shear: np.ndarray  # [boundary side, wall node, component]
 
 
-def oscillatory_shear_index(walls: np.ndarray) -> np.ndarray:
-    """½(1 - |mean τ| / mean |τ|), and 0 where there was no shear."""
-    net, size = np.linalg.norm(walls[..., :-1], axis=-1), walls[..., -1]
-    return np.divide(size - net, 2 * size, out=np.zeros(net.shape), where=size > net)
+def realisable(stresses: np.ndarray) -> np.ndarray:
+    """Return the nearest tensors with no negative variance, which an interpolation may have."""
+    variances, axes = np.linalg.eigh(stresses)
+    return stresses - (axes * np.minimum(variances, 0)[..., None, :]) @ axes.swapaxes(-1, -2)
 
 
 class RunningAverages:
@@ -34,16 +46,13 @@ class RunningAverages:
     def __init__(self, problem: DiscreteProblem, start: float | None) -> None:
         self._problem, self.start, self.duration = problem, start, 0.0
         cell, count = problem.reference, problem.geometry.cells
-        self.mean = Sample(
-            np.zeros((count, cell.solenoidal)),
-            np.zeros((count, cell.size - cell.solenoidal)),
-            np.zeros((len(problem.boundary.sides), len(wall_nodes(cell)), cell.dim + 1)),
-        )
+        self.velocity = np.zeros((count, cell.solenoidal))  # of Ru
+        self.pressure = np.zeros((count, cell.size - cell.solenoidal))
+        self.walls = WallAverages(problem)
         self._space = fd.TensorFunctionSpace(problem.mesh, "DG", cell.degree)
         self.element = fiat_element(self._space)
         self._nodes = node_points(self.element)
         self.covariance = np.zeros((count, len(self._nodes), cell.dim, cell.dim))  # at the nodes
-        self._last: tuple[State, Sample] | None = None
         # The mean of each and its duration, which is shorter for one that was made later.
         self.scalars: dict[str, tuple[np.ndarray, float]] = {}
 
@@ -53,51 +62,91 @@ class RunningAverages:
         table = cell.velocities(self._nodes)[..., : cell.solenoidal]
         return table, self._problem.geometry.piola(self._nodes)
 
-    def _sample(self, state: State, wall_shear: Callable[[State], np.ndarray]) -> Sample:
-        if self._last is not None and self._last[0] is state:
-            return self._last[1]
-        shear = wall_shear(state)
-        walls = np.concatenate([shear, np.linalg.norm(shear, axis=2, keepdims=True)], axis=2)
-        return Sample(state.level.reconstructed, state.recovered.pressure, walls)
+    def _at_nodes(self, velocity: np.ndarray) -> np.ndarray:
+        table, piola = self._to_nodes
+        return np.einsum("cqia,cqa->cqi", piola, np.tensordot(velocity, table, (1, 2)))
+
+    def needs(self, start: float, end: float) -> bool:
+        """Return whether the step between those times must compute its mean `Stresses`."""
+        return self.start is None or self.start < end + _LEAD * (end - start)
 
     def add_step(
         self,
-        old: State,
-        new: State,
+        old: VelocityLevel,
+        new: VelocityLevel,
+        stresses: Stresses,
         start: float,
         end: float,
-        wall_shear: Callable[[State], np.ndarray],
+        is_impulsive: bool,
     ) -> None:
-        """Collective. After an error it is as it was."""
-        first = start if self.start is None else max(start, self.start)
-        if end - first <= 1e-9 * (end - start):
+        """Add a step, or its part after the start of the averaging.
+
+        Parameters
+        ----------
+        old, new
+            The solutions at its ends.
+        stresses
+            Their means over the step.
+        start, end
+            Its times.
+        is_impulsive
+            Whether the velocity left `old` at once, since that did not meet the boundary data.
+        """
+        span = end - (start if self.start is None else max(start, self.start))
+        if span <= 1e-9 * (end - start):
             return
-        before, after = self._sample(old, wall_shear), self._sample(new, wall_shear)
-        early = (end - first) ** 2 / (end - start) / 2
-        self._add(before, early)
-        self._add(after, end - first - early)
-        self._last = new, after
-        for one, other in zip(old.level.scalars, new.level.scalars):
+        early = span**2 / (end - start) / 2
+        self._add_velocity((new if is_impulsive else old).reconstructed, early)
+        self._add_velocity(new.reconstructed, span - early)
+        share = span / self.duration
+        self.pressure += share * (stresses.pressure - self.pressure)
+        self.walls.add(stresses.wall_shear, share)
+        for one, other in zip(old.scalars, new.scalars):
             mean, duration = self.scalars.get(one.equation.name, (one.values, 0.0))
-            change = early * (one.values - mean) + (end - first - early) * (other.values - mean)
-            duration += end - first
+            change = early * (one.values - mean) + (span - early) * (other.values - mean)
+            duration += span
             self.scalars[one.equation.name] = mean + change / duration, duration
+
+    def _add_velocity(self, velocity: np.ndarray, weight: float) -> None:
+        """By Welford's rule, which keeps the digits of small fluctuations."""
+        self.duration += weight
+        share, change = weight / self.duration, velocity - self.velocity
+        nodal = self._at_nodes(change)
+        self.covariance += np.einsum("cqi,cqj->cqij", share * nodal, nodal)
+        self.covariance *= 1 - share
+        self.velocity += share * change
 
     def scalar(self, name: str) -> np.ndarray:
         if name not in self.scalars:
             raise ValueError(f"{name!r} has not been averaged yet; take a step")
         return self.scalars[name][0]
 
-    def _add(self, sample: Sample, weight: float) -> None:
-        """By Welford's rule, which keeps the digits of small fluctuations."""
-        self.duration += weight
-        share, (table, piola) = weight / self.duration, self._to_nodes
-        change = np.tensordot(sample.velocity - self.mean.velocity, table, (1, 2))
-        change = np.einsum("cqia,cqa->cqi", piola, change)
-        self.covariance += np.einsum("cqi,cqj->cqij", share * change, change)
-        self.covariance *= 1 - share
-        for mean, value in zip(self.mean, sample):
-            mean += share * (value - mean)
+    def shear_index(self, viscosity: float) -> WallField:
+        """Return the oscillatory shear index, as a field with one component. Collective.
+
+        It is 0 on slip walls and where the shear is noise, which would give it any value.
+
+        Parameters
+        ----------
+        viscosity
+            The largest in the flow.
+        """
+        problem = self._problem
+        squares = (self._at_nodes(self.velocity) ** 2).sum(2)
+        squares += np.einsum("cqii->cq", self.covariance)
+        rates = np.sqrt(squares.max(1)) / problem.geometry.diameter
+        viscous = max(viscosity * rates.max(initial=0), self.walls.size.max(initial=0))
+        noise = _VISCOUS_NOISE * viscous + _PRESSURE_NOISE * np.abs(self.pressure).max(initial=0)
+        noise = largest(problem.comm, noise)
+
+        def index(sides: np.ndarray, facet_points: np.ndarray) -> np.ndarray:
+            means = self.walls.at(sides, facet_points)
+            net, size = np.linalg.norm(means[..., :-1], axis=-1), means[..., -1]
+            has_shear = problem.boundary.sticks[sides] & (size > noise)
+            ratio = np.divide(net, size, out=np.ones(size.shape), where=has_shear)
+            return (1 - ratio[..., None]) / 2
+
+        return index
 
     def function(self, name: str) -> fd.Function:
         """The mean "velocity" or "pressure", or the "reynolds_stress"."""
@@ -106,7 +155,7 @@ class RunningAverages:
             set_cell_values(result := fd.Function(self._space, name=name), self.covariance)
         else:
             result = fd.Function(getattr(spaces, name), name=f"mean_{name}")
-            getattr(spaces, f"write_{name}")(result, getattr(self.mean, name))
+            getattr(spaces, f"write_{name}")(result, getattr(self, name))
         return result
 
     def save(self, snapshot: Snapshot) -> None:
@@ -117,11 +166,11 @@ class RunningAverages:
             function = self._problem.spaces.scalar_function(mean)
             snapshot.functions[f"mean_{saved_key(snapshot, name)}"] = function
         snapshot.functions |= {
-            "mean_velocity": nodal.from_velocity(self.mean.velocity),
+            "mean_velocity": nodal.from_velocity(self.velocity),
             "mean_pressure": self.function("pressure"),
             "reynolds_stress": self.function("reynolds_stress"),
-            "mean_wall_shear": nodal.from_walls(self.mean.walls),
         }
+        self.walls.save(snapshot, nodal)
 
     @classmethod
     def restored(
@@ -138,11 +187,9 @@ class RunningAverages:
         )
         averages.duration = saved["duration"]
         averages.covariance[...] = cell_values(functions["reynolds_stress"])
-        averages.mean = Sample(
-            nodal.to_velocity(functions["mean_velocity"]),
-            nodal.to_pressure(functions["mean_pressure"]),
-            nodal.to_walls(functions["mean_wall_shear"]),
-        )
+        averages.velocity = nodal.to_velocity(functions["mean_velocity"])
+        averages.pressure = nodal.to_pressure(functions["mean_pressure"])
+        averages.walls.restore(snapshot, nodal)
         for name, duration in saved.get("scalars", {}).items():
             mean = nodal.to_scalar(functions[f"mean_{saved_key(snapshot, name)}"])
             averages.scalars[name] = mean, duration

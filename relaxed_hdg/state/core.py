@@ -117,11 +117,6 @@ class FlowCore:
         terms = state.terms or self.terms(state.level)
         return terms.wall_stress.shear(state.level.raw[boundary.cells], state.level.data)
 
-    def average_over(self, new: State, start: float, end: float) -> None:
-        """Of the step from the present state to that one."""
-        if self.averages is not None:
-            self.averages.add_step(self.state, new, start, end, self.wall_shear)
-
     @uninterrupted
     def set_state(self, state: State, *inputs: Any) -> None:
         """`inputs` are the UFL that it came from, beside the data."""

@@ -94,19 +94,19 @@ class NodalValues:
     def to_sides(self, function: fd.Function) -> np.ndarray:
         return self._problem.boundary.of(self.to_cell_sides(function))
 
-    def _wall_order(self) -> np.ndarray:
+    def _wall_order(self, degree: int | None) -> np.ndarray:
         """Of each side's nodes along an oblique line, whatever the order of its vertices."""
         problem = self._problem
         corners = problem.geometry.side_corners(problem.boundary.sides)
-        places = barycentric(wall_nodes(problem.reference)) @ (corners - corners[:, :1])
+        places = barycentric(wall_nodes(problem.reference, degree)) @ (corners - corners[:, :1])
         return np.argsort(places @ _OBLIQUE[: problem.geometry.dim], axis=1)[..., None]
 
-    def from_walls(self, values: np.ndarray) -> fd.Function:
-        """Of [boundary side, wall node, component]"""
-        return self.from_sides(merge(np.take_along_axis(values, self._wall_order(), 1), 1))
+    def from_walls(self, values: np.ndarray, degree: int | None = None) -> fd.Function:
+        """Of [boundary side, wall node, component], with the nodes of that degree if given."""
+        return self.from_sides(merge(np.take_along_axis(values, self._wall_order(degree), 1), 1))
 
-    def to_walls(self, function: fd.Function) -> np.ndarray:
-        order = self._wall_order()
+    def to_walls(self, function: fd.Function, degree: int | None = None) -> np.ndarray:
+        order = self._wall_order(degree)
         values = self.to_sides(function)
         values = values.reshape(*order.shape[:2], values.shape[1] // order.shape[1])
         return np.take_along_axis(values, np.argsort(order, axis=1), 1)

@@ -1,0 +1,108 @@
+"""Finds the steps in which the normal velocity on the boundary jumps, as in a start from rest.
+
+The pressure follows the rate of change of that velocity. A difference formula of second or third
+order gives that rate the wrong sign if it reaches back across a jump.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support.parallel import total
+from ..method.convection import VelocityLevel
+from ..method.problem import DiscreteProblem
+
+# A jump is that many times as steep as the two intervals beside it. Smooth data stay under this,
+# also at an extremum. Where they set in after a rest they may not, which does no harm.
+_STEEPER = 10.0
+_NEGLIGIBLE = 1e-6  # of the velocity near the boundary. An iterative solve may leave less
+_LONG_AGO = 3  # steps: no scheme reaches back further
+
+
+def _norm(problem: DiscreteProblem, values: np.ndarray) -> float:
+    return total(problem.comm, np.vdot(values, values)) ** 0.5
+
+
+def _normal_moments(problem: DiscreteProblem, level: VelocityLevel) -> np.ndarray:
+    """Like `DataMoments.normal`, but of the velocity, which need not meet the data."""
+    boundary, cell = problem.boundary, problem.reference
+    rows = cell.normal_moments[boundary.local, :, : cell.solenoidal]
+    moments = np.einsum("smn,sn->sm", rows, level.reconstructed[boundary.cells])
+    return problem.geometry.sign[boundary.cells, None] * moments
+
+
+def _is_large(problem: DiscreteProblem, change: float, level: VelocityLevel) -> bool:
+    return change > _NEGLIGIBLE * _norm(problem, level.raw[problem.boundary.cells])
+
+
+def misses_data(problem: DiscreteProblem, level: VelocityLevel) -> bool:
+    """Return whether its normal velocity is not the given one, as in a new flow. Collective."""
+    miss = (level.data.normal - _normal_moments(problem, level))[problem.boundary.closed]
+    return _is_large(problem, _norm(problem, miss), level)
+
+
+@dataclass(frozen=True)
+class DataJumps:
+    """What the last steps have seen of the normal velocity on the boundary.
+
+    Attributes
+    ----------
+    normal
+        Its latest moments, as [boundary side, mode].
+    slopes
+        The size of their rate of change in the last two intervals, as far as that is known.
+    steps_since
+        The steps since the last one that held a jump. It is 0 if the latest did.
+    """
+
+    normal: np.ndarray
+    slopes: tuple[float, ...]
+    steps_since: int
+
+    @classmethod
+    def starting(cls, problem: DiscreteProblem, level: VelocityLevel) -> "DataJumps":
+        """Return those of a run that starts from that level."""
+        return cls(_normal_moments(problem, level), (0.0, 0.0), _LONG_AGO)
+
+    def after_step(
+        self, problem: DiscreteProblem, stages: Sequence[tuple[float, VelocityLevel]]
+    ) -> "DataJumps":
+        """Return them one step later. Collective.
+
+        Parameters
+        ----------
+        problem
+            The discrete flow problem.
+        stages
+            One or two levels of the step, each with the time since the one before.
+        """
+        normal, slopes = self.normal, []
+        for interval, level in stages:
+            slope = 0.0
+            if level.data.normal is not normal:
+                change = (level.data.normal - normal)[problem.boundary.closed]
+                slope = _norm(problem, change) / interval
+            slopes.append(slope)
+            normal = level.data.normal
+        last, steepest = (*self.slopes, *slopes)[-3:], max(slopes)
+        steps_since = min(self.steps_since + 1, _LONG_AGO)
+        if len(last) == 3 and steepest > _STEEPER * sorted(last)[1]:
+            interval, level = stages[slopes.index(steepest)]
+            if _is_large(problem, steepest * interval, level):
+                steps_since = 0
+        return DataJumps(normal, last[-2:], steps_since)
+
+    def save(self) -> dict[str, Any]:
+        """Return what a checkpoint's history holds of them."""
+        return {"data_slopes": self.slopes, "steps_since_jump": self.steps_since}
+
+    @classmethod
+    def restored(
+        cls, problem: DiscreteProblem, level: VelocityLevel, saved: dict[str, Any]
+    ) -> "DataJumps":
+        """Return those of the history `saved`, which ends at that level."""
+        slopes = tuple(saved.get("data_slopes", ()))
+        steps_since = saved.get("steps_since_jump", _LONG_AGO)
+        return cls(_normal_moments(problem, level), slopes, steps_since)
