@@ -14,6 +14,7 @@ from relaxed_hdg import (
     ParaViewWriter,
     TimeStepper,
     boundary_names,
+    read_mesh,
     run_with_progress,
     save_checkpoint,
 )
@@ -77,7 +78,7 @@ def test_a_writer_does_not_follow_a_change_of_directory(name, flow, shared_path,
 @pytest.mark.parametrize(
     "name", ["${RESULTS}/run.h5", "${RESULTS.h5", "${RESULTS}/run.pvd", r"a\b.h5", "12:00/run.h5"]
 )
-def test_a_variable_in_a_path_is_not_expanded(name, flow, shared_path, monkeypatch):
+def test_a_path_is_taken_literally(name, flow, shared_path, monkeypatch):
     (elsewhere := shared_path / "elsewhere").mkdir(exist_ok=True)
     monkeypatch.setenv("RESULTS", "elsewhere")
     flow.time.assign(3)
@@ -121,10 +122,13 @@ def test_wrong_arguments_are_named(flow, tmp_path):
         (lambda: CSVWriter(tmp_path / "a.csv", flow, 2), "list of names"),
         (lambda: run_with_progress(flow, 1), "a TimeStepper, not Flow"),
         (lambda: Checkpoint(tmp_path / "a.h5", comm=None), "comm must be"),
+        (lambda: read_mesh(tmp_path / "a.msh", comm=flow.mesh), "comm must be"),
         (lambda: boundary_names(flow), "mesh, not Flow"),
     ]:
         with pytest.raises(TypeError, match=message):
             call()
     assert not list(tmp_path.iterdir())
+    with pytest.raises(ValueError, match="is no scalar of this flow"):
+        stepper.scalar_ksp(stepper)
     with pytest.raises(TypeError, match="one number, not ndarray"):
         CSVWriter(tmp_path / "a.csv", flow, ["drag"]).write(flow.force(4))

@@ -36,6 +36,7 @@ def reports(kind, parameters, flow=None):
     "kind, parameters, words",
     [
         (StokesSolver, {"ksp_rtoll": 1e-9}, "'ksp_rtoll'"),
+        (StokesSolver, {"ksp_rtol": 1e-9}, "This solver is direct"),
         (StokesSolver, {"snes_max_it": 3}, "'snes_max_it'"),
         (StokesSolver, {"dye": {"pc_typ": "mg"}}, "'dye_pc_typ'"),
         (TimeStepper, SPLIT | {"hdg_ksp_rtol": 1e-9}, "Only the command line takes the prefix"),

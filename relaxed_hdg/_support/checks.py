@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -58,6 +59,11 @@ def finite_point(name: str, value: Any, dim: int) -> np.ndarray:
     if np.shape(values) != (dim,):
         raise ValueError(f"{name} must be a point with {dim} coordinates, not {value!r}")
     return np.array([finite_number(name, coordinate) for coordinate in values])
+
+
+def check_comm(comm: Any) -> None:
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(f"comm must be a communicator of mpi4py, not {type(comm).__name__}")
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

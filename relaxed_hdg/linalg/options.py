@@ -18,6 +18,7 @@ Kind = Literal["with mass", "stokes", "oseen"]
 
 INNER_TOLERANCE = 0.1  # of an iterative trace solve that only preconditions
 _PIVOTING = ("mumps", "umfpack", "klu", "superlu", "mkl_pardiso")
+_STOPPING = {"ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it"}
 _FIELD_SPLIT = {
     "ksp_type": "fgmres",
     "ksp_max_it": 500,
@@ -204,6 +205,8 @@ class SolverOptions:
         remedy = "Check the spelling, and that this solver has the part or the scalar that is meant"
         if self.options_prefix and any(key.startswith(self.options_prefix) for key in keys):
             remedy = f"Only the command line takes the prefix {self.options_prefix}"
+        elif self.parameters.get("ksp_type") == "preonly" and _STOPPING.issuperset(keys):
+            remedy = "This solver is direct, and has no iteration to stop"
         warn(comm, f"nothing has read {names} in solver_parameters. {remedy}")
 
     def _split_defaults(self) -> None:

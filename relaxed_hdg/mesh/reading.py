@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy.spatial.distance import cdist
 
 from .._support import internals
-from .._support.checks import finite_number
+from .._support.checks import check_comm, finite_number
 from .._support.parallel import shared_errors, warn
 from .cell_list import CellList, cell_list
 from .geometry import Geometry
@@ -48,6 +48,7 @@ def read_mesh(
     facets
         A second file with the boundary's tags, or a folder with a VTK file for each boundary.
     """
+    check_comm(comm)
     if patch_angle is not None and not 0 < finite_number("patch_angle", patch_angle) < 180:
         raise ValueError(f"patch_angle is in degrees, between 0 and 180, not {patch_angle}")
     with shared_errors(comm):

@@ -10,6 +10,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from .._support.attributes import WarnsOfIdleSettings
+from .._support.checks import check_comm
 from .._support.files import discard_scratch, naming, real_path, refuse_lfs_pointer, scratch_path
 from .._support.internals import attach_names, cell_values, tags_by_name
 from .._support.interrupts import uninterrupted
@@ -137,8 +138,7 @@ class Checkpoint(WarnsOfIdleSettings):
     _FOLLOWS_CONSTANTS = False
 
     def __init__(self, path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> None:
-        if not isinstance(comm, MPI.Comm):
-            raise TypeError(f"comm must be a communicator of mpi4py, not {type(comm).__name__}")
+        check_comm(comm)
         source = real_path(comm, path)
         on_root(comm, lambda: _check_seal(source))
         with plain_path(comm, source) as plain, fd.CheckpointFile(plain, "r", comm) as file:

@@ -185,7 +185,7 @@ class FlowCore:
         """Of a `Scalar`, or of its name."""
         names = [level.equation.name for level in self.state.level.scalars]
         if getattr(getattr(scalar, "flow", None), "core", None) is self:
-            scalar = scalar.name
+            scalar = getattr(scalar, "name", scalar)  # a solver has a flow too
         if not isinstance(scalar, str) or scalar not in names:
             known = ", ".join(map(repr, names)) or "none"
             raise ValueError(f"{scalar!r} is no scalar of this flow, which has {known}")
