@@ -24,7 +24,7 @@ from relaxed_hdg.mesh.cell_list import cell_list, sides_of
 TRIALS, SEED = int(os.getenv("FUZZ_TRIALS", 10)), int(os.getenv("FUZZ_SEED", 12))
 CAPS = {resource.RLIMIT_CPU: 10, resource.RLIMIT_DATA: 2**30}  # seconds and bytes
 OVER_A_CAP = "did not come to an end|[Aa]llocate|MemoryError|bad_alloc"
-REMEDY = "[Ee]xport|[Rr]emesh|periodic=False|mesh the volume|copy that too"
+REMEDY = "[Ee]xport|[Rr]emesh|periodic=False|mesh the volume|copy that too|put the surface"
 NUMBER = re.compile(rb'(?<![^\s(=">])-?[0-9a-f][-+.0-9a-fDE]*(?![^\s()";<])')
 EXTREMES = [b"0", b"1", b"2", b"7", b"-1", b"0.5", b"999999999", b"9" * 30, b"1e999", b"nan"]
 WORDS = [b"\0\0\0\0", b"\0\0\0\1", b"\1\0\0\0", b"\x7f\xff\xff\xff", b"\xff\xff\xff\x7f"]
