@@ -1,7 +1,6 @@
 """What every reader gives."""
 
 import codecs
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,11 +28,6 @@ def without_mark(content: bytes) -> bytes:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace").encode()
     return content.removeprefix(codecs.BOM_UTF8)
-
-
-def plain_text(content: bytes) -> bytes:
-    """With the line ends of Unix, and no blanks before them."""
-    return re.sub(rb"[ \t]*(?:\r\n?|\n)", b"\n", content).rstrip(b"\x1a\0 \t\n") + b"\n"
 
 
 @dataclass
