@@ -198,6 +198,7 @@ def test_format_3_opens():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.filterwarnings("ignore:set_state does not carry means")
 def test_older_formats_go_on_with_the_top_multiplier(version):
     """From their velocity, and nearer to the conforming method than without it."""
     checkpoint, flows = Checkpoint(DATA / f"checkpoint_format_{version}.h5"), []
@@ -205,7 +206,7 @@ def test_older_formats_go_on_with_the_top_multiplier(version):
         if version == 3:
             flow = pulsing(checkpoint.mesh, method).flow
         elif version == 4:
-            flow, scalars = warm_flow(checkpoint.mesh, method=method)
+            flow, _ = warm_flow(checkpoint.mesh, method=method)
         else:
             flow = busy_flow(checkpoint.mesh, method=method)
         flow = flow if carries else without_multiplier(flow)
@@ -213,10 +214,7 @@ def test_older_formats_go_on_with_the_top_multiplier(version):
         if method != "conforming":
             checkpoint.restore(stepper)
         else:
-            flow.time.assign(checkpoint.time)
-            flow.set_velocity(checkpoint.velocity)
-            for scalar in scalars if version == 4 else ():
-                scalar.set(checkpoint.scalars[scalar.name])
+            flow.set_state(checkpoint)
         flows.append(steps(stepper, 30).flow)
     ours, relaxed, conforming = (flow.velocity for flow in flows)
     assert norm(ours - conforming) < 0.7 * norm(relaxed - conforming)
