@@ -101,11 +101,21 @@ def test_an_exodus_block_of_facets_is_not_the_side_set_of_its_id(tmp_path):
 def test_exodus_with_a_file_for_each_rank(tmp_path):
     for rank, points in enumerate([LEFT, RIGHT]):
         blocks, sets = {(1, "QUAD"): [range(4)]}, {(1, "floor"): [(1, 1)]}
-        write_exodus(tmp_path / f"mesh.e.2.{rank}", points, blocks, sets, more=["num_processors"])
-    check(tmp_path / "mesh.e.2.1", BOTH | {1: 4, "floor": 4})
+        more = ["num_processors"] * rank
+        write_exodus(tmp_path / f"mesh.e.2.{rank}", points, blocks, sets, more=more)
+    for name in ("mesh.e.2.0", "mesh.e.2.1"):
+        check(tmp_path / name, BOTH | {1: 4, "floor": 4})
     (tmp_path / "mesh.e.2.0").unlink()
     with pytest.raises(ValueError, match="mesh.e.2.0, which is missing"):
         measured(tmp_path / "mesh.e.2.1")
+
+
+def test_an_exodus_block_of_polyhedra_is_not_passed_over(tmp_path):
+    blocks = {(1, "TRI3"): HALVES[:1], (2, "NFACED"): HALVES[1:]}
+    write_exodus(path := tmp_path / "mesh.e", LEFT, blocks, {})
+    path.write_bytes(path.read_bytes().replace(b"connect2", b"facconn2"))
+    with pytest.raises(ValueError, match="polyhedral"):
+        measured(path)
 
 
 def test_netcdf_with_counts_of_64_bits():
@@ -267,6 +277,13 @@ def test_a_series_of_vtk_files_gives_all_parts_at_its_first_time(tmp_path):
         write_vtu(tmp_path / f"{place}.vtu", points, edges=[(0, 1)], markers=[0, 0, 4])
         entries += f'<DataSet timestep="{time}" part="{place % 2}" file="{place}.vtu"/>'
     check(write_index(tmp_path / "mesh.pvd", "Collection", entries), BOTH | {4: 4})
+
+
+def test_a_vtk_collection_whose_facets_alone_have_cell_data(tmp_path):
+    write_vtu(tmp_path / "0.vtu", LEFT)
+    write_vtu(tmp_path / "1.vtu", LEFT[::-1], [], [(0, 1), (1, 2)], markers=[4, 5])
+    entries = '<DataSet part="0" file="0.vtu"/><DataSet part="1" file="1.vtu"/>'
+    check(write_index(tmp_path / "mesh.pvd", "Collection", entries), ONE | {4: 2, 5: 1})
 
 
 def test_vtk_cells_with_nodes_of_their_own(tmp_path):

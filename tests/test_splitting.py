@@ -146,12 +146,14 @@ RECTANGLE = np.array([-1 - 0.5j, 1 - 0.5j, 1 + 0.5j, -1 + 0.5j])
 
 
 @pytest.mark.parametrize(
-    "shape, base, turn", [("hexahedron", RECTANGLE, 30), ("wedge", RECTANGLE[:3] - 0.3, 25)]
+    "shape, base, turn", [("hexahedron", RECTANGLE, 30), ("wedge", RECTANGLE[:3] - 0.3, 45)]
 )
 def test_twisted_solids(shape, base, turn, tmp_path):
     write_column(tmp_path / "column.vtu", shape, base, turn, 40, np.random.default_rng(0))
     mesh = read_mesh(tmp_path / "column.vtu")
     check_untangled(mesh)
+    # These hexahedra need centres, and these prisms only other diagonals.
+    assert (mesh.num_vertices() > 41 * len(base)) == (shape == "hexahedron")
     assert mesh.exterior_facets.set.size == 40 * 2 * len(base) + 2 * (len(base) - 2)
 
 

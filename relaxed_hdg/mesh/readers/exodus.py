@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .elements import Elements, Unfit, damaged, decoded
+from .face_lists import polyhedral
 from .netcdf import Variable, variables
 from .parts import Part, combined
 from .program import Source
@@ -159,6 +160,8 @@ def _parts(source: Source) -> list[Part]:
                 elements.add(corners, reference, block.nodes[:, : len(reference)])
                 elements.groups.append((dim, tag, block.nodes[:, :corners]))
                 elements.names += [(dim, tag, name)] if name else []
+        elif f"facconn{place}" in file:
+            raise polyhedral()
     sides = Elements(elements.points, blocks=elements.blocks)
     _add_side_sets(sides, file, blocks)
     sides.blocks = []
@@ -173,9 +176,17 @@ def _parts(source: Source) -> list[Part]:
 def _partitions(source: Source) -> list[Source]:
     """All the files of a mesh that is spread over one for each rank."""
     found = _PARTITION.fullmatch(source.path.name)
-    if not (found and int(found[3]) < int(found[2]) and b"num_processors" in source.content()):
+    if not (found and int(found[3]) < int(found[2]) and int(found[2]) > 1):
         return [source]
-    return [source.beside(f"{found[1]}{rank:0{len(found[3])}}") for rank in range(int(found[2]))]
+
+    def name_for(rank: int) -> str:
+        return f"{found[1]}{rank:0{len(found[3])}}"
+
+    # Not every program says in the file that it is a partition.
+    has_next = source.path.with_name(name_for((int(found[3]) + 1) % int(found[2]))).exists()
+    if not (has_next or b"num_processors" in source.content()):
+        return [source]
+    return [source.beside(name_for(rank)) for rank in range(int(found[2]))]
 
 
 def read(source: Source) -> Elements:

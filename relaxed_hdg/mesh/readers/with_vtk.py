@@ -194,16 +194,19 @@ def _dimension(output: Any) -> int:
 
 
 def _of_named_sets(sets: list[tuple[str, _Loaded]], source: Source) -> Elements:
-    """Those with cells are the pieces of the mesh, and the others are boundaries with names."""
-    if len({name for name, _ in sets}) < 2:
+    """Those with cells are the pieces of the mesh, and the others are boundaries."""
+    dims = [_dimension(output) if len(sets) > 1 else 0 for _, (output, _) in sets]
+    if len({(name, dim) for (name, _), dim in zip(sets, dims)}) < 2:
         return _elements([entry for _, entry in sets], source.mesh is not None)
-    dims = [_dimension(output) for _, (output, _) in sets]
     by_name: dict[str | None, list[_Loaded]] = {}
     for (name, entry), dim in sorted(zip(sets, dims), key=lambda pair: -pair[1]):
         holds_cells = dim == max(dims) and source.mesh is None
         if dim:
             by_name.setdefault(None if holds_cells else name, []).append(entry)
-    return combined([Part(_elements(own), name or "", name or "") for name, own in by_name.items()])
+    parts = []
+    for label, own in by_name.items():
+        parts.append(Part(_elements(own, facets_only=label == ""), label or "", label or ""))
+    return combined(parts)
 
 
 def read_xml(source: Source) -> Elements:
