@@ -75,5 +75,5 @@ def _reader_of_hdf5(source: Path | io.BytesIO) -> str:
         )
     raise ValueError(
         "it is an HDF5 file, but no MED or Exodus mesh. Open a checkpoint with Checkpoint, and "
-        "XDMF data by their .xdmf file; export a CGNS mesh in another format"
+        "XDMF data by their .xdmf file; export a CGNS or VTKHDF mesh in another format"
     )
