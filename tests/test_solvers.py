@@ -97,7 +97,7 @@ def test_options_on_the_command_line(preset, options, command_line):
 
 @pytest.mark.parametrize("package", ["petsc", "cholmod", "klu"])
 def test_factorisations_without_pivoting_serve_time_steps(package, command_line):
-    flows = flow_of("square"), flow_of("square")
+    flows = flow_of("cube"), flow_of("cube")  # large enough for CHOLMOD to prefer supernodes
     TimeStepper(flows[0], dt=1e-3).advance()
     command_line(hdg_pc_factor_mat_solver_type=package)
     stepper = TimeStepper(flows[1], dt=1e-3)

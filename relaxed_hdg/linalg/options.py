@@ -119,6 +119,9 @@ class SolverOptions:
             require_mumps(f"-{self.options_prefix}pc_factor_mat_solver_type")
             # With room for delayed pivots.
             self.add_defaults({"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100})
+        elif self.factors and package == "cholmod":
+            # On larger matrices it would choose LLᵀ, and ours is not positive definite.
+            self.add_defaults({"mat_cholmod_factor": "simplicial"})
         is_ours = pc == "python" and "pc_python_type" not in self.parameters
         self.pivots = is_ours or (self.factors and package in _PIVOTING)
 
