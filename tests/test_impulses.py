@@ -108,6 +108,14 @@ def test_averaging_may_start_beside_a_jump(scheme, steps):
     assert impulse == pytest.approx(2 * (steps < 6), abs=4e-3)
 
 
+def test_the_iterative_solver_leaves_no_index_where_there_is_no_shear():
+    flow, inlet = plug_flow(lambda t: 1 + (t > 0.9 * DT))
+    TimeAverages(flow)
+    list(TimeStepper(flow, dt=DT / 10, solver_parameters="iterative").run(2 * DT))
+    assert_same(inlet.mean_pressure(), [2 / DT], 1e-6)
+    assert inlet.oscillatory_shear_index() == [0]
+
+
 def test_the_fluid_does_not_linger_at_rest():
     flow, inlet = plug_flow(Constant(1.0))
     TimeAverages(flow)

@@ -78,6 +78,9 @@ class DataJumps:
         stages
             One or two levels of the step, each with the time since the one before.
         """
+        is_calm = self.steps_since == _LONG_AGO and self.slopes == (0.0, 0.0)
+        if is_calm and stages[-1][1].data.normal is self.normal:
+            return self
         normal, slopes = self.normal, []
         for interval, level in stages:
             slope = 0.0

@@ -23,7 +23,7 @@ from .wall_averages import WallAverages
 # A multistep scheme's mean over a step takes those over the steps before, with fading weights.
 _LEAD = 16  # steps before the start, from which they are computed
 # A mean shear under these shares of the viscous stresses, or of the pressure, is a solver's noise.
-_VISCOUS_NOISE = 1e-8
+_VISCOUS_NOISE = 1e-6
 _PRESSURE_NOISE = 1e-13
 
 
