@@ -84,7 +84,8 @@ def test_the_tutorial_on_heat(tmp_path, monkeypatch):
 
 
 def test_the_reference_names_the_whole_interface():
-    text = "".join((CHECKOUT / "docs" / page).read_text() for page in ("reference.md", "files.md"))
+    pages = "reference.md", "files.md", "results.md"
+    text = "".join((CHECKOUT / "docs" / page).read_text() for page in pages)
     for name in relaxed_hdg.__all__:
         members = (
             [m for m in vars(value) if m[0] != "_"]

@@ -164,7 +164,7 @@ CELLS = topology("Triangle", HALVES)
 MESH, OTHER = grid(CELLS, geometry(LEFT)), grid(CELLS, geometry(RIGHT), name="other")
 FLOOR, NEXT_FLOOR = (grid(lines([(0, 1)], [7], geometry(points))) for points in (LEFT, RIGHT))
 MIXED = topology("Mixed", [1, 1, 0, 3, 4, 0, 1, 2, 3, 2, 2, 1, 2])
-BORROWED = '<xi:include xpointer="xpointer(//Grid[@Name=\'mesh\']/*[self::Topology])"/>'
+BORROWED = "<xi:include xpointer=\"xpointer(//Grid[@Name='mesh']/*[self::Topology])\"/>"
 # The domain's content, what it measures, and any warning.
 XDMF = {
     "DOLFIN's reference": (
