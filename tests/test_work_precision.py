@@ -93,6 +93,17 @@ def test_opposite_sides_of_the_box_match_face_by_face(shape):
         assert low.mean(axis=1) + shift == pytest.approx(high.mean(axis=1))
 
 
+def test_the_quadrilaterals_fill_the_channel_and_match_edge_by_edge():
+    mesh = meshes.quadrilateral_channel(**meshes.QUADRILATERALS)
+    edges = meshes.faces(mesh).reshape(-1, 2)
+    first, last, _ = meshes.number_faces(edges)
+    outer = edges[first[first == last]]
+    lengths = np.linalg.norm(mesh.points[outer[:, 1]] - mesh.points[outer[:, 0]], axis=1)
+    found = {name: lengths[mask].sum() for name, mask in meshes.boundaries(mesh, outer).items()}
+    chords = 0.1 * (4 * math.sin(math.pi / 8) + 8 * math.sin(math.pi / 16))
+    assert found == pytest.approx({"inlet": 0.41, "outlet": 0.41, "wall": 4.4, "cylinder": chords})
+
+
 @pytest.fixture
 def stand_in(monkeypatch, tmp_path):
     """A code whose runs claim the time in their settings. `start` returns the runs it began."""

@@ -9,7 +9,20 @@ import numpy as np
 from .cases import CENTRE, HEIGHT, LENGTH, RADIUS, SIDE
 
 CHANNEL_BOUNDARIES = ("inlet", "outlet", "wall", "cylinder")
+BOX_SIDES = ("x0", "x1", "y0", "y1", "z0", "z1")
 NEAR_WAKE = 0.8  # the x up to which the vortices decide the forces
+SHEDDING = ((0.14, 0.46), (0.12, 0.28))  # the ranges of x and y in which the vortices form
+# The channel for the codes of high order, which refine by raising the degree.
+TRIANGLES = {"maxh": 0.075, "cylinder_maxh": 0.04, "grading": 0.5, "far_maxh": 0.21}
+QUADRILATERALS = {
+    "along": 2,
+    "across": 4,  # two would leave the shear layers unresolved
+    "rings": 2,
+    "ring_ratio": 2,
+    "margin": 1,
+    "wake": 9,
+    "wake_ratio": 10,
+}
 # The lower face counter-clockwise, and then the upper one.
 CUBE_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
@@ -48,7 +61,13 @@ def netgen_geometry(cylinder_maxh: float = RADIUS) -> Any:
     return geometry
 
 
-def netgen_channel(maxh: float, cylinder_maxh: float, grading: float, far_maxh: float) -> Any:
+def netgen_channel(
+    maxh: float,
+    cylinder_maxh: float,
+    grading: float,
+    far_maxh: float,
+    wake_maxh: float | None = None,
+) -> Any:
     """Netgen's triangles around the cylinder, with the geometry that curves them.
 
     Parameters
@@ -59,13 +78,19 @@ def netgen_channel(maxh: float, cylinder_maxh: float, grading: float, far_maxh: 
         How fast cells may grow.
     far_maxh : float
         Their size further downstream.
+    wake_maxh : float, optional
+        A smaller size, in the box `SHEDDING`.
     """
     from netgen.meshing import MeshingParameters
 
     # By default the curvature alone would put twelve edges on the cylinder.
     sizes = MeshingParameters(maxh=far_maxh, grading=grading, curvaturesafety=0.5)
-    for x, y in product(np.arange(0, NEAR_WAKE, maxh / 2), np.arange(0, HEIGHT, maxh / 2)):
-        sizes.RestrictH(x, y, 0, maxh)
+    boxes = [(((0, NEAR_WAKE), (0, HEIGHT)), maxh)]
+    if wake_maxh:
+        boxes.append((SHEDDING, wake_maxh))
+    for ranges, size in boxes:
+        for x, y in product(*(np.arange(low, high, size / 2) for low, high in ranges)):
+            sizes.RestrictH(x, y, 0, size)
     return netgen_geometry(cylinder_maxh).GenerateMesh(mp=sizes)
 
 
@@ -95,14 +120,20 @@ def _grid_cells(grid: np.ndarray) -> np.ndarray:
 
 
 def quadrilateral_channel(
-    quarter: int, rings: int, ring_ratio: float, margin: int, wake: int, wake_ratio: float
+    along: int,
+    across: int,
+    rings: int,
+    ring_ratio: float,
+    margin: int,
+    wake: int,
+    wake_ratio: float,
 ) -> Mesh:
     """Rings that lead from the cylinder to a square twice as wide, and rectangles around that.
 
     Parameters
     ----------
-    quarter : int
-        Cells along a quarter of the cylinder.
+    along, across : int
+        Cells on each side of the square that lies along the flow, and on each that lies across it.
     rings : int
         Cells from the cylinder to the square.
     ring_ratio : float
@@ -117,20 +148,19 @@ def quadrilateral_channel(
     low = CENTRE[0] - 2 * RADIUS
     high = CENTRE[0] + 2 * RADIUS
     before = np.linspace(0, low, margin + 1)[:-1]
-    along = np.linspace(low, high, quarter + 1)[:-1]
-    x = np.concatenate([before, along, _graded(high, LENGTH, wake, wake_ratio)])
-    y = np.concatenate([before, along, np.linspace(high, HEIGHT, margin + 1)])
+    square_x, square_y = (np.linspace(low, high, count + 1)[:-1] for count in (along, across))
+    x = np.concatenate([before, square_x, _graded(high, LENGTH, wake, wake_ratio)])
+    y = np.concatenate([before, square_y, np.linspace(high, HEIGHT, margin + 1)])
     rectangles = _grid_cells(np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1))
     is_outside = np.abs(rectangles.mean(axis=1) - CENTRE).max(axis=1) > 2 * RADIUS
     blocks = [rectangles[is_outside]]
 
     # As complex numbers about the centre, so that a factor i turns a block by a quarter.
-    fractions = np.linspace(-1, 1, quarter + 1)
-    arc = RADIUS * np.exp(1j * np.pi / 4 * fractions)
-    side = 2 * RADIUS * (1 + 1j * fractions)
-    right_block = arc + _graded(0, 1, rings, ring_ratio)[:, None] * (side - arc)
-    for turn in (1, 1j, -1, -1j):
-        block = turn * right_block
+    for turn, count in ((1, across), (1j, along), (-1, across), (-1j, along)):
+        fractions = np.linspace(-1, 1, count + 1)
+        arc = RADIUS * np.exp(1j * np.pi / 4 * fractions)
+        side = 2 * RADIUS * (1 + 1j * fractions)
+        block = turn * (arc + _graded(0, 1, rings, ring_ratio)[:, None] * (side - arc))
         blocks.append(_grid_cells(np.stack([block.real, block.imag], axis=-1) + CENTRE))
 
     corners = np.concatenate(blocks).reshape(-1, 2)
@@ -164,6 +194,26 @@ def channel_boundary(middle: np.ndarray) -> str:
     if middle[0] < 1e-9:
         return "inlet"
     return "outlet" if middle[0] > LENGTH - 1e-9 else "wall"
+
+
+def boundaries(mesh: Mesh, outer_faces: np.ndarray) -> dict[str, np.ndarray]:
+    """For each of `CHANNEL_BOUNDARIES` or `BOX_SIDES`, a mask of the faces that lie on it.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        The channel or the box.
+    outer_faces : array
+        A row of vertices for each face. In the channel, all must lie on the boundary.
+    """
+    middles = mesh.points[outer_faces].mean(axis=1)
+    if middles.shape[1] == 2:
+        names = np.array([channel_boundary(middle) for middle in middles])
+        return {name: names == name for name in CHANNEL_BOUNDARIES}
+    return {
+        name: np.isclose(middles[:, side // 2], SIDE * (side % 2))
+        for side, name in enumerate(BOX_SIDES)
+    }
 
 
 def box(shape: str, cubes: int) -> Mesh:

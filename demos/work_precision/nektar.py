@@ -24,31 +24,21 @@ from typing import Any
 import numpy as np
 
 from . import cases, meshes, nektar_mesh
+from .meshes import QUADRILATERALS, TRIANGLES
 from .processes import Job, Measurement, NotInstalled, RunFailed, install_with, timed
 
 NAME = "Nektar++"
-TRIANGLES = {"maxh": 0.075, "cylinder_maxh": 0.04, "grading": 0.5, "far_maxh": 0.21}
-QUADRILATERALS = {
-    "quarter": 2,
-    "rings": 2,
-    "ring_ratio": 2,
-    "margin": 1,
-    "wake": 14,
-    "wake_ratio": 4,
-}
 BOX = {"order": 3, "solver": "banded"}
 # Penalising the gradient's jumps doubles the cost of a step, but odd degrees need it in the box.
 STABILISED = BOX | {"info": {"GJPStabilisation": "SemiImplicit"}}
 LADDERS: dict[tuple[str, str], list[dict[str, Any]]] = {
     ("cylinder", "simplex"): [
-        {"mesh": TRIANGLES, "degree": 6, "order": 3, "steps": 12000},
         {"mesh": TRIANGLES, "degree": 7, "order": 3, "steps": 16000},
         {"mesh": TRIANGLES, "degree": 8, "order": 3, "steps": 20000},
     ],
     ("cylinder", "tensor"): [
-        {"mesh": QUADRILATERALS, "degree": 6, "order": 2, "steps": 7000},
-        {"mesh": QUADRILATERALS, "degree": 8, "order": 2, "steps": 14000},
-        {"mesh": QUADRILATERALS, "degree": 9, "order": 2, "steps": 22000},
+        {"mesh": QUADRILATERALS, "degree": 6, "order": 2, "steps": 9000},
+        {"mesh": QUADRILATERALS, "degree": 7, "order": 2, "steps": 12000},
     ],
     ("beltrami", "simplex"): [
         {"mesh": 2, "degree": 6, "steps": 420} | BOX,
@@ -56,9 +46,8 @@ LADDERS: dict[tuple[str, str], list[dict[str, Any]]] = {
         {"mesh": 2, "degree": 7, "steps": 500} | STABILISED,
     ],
     ("beltrami", "tensor"): [
-        {"mesh": 2, "degree": 5, "steps": 220} | STABILISED,
-        {"mesh": 2, "degree": 6, "steps": 250} | BOX,
-        {"mesh": 2, "degree": 7, "steps": 360} | STABILISED,
+        {"mesh": 2, "degree": degree, "steps": steps} | BOX
+        for degree, steps in ((4, 130), (6, 250), (8, 400))
     ],
 }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from . import meshes
-from .cases import CENTRE, RADIUS, SIDE
+from .cases import CENTRE, RADIUS
 from .processes import timed
 
 
@@ -41,9 +41,8 @@ def write_channel(path: Path, mesh: meshes.Mesh, degree: int) -> None:
     all_edges = meshes.faces(mesh).reshape(-1, 2)
     first, last, numbers = meshes.number_faces(all_edges)
     edges = all_edges[first]
-    boundaries: dict[str, list[int]] = {name: [] for name in meshes.CHANNEL_BOUNDARIES}
-    for edge in np.flatnonzero(first == last):
-        boundaries[meshes.channel_boundary(mesh.points[edges[edge]].mean(axis=0))].append(edge)
+    outer = np.flatnonzero(first == last)
+    boundaries = {name: outer[mask] for name, mask in meshes.boundaries(mesh, edges[outer]).items()}
     tag = "T" if mesh.cells.shape[1] == 3 else "Q"
 
     lines = ['<NEKTAR><GEOMETRY DIM="2" SPACE="2">', "<VERTEX>"]
@@ -81,11 +80,9 @@ def write_box(path: Path, mesh: meshes.Mesh, nekmesh: Path) -> None:
     face_type = 2 if is_simplex else 3
     cell_type = 4 if is_simplex else 5
     all_faces = np.concatenate(meshes.faces(mesh))
-    middles = mesh.points[all_faces].mean(axis=1)
     elements = []
-    for side in range(6):
-        is_on_side = np.isclose(middles[:, side // 2], SIDE * (side % 2))
-        tags = f"2 {side + 1} {side + 1}"
+    for side, is_on_side in enumerate(meshes.boundaries(mesh, all_faces).values(), 1):
+        tags = f"2 {side} {side}"
         elements += [f"{face_type} {tags} {_words(face + 1)}" for face in all_faces[is_on_side]]
     elements += [f"{cell_type} 2 0 0 {_words(cell + 1)}" for cell in mesh.cells]
 

@@ -16,37 +16,26 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from .meshes import QUADRILATERALS, TRIANGLES
 from .processes import Job, Measurement, install_with, run_solver
 
 NAME = "NGSolve"
-TRIANGLES = {"maxh": 0.075, "cylinder_maxh": 0.04, "grading": 0.5, "far_maxh": 0.21}
-QUADRILATERALS = {
-    "quarter": 2,
-    "rings": 2,
-    "ring_ratio": 1,
-    "margin": 1,
-    "wake": 12,
-    "wake_ratio": 6,
-}
-LADDERS: dict[tuple[str, str], list[dict[str, Any]]] = {
-    ("cylinder", "simplex"): [
-        {"mesh": TRIANGLES, "degree": 5, "steps": 6500, "extra_quadrature": 2},
-        {"mesh": TRIANGLES, "degree": 6, "steps": 8500, "extra_quadrature": 3},
-        {"mesh": TRIANGLES, "degree": 7, "steps": 10500, "extra_quadrature": 3},
-    ],
-    ("cylinder", "tensor"): [
-        {"mesh": QUADRILATERALS, "degree": 6, "steps": 10000, "extra_quadrature": 2},
-        {"mesh": QUADRILATERALS, "degree": 7, "steps": 12500, "extra_quadrature": 2},
-    ],
-    ("beltrami", "simplex"): [
-        {"mesh": 3, "degree": 3, "steps": 200, "extra_quadrature": 2},
-        {"mesh": 3, "degree": 4, "steps": 280, "extra_quadrature": 2},
-    ],
-    ("beltrami", "tensor"): [
-        {"mesh": 2, "degree": 4, "steps": 200, "extra_quadrature": 0},
-        {"mesh": 2, "degree": 5, "steps": 280, "extra_quadrature": 0},
-        {"mesh": 2, "degree": 6, "steps": 370, "extra_quadrature": 0},
-    ],
+
+
+def _runs(
+    mesh: Any, steps_by_degree: dict[int, int], extra_quadrature: int
+) -> list[dict[str, Any]]:
+    return [
+        {"mesh": mesh, "degree": degree, "steps": steps, "extra_quadrature": extra_quadrature}
+        for degree, steps in steps_by_degree.items()
+    ]
+
+
+LADDERS = {
+    ("cylinder", "simplex"): _runs(TRIANGLES, {6: 8500, 7: 10500}, extra_quadrature=3),
+    ("cylinder", "tensor"): _runs(QUADRILATERALS, {5: 8500, 6: 12000}, extra_quadrature=0),
+    ("beltrami", "simplex"): _runs(3, {3: 200, 4: 280}, extra_quadrature=2),
+    ("beltrami", "tensor"): _runs(2, {4: 200, 5: 280, 6: 370}, extra_quadrature=0),
 }
 
 

@@ -51,7 +51,7 @@ def channel(shape: str, sizes: dict[str, Any], degree: int) -> ng.Mesh:
     Parameters
     ----------
     shape, sizes
-        As for `meshes.channel`. Quadrilaterals need an even `quarter`.
+        As for `meshes.channel`. Quadrilaterals need even `along` and `across`.
     degree : int
         Of the curved edges.
     """

@@ -9,6 +9,10 @@ steps
 
 With icoFoam, or one outer corrector, the convecting flux lags by a step. That error is of first
 order, and removing it by a second corrector is far cheaper than by shorter steps.
+
+On the cylinder the error that counts is the phase of the vortices, which sets the final pressure
+difference. It comes from the cells across the shear layers, so the meshes are finest there. Tighter
+tolerances and shorter steps hardly change it.
 """
 
 import os
@@ -21,7 +25,6 @@ import numpy as np
 
 from . import cases, meshes
 from .openfoam_mesh import (
-    SIDES,
     THICKNESS,
     PolyMesh,
     binary_list,
@@ -36,35 +39,25 @@ NAME = "OpenFOAM"
 
 
 def _triangles(size: float) -> dict[str, float]:
-    return {"maxh": size, "cylinder_maxh": size / 4, "grading": 0.15, "far_maxh": 3 * size}
+    """With cells of that size where the vortices form."""
+    sizes = {"wake_maxh": size, "cylinder_maxh": 0.625 * size, "maxh": 3 * size}
+    return sizes | {"far_maxh": 10 * size, "grading": 0.15}
 
 
 def _quadrilaterals(level: int) -> dict[str, int]:
-    counts = {"quarter": 4 * level, "rings": 3 * level, "margin": 2 * level, "wake": 16 * level}
-    return counts | {"ring_ratio": 4, "wake_ratio": 8}
+    square = {"along": 4 * level, "across": 4 * level, "rings": 2 * level, "ring_ratio": 3}
+    return square | {"margin": level, "wake": 8 * level, "wake_ratio": 20}
 
 
 LADDERS: dict[tuple[str, str], list[dict[str, Any]]] = {
     ("cylinder", "simplex"): [
-        {"mesh": _triangles(0.024), "steps": 1000},
-        {"mesh": _triangles(0.016), "steps": 1500},
-        {"mesh": _triangles(0.011), "steps": 2200},
+        {"mesh": _triangles(12 / steps), "steps": steps} for steps in (1000, 1500)
     ],
     ("cylinder", "tensor"): [
-        {"mesh": _quadrilaterals(3), "steps": 1200},
-        {"mesh": _quadrilaterals(4), "steps": 1600},
-        {"mesh": _quadrilaterals(6), "steps": 2400},
+        {"mesh": _quadrilaterals(level), "steps": 270 * level} for level in (4, 6, 9)
     ],
-    ("beltrami", "simplex"): [
-        {"mesh": 12, "steps": 100},
-        {"mesh": 17, "steps": 140},
-        {"mesh": 24, "steps": 200},
-    ],
-    ("beltrami", "tensor"): [
-        {"mesh": 16, "steps": 80},
-        {"mesh": 28, "steps": 140},
-        {"mesh": 44, "steps": 220},
-    ],
+    ("beltrami", "simplex"): [{"mesh": 12, "steps": 100}, {"mesh": 17, "steps": 140}],
+    ("beltrami", "tensor"): [{"mesh": 16, "steps": 80}, {"mesh": 28, "steps": 140}],
 }
 
 PRESSURE_SOLVERS = {
@@ -106,11 +99,17 @@ def _write_controls(job: Job) -> None:
         controls += FORCES
     is_orthogonal = job.case == "beltrami" and job.shape == "tensor"
     correction = "orthogonal" if is_orthogonal else "corrected"
-    correctors = 1 if is_orthogonal else 2  # skewed cells blow up with one
+    has_rings = job.case == "cylinder" and job.shape == "tensor"
+    # Gauss's gradient is inexact on the rings' graded cells, but does better on triangles.
+    gradient = "leastSquares" if has_rings else "Gauss linear"
+    convection = "linear" if has_rings else "linearUpwind grad(U)"  # linear blows up on triangles
+    correctors = 2 if (job.case, job.shape) == ("beltrami", "simplex") else 1  # one blows up there
+    # SIMPLEC's pressure equation allows for the viscous coupling of the cylinder's small cells.
+    consistent = "yes" if job.case == "cylinder" else "no"
     schemes = f"""
         ddtSchemes {{ default backward; }}
-        gradSchemes {{ default Gauss linear; }}
-        divSchemes {{ default Gauss linear; div(phi,U) Gauss linearUpwind grad(U); }}
+        gradSchemes {{ default {gradient}; }}
+        divSchemes {{ default Gauss linear; div(phi,U) Gauss {convection}; }}
         laplacianSchemes {{ default Gauss linear {correction}; }}
         interpolationSchemes {{ default linear; }}
         snGradSchemes {{ default {correction}; }}"""
@@ -121,7 +120,7 @@ def _write_controls(job: Job) -> None:
             "U.*" {{ solver smoothSolver; smoother symGaussSeidel; tolerance 1e-7; relTol 0; }}
         }}
         PIMPLE {{
-            nOuterCorrectors 2; nCorrectors {correctors};
+            nOuterCorrectors 2; nCorrectors {correctors}; consistent {consistent};
             nNonOrthogonalCorrectors 0; pRefCell 0; pRefValue 0;
         }}"""
     write_file(job.folder / "system/controlDict", "dictionary", controls)
@@ -166,7 +165,7 @@ def _centres(mesh: PolyMesh) -> np.ndarray:
 def _start_box(folder: Path, mesh: PolyMesh) -> None:
     velocity = np.column_stack(cases.beltrami_velocity(_centres(mesh).T, 0.0))
     pressure = -((velocity - cases.DRIFT) ** 2).sum(axis=1) / 2
-    boundaries = " ".join(f"{name} {{ type cyclic; }}" for name in SIDES)
+    boundaries = " ".join(f"{name} {{ type cyclic; }}" for name in meshes.BOX_SIDES)
     _write_field(folder / "0/U", velocity, boundaries)
     _write_field(folder / "0/p", pressure - pressure[0], boundaries)
 

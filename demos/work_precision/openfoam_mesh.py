@@ -9,10 +9,8 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from . import meshes
-from .cases import SIDE
 
 THICKNESS = 0.01  # of the one layer of cells that stands for a plane
-SIDES = ("x0", "x1", "y0", "y1", "z0", "z1")
 
 
 @dataclass(frozen=True)
@@ -69,18 +67,9 @@ def poly_mesh(mesh: meshes.Mesh) -> PolyMesh:
     if corners > 2:
         turned = (all_faces.argmin(axis=1)[:, None] + np.arange(corners)) % corners
         all_faces = np.take_along_axis(all_faces, turned, axis=1)
-    middles = mesh.points[all_faces[outer]].mean(axis=1)
-    if corners == 2:
-        names = np.array([meshes.channel_boundary(middle) for middle in middles])
-        members = {name: names == name for name in meshes.CHANNEL_BOUNDARIES}
-    else:
-        members = {
-            name: np.isclose(middles[:, side // 2], SIDE * (side % 2))
-            for side, name in enumerate(SIDES)
-        }
     rows = first[inner]
     patches = {}
-    for name, is_member in members.items():
+    for name, is_member in meshes.boundaries(mesh, all_faces[outer]).items():
         patches[name] = slice(len(rows), len(rows) + int(is_member.sum()))
         rows = np.concatenate([rows, outer[is_member]])
     return PolyMesh(mesh, all_faces[rows], rows // per_cell, last[inner] // per_cell, patches)
@@ -156,7 +145,7 @@ def write_mesh(folder: Path, mesh: PolyMesh) -> None:
 
     kinds = {"inlet": "patch", "outlet": "patch", "wall": "wall", "cylinder": "wall"}
     kinds["planes"] = "empty"
-    for side, name in enumerate(SIDES):
+    for side, name in enumerate(meshes.BOX_SIDES):
         kinds[name] = f"cyclic; neighbourPatch {name[0]}{1 - side % 2}"
     entries = [
         f"{name} {{ type {kinds[name]}; startFace {rows.start}; nFaces {rows.stop - rows.start}; }}"

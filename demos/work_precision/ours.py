@@ -16,10 +16,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from .meshes import TRIANGLES
 from .processes import Job, Measurement, run_solver
 
 NAME = "relaxed_hdg"
-TRIANGLES = {"maxh": 0.075, "cylinder_maxh": 0.04, "grading": 0.5, "far_maxh": 0.21}
 CYLINDER_STEPS = {"scheme": "sbdf3", "cfl": 3.1}  # viscosity steadies the smallest cells
 # The mass split beats a factorisation even on these few cells.
 BOX_STEPS = {"scheme": "sbdf3", "solver_parameters": {"pc_type": "fieldsplit", "ksp_rtol": 1e-5}}
