@@ -44,6 +44,8 @@ class NullSpace:
         momentum = problem.integrator.load(field)()[:, :free].copy()
         traces = problem.traces_of(field, np.arange(problem.facets.sides))
         traces[:, : problem.modes.count] = 0
+        # Quadrature may differ between a facet's sides. `balanced` would then leave a net load.
+        traces = problem.facets.spread(traces[problem.facets.owners])
         if problem.geometry.has_curved:  # where the space does not hold it
             preset, dim = "iterative" if self._iterates else "direct", problem.geometry.dim
             options = SolverOptions(preset, "hdg_projection_", dim, "with mass", 1e-11)
