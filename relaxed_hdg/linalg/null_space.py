@@ -14,6 +14,8 @@ from .condensation import Solution
 from .nearest import nearest
 from .options import SolverOptions
 
+_ROUND_OFF = 1e-10  # of the work of a gradient
+
 
 @dataclass(frozen=True)
 class _Mode:
@@ -77,12 +79,33 @@ class NullSpace:
             pins.flat[qr(first_cell, pivoting=True)[2][: len(first_cell)]] = 1
         return replace(unknowns, fixed=unknowns.fixed | (pins + facets.opposite(pins) > 0))
 
-    def check_balance(self, load: np.ndarray, side_load: np.ndarray) -> None:
+    def _work(self, *terms: np.ndarray) -> tuple[float, float]:
+        """Their sum, and that of their sizes."""
+        work = np.concatenate([term.ravel() for term in terms])
+        net, whole = reduce(self._problem.comm, [work.sum(), np.abs(work).sum()], MPI.SUM)
+        return net, whole
+
+    def check_balance(
+        self, load: np.ndarray, side_load: np.ndarray, offset_load: np.ndarray | float = 0.0
+    ) -> None:
+        """Raise a ValueError if the loads have a net force or torque. Collective.
+
+        Parameters
+        ----------
+        load, side_load
+            On the cells and on their sides.
+        offset_load
+            A further one on the cells, from the scalars' means. If it is a gradient it does no
+            work, and however large it is, it must not hide the work of the others.
+        """
         for motion, mode in self._motions:
-            parts = (mode.velocity * load).ravel(), (mode.traces * side_load).ravel()
-            work = np.concatenate(parts)
-            net, whole = reduce(self._problem.comm, [work.sum(), np.abs(work).sum()], MPI.SUM)
-            if abs(net) > (1e-6 + 10 * motion.misfit) * whole:
+            net, whole = self._work(mode.velocity * load, mode.traces * side_load)
+            offset_net, offset_whole = self._work(mode.velocity * offset_load)
+            net += offset_net
+            noise = _ROUND_OFF * offset_whole
+            if abs(offset_net) > noise:
+                whole += offset_whole
+            if abs(net) > (1e-6 + 10 * motion.misfit) * whole + noise:
                 raise ValueError(
                     f"there is no steady state: the net {motion.describe(net)}, and no wall "
                     "resists it. Remove its mean from the data, or add a wall"

@@ -52,6 +52,8 @@ class Feedback:
     def centre(self, values: Values) -> None:
         """Takes the means from these."""
         self._means = [self._problem.scalar_operators.mean(own) for own in values]
+        pairs = zip(self._own, self._means)
+        self._centred_data = [own.equation.boundary.above(own.data, mean) for own, mean in pairs]
 
     def levels(self, values: Values, weight: float = 1.0) -> tuple[ScalarLevel, ...]:
         """Of all scalars, as the flow feels them."""
@@ -83,15 +85,18 @@ class Feedback:
         felt = self.levels(values, weight)
         return self.buoyancy([felt[index].values for index in self.active])
 
-    def diffusion(self, values: Values, has_data: bool) -> list[np.ndarray]:
+    def diffusion(self, deviations: Values, has_data: bool) -> list[np.ndarray]:
+        """It takes the `deviations`, as `transport` does, so that an offset adds no round-off."""
         return [
-            stored(own, stored.terms.loads(scalar.data) if has_data else None)
-            for stored, own, scalar in zip(self._stored, values, self._own)
+            stored(own, stored.terms.loads(data) if has_data else None)
+            for stored, own, data in zip(self._stored, deviations, self._centred_data)
         ]
 
-    def transport(self, wind: np.ndarray, values: Values) -> list[np.ndarray]:
-        scalars = self.levels(values)
-        return [scalars[index].transport(wind).load for index in self.active]
+    def transport(self, wind: np.ndarray, deviations: Values) -> list[np.ndarray]:
+        return [
+            ScalarLevel(scalar.equation, own, data, 0.0).transport(wind).load
+            for scalar, own, data in zip(self._own, deviations, self._centred_data)
+        ]
 
     def likenesses(self, wind: np.ndarray, inertia: float) -> list[ScalarLikeness]:
         return [ScalarLikeness(self._problem, stored, wind, inertia) for stored in self._stored]

@@ -25,14 +25,15 @@ from .steady_unknowns import LinearRows, SteadyUnknowns
 
 _JACOBIAN = PETSc.Log.Event("HDGJacobianAction")
 _STALE = 0.15  # the relative change at which the preconditioner is rebuilt
+_UNIFORM = 1e-6  # a scalar that varies by less than this share of its mean is measured against that
 
 
 class NewtonSystem:
     """SNES sees only the unknowns' change from a starting point, in the units of an energy norm.
 
-    That is relative to the velocity, and for a scalar to its own size. So neither units nor a large
-    pressure reach the tolerances. The Jacobian (`mult`) is exact and never assembled. Its
-    preconditioner (`apply`) is condensed.
+    That is relative to the velocity, and for a scalar to its deviation from its mean. So neither
+    units, nor an offset, nor a large pressure reach the tolerances. The Jacobian (`mult`) is exact
+    and never assembled. Its preconditioner (`apply`) is condensed.
     """
 
     def __init__(self, problem: DiscreteProblem, linear: LinearSolver, convects: bool) -> None:
@@ -80,11 +81,13 @@ class NewtonSystem:
             self.use(feedback.terms(velocity, values, weight))
         self._start, self._weight, self._inertia, rows = unknowns, weight, inertia, self.rows
         load = rows.loads.cells + feedback.felt_buoyancy(values, weight)
-        self._imbalance = rows(unknowns, load, rows.loads.sides, feedback.diffusion(values, True))
+        self._deviations = deviations = feedback.deviations(values)
+        diffusion = feedback.diffusion(deviations, True)
+        self._imbalance = rows(unknowns, load, rows.loads.sides, diffusion)
         wind = problem.reconstruct(velocity, rows.data.normal) if values else velocity
         self._weights = rows.weights([own.weights() for own in feedback.likenesses(wind, 0.0)])
 
-        imbalance, deviations = self._imbalance / self._weights, feedback.deviations(values)
+        imbalance = self._imbalance / self._weights
         # At rest, the velocity is the round-off of a buoyancy that the pressure balances.
         floor = 1e-2 * weight * feedback.buoyancy(deviations) / layout.velocity(self._weights)
         sizes = self.velocity_size(unknowns), self._norm(imbalance[: layout.first_scalar])
@@ -92,7 +95,7 @@ class NewtonSystem:
         scale, self._scales = np.full(layout.size, size), []
         parts = map(layout.scalars, (scale, self._weights, imbalance))
         for own, weights, rest, whole, varying in zip(*parts, values, deviations):
-            sizes = self._norm(weights * varying), 1e-2 * self._norm(weights * whole)
+            sizes = self._norm(weights * varying), _UNIFORM * self._norm(weights * whole)
             own[...] = own_size = max(*sizes, self._norm(rest)) or 1.0
             self._scales.append((size / own_size) ** 2)
         self._row_scale, self._unit = 1 / (scale * self._weights), scale / self._weights
@@ -140,9 +143,11 @@ class NewtonSystem:
             traces = layout.traces(unknowns, self.rows.loads.fixed)
             viscous = self.rows.stokes.terms.remainder(field, level.raw, traces)
         convection = level.convection if self.convects else None
-        transport = feedback.transport(level.reconstructed, values)
-        change = self._rows_of(self._unit * x.array_r, convection, viscous, transport)
-        f.array_w[:] = self._row_scale * (self._imbalance + change)
+        change = self._unit * x.array_r
+        deviations = [a + b for a, b in zip(self._deviations, layout.scalars(change))]
+        transport = feedback.transport(level.reconstructed, deviations)
+        rows = self._rows_of(change, convection, viscous, transport)
+        f.array_w[:] = self._row_scale * (self._imbalance + rows)
 
     def mult(self, jacobian: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _JACOBIAN:

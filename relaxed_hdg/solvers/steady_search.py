@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from .._support.parallel import anywhere, reduce, total
+from .._support.parallel import anywhere, reduce, total, warn
 from ..linalg.options import SolverOptions
 from ..method.scalars.equation import ScalarLevel
 from ..method.stokes_terms import StokesTerms
@@ -20,6 +20,11 @@ from .steady_scalars import SteadyScalars
 _SMALLEST_INCREMENT = 2**-8
 _EASY_PECLET = 30  # of the flow that buoyancy drives in the first stage
 _MOST_PSEUDO_STEPS = 300
+_ANOTHER_STATE = (
+    "the evolution from the flow's state did not settle, so the search started again from rest. "
+    "The steady state that it found may be unstable, as pure conduction often is. TimeStepper shows "
+    "what the flow does"
+)
 
 
 def with_passive_scalars(state: State, active: list[int], solvers: SteadyScalars) -> State:
@@ -44,37 +49,42 @@ class SteadySearch:
         self.newton.begin(feedback := Feedback(core, self.scalars))
         if feedback.fixed_terms is not None and not feedback.is_buoyant:
             self.newton.linear.null_space.check_balance(*system.rows.loads[:2])
-        unknowns = self._from_the_state()
+        unknowns, has_evolved = self._from_the_state()
         if unknowns is None:
             unknowns = self._from_nothing()
+            if has_evolved:
+                warn(self._problem.comm, _ANOTHER_STATE)
         velocity, values = system.layout.velocity(unknowns), system.layout.scalars(unknowns)
         if feedback.fixed_terms is None or feedback.is_buoyant:
-            load, side_load, _ = system.rows.loads
-            self.newton.linear.null_space.check_balance(load + feedback.buoyancy(values), side_load)
+            load = system.rows.loads.cells + feedback.buoyancy(feedback.deviations(values))
+            of_means = feedback.felt_buoyancy(values, 0.0)
+            self.newton.linear.null_space.check_balance(load, system.rows.loads.sides, of_means)
         terms = feedback.terms(velocity, values, 1.0)
         state = system.rows.state(unknowns, terms, feedback.levels(values), system.convects)
         core.set_state(with_passive_scalars(state, feedback.active, self.scalars))
 
-    def _from_the_state(self) -> np.ndarray | None:
+    def _from_the_state(self) -> tuple[np.ndarray | None, bool]:
+        """The steady state if it finds one, and whether it has tried pseudo-time."""
         state, system, comm = self._core.state, self._system, self._problem.comm
         velocity, values = state.level.raw, system.feedback.values
         is_moving = anywhere(comm, velocity.any())
         if not is_moving and not anywhere(comm, any(own.any() for own in values)):
-            return None
+            return None, False
         balance = state.recovered if isinstance(state.recovered, MomentumBalance) else None
         start = system.layout.pack(velocity, balance, values)
         try:
             is_hidden = system.start_from(start) > HIDDEN * system.velocity_size(start)
         except ValueError:  # the state has no viscosity, which the solution may well have
-            return None
+            return None, False
         if is_hidden:
             # Stokes flow has the large pressure that the start lacks, and that would make
             # Newton's inexact steps throw the velocity away.
             stokes = self._stokes(system.rows.stokes.terms, system.feedback.levels(values))
             start = system.layout.pack(velocity, stokes, values)
         if is_moving and (found := self.newton(start)) is not None:
-            return found
-        return self._evolved(start)
+            return found, False
+        rate = self._buoyancy_rate(start)
+        return self._evolved(start, rate), rate > 0
 
     def _stokes(self, terms: StokesTerms, scalars: tuple[ScalarLevel, ...]) -> MomentumBalance:
         linear = self.newton.linear
@@ -125,7 +135,7 @@ class SteadySearch:
         unknowns, reached = self._continued(start, first)
         if reached < 1:
             error = self.newton.error(reached)
-            if (evolved := self._evolved(unknowns)) is None:
+            if (evolved := self._evolved(unknowns, self._buoyancy_rate(unknowns))) is None:
                 raise error
             return evolved
         return unknowns
@@ -155,17 +165,22 @@ class SteadySearch:
                 break
         return unknowns, reached
 
-    def _evolved(self, unknowns: np.ndarray) -> np.ndarray | None:
+    def _buoyancy_rate(self, unknowns: np.ndarray) -> float:
+        """At which buoyancy may change that state. It is zero for uniform scalars."""
+        system, feedback = self._system, self._system.feedback
+        values = system.layout.scalars(unknowns)
+        if not self._spread(feedback.deviations(values)) > 1e-10 * self._spread(values):
+            return 0.0
+        least_viscosity = system.rows.stokes.terms.viscosity_range[0]
+        frequency, rate = self._rate.both(feedback.levels(values), least_viscosity)
+        return min(rate, frequency) if system.convects or np.isinf(rate) else rate
+
+    def _evolved(self, unknowns: np.ndarray, rate: float) -> np.ndarray | None:
         """By implicit steps that follow any growth, and so lead to a state that is stable."""
-        newton, system, feedback = self.newton, self._system, self._system.feedback
-        if not feedback.is_buoyant:
+        newton, system = self.newton, self._system
+        if not rate > 0:
             return None
-        scalars = feedback.levels(system.layout.scalars(unknowns))
-        frequency, rate = self._rate.both(scalars, system.rows.stokes.terms.viscosity_range[0])
-        rate = min(rate, frequency) if system.convects or np.isinf(rate) else rate
-        spread = self._spread(feedback.deviations(system.layout.scalars(unknowns)))
-        if not spread > 1e-10 * self._spread(system.layout.scalars(unknowns)) or not rate > 0:
-            return None
+        spread = self._spread(system.feedback.deviations(system.layout.scalars(unknowns)))
         dt, last, fastest = 1 / rate, np.inf, 0.0
         for _ in range(_MOST_PSEUDO_STEPS):
             if (found := newton(unknowns, inertia=1 / dt)) is None:

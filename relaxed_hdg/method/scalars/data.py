@@ -1,7 +1,7 @@
 """A scalar's source, conditions and buoyancy, integrated again only when they have changed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,13 @@ class ScalarBoundary(Cover):
         for _, mask, condition in self.parts:
             self.is_given[mask] = isinstance(condition, Value)
             self.transfers[mask] = isinstance(condition, Transfer)
+
+    def above(self, data: ScalarData, level: float) -> ScalarData:
+        """The data of c less that constant."""
+        given, supplied, transfer = data.boundary
+        given = given - level * self.is_given[:, None] * np.eye(given.shape[1])[0]
+        supplied = supplied - level * transfer[:, :, 0]
+        return replace(data, boundary=BoundaryMoments(given, supplied, transfer))
 
 
 class _Part:

@@ -1,6 +1,5 @@
 """The implicit part of a scalar's equation, for one diffusivity and one h of its Transfers."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from ...mesh.geometry import Cells
 from ..cell_system import CellSystem
 from ..modes import FacetUnknowns
 from ..problem import DiscreteProblem
-from .data import BoundaryMoments, ScalarBoundary, ScalarData
+from .data import ScalarBoundary, ScalarData
 from .transport import transport_tables
 
 
@@ -91,10 +90,7 @@ class Diffusion:
 
     def loads_above(self, data: ScalarData, level: float) -> ScalarLoads:
         """For c less that constant."""
-        given, supplied, transfer = data.boundary
-        given = given - level * self._boundary.is_given[:, None] * np.eye(given.shape[1])[0]
-        moments = BoundaryMoments(given, supplied - level * transfer[:, :, 0], transfer)
-        return self._integrate(replace(data, boundary=moments))
+        return self._integrate(self._boundary.above(data, level))
 
     def diffused(self, values: np.ndarray, data: ScalarData) -> np.ndarray:
         """The outward diffusive flux through each boundary side."""
