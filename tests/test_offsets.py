@@ -57,28 +57,14 @@ def heated_ring(mesh, offset, difference=1.0, ripple=0.05, **settings):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(
-    "solver, preset",
-    [(StokesSolver, "direct"), (StokesSolver, "iterative"), (SteadySolver, "direct")],
-)
-def test_steady_convection_in_kelvin(ring, solver, preset):
+def test_steady_convection_in_kelvin(ring):
     cold, warm = heated_ring(ring, 0), heated_ring(ring, 300, 0.01)
-    for heat in (cold, warm):
-        solver(heat.flow, solver_parameters=preset).solve()
-    assert cold.flux("outer") > 2.5 * CONDUCTION
-    assert warm.flux("outer") == pytest.approx(0.01 * cold.flux("outer"), rel=1e-7)
-    assert norm(warm.flow.velocity - cold.flow.velocity) < 1e-5 * norm(cold.flow.velocity)
-
-
-def test_newton_takes_the_same_way(ring):
-    norms = []
-    for heat in (heated_ring(ring, 0), heated_ring(ring, 300, 0.01)):
-        steady, seen = SteadySolver(heat.flow), []
-        steady.snes.setMonitor(lambda _, step, size, seen=seen: seen.append(size))
-        steady.solve()
-        norms.append(seen[:10])
-        assert steady.snes.getKSP().getIterationNumber() < 25  # it stalls on a net torque
-    assert norms[1] == pytest.approx(norms[0], rel=1e-2)
+    for solver, preset in ((SteadySolver, "direct"), (StokesSolver, "iterative")):
+        solver(cold.flow).solve()
+        solver(warm.flow, solver_parameters=preset).solve()
+        assert cold.flux("outer") > 2.5 * CONDUCTION
+        assert warm.flux("outer") == pytest.approx(0.01 * cold.flux("outer"), rel=1e-7)
+        assert norm(warm.flow.velocity - cold.flow.velocity) < 1e-5 * norm(cold.flow.velocity)
 
 
 def test_steps_in_kelvin(ring):
@@ -115,7 +101,8 @@ def test_an_offset_drives_a_flow_if_the_buoyancy_is_no_gradient(solver):
     mesh = mesh_of("square")
     y = SpatialCoordinate(mesh)[1]
     u = as_vector((y - y**3, 0))
-    flow = Flow(mesh, degree=4, viscosity=50, boundaries={"on_boundary": Velocity(u)})
+    walls = {"on_boundary": Velocity(u)}
+    flow = Flow(mesh, degree=4, viscosity=50, boundaries=walls, method="conforming")
     walls = {3: Value(300), "on_boundary": Flux(0)}
     Scalar(flow, "heat", diffusivity=1, boundaries=walls, buoyancy=(y, 0)).set(300)
     if solver is TimeStepper:

@@ -18,6 +18,7 @@ from ..method.scalars.transport import transport_tables
 from ..method.stokes_terms import StokesTerms, viscous_rows
 from ..method.viscosity.field import ViscosityField
 from ..method.viscosity.law import Slopes, ViscosityLaw
+from ..method.viscosity.tangent import PrimalDualSlopes
 from ..state.core import FlowCore
 from .steady_scalars import SteadyScalars
 
@@ -139,6 +140,14 @@ class LinearisedFeedback:
             felt = [scalar.values for scalar in feedback.levels(values, weight)]
             self.field = feedback.law(weight * level.raw, felt)
             self.slopes = feedback.law.slopes(weight * level.raw, felt)
+
+    def use(self, slopes: PrimalDualSlopes) -> None:
+        """In place of the viscosity's own slopes by the strain rate, and without the jumps."""
+        if self.field is not None:
+            strain = slopes(self._weight * self._level.raw, self.field, self.slopes.strain)
+            self.slopes = self.slopes._replace(strain=strain)
+            width = self._traces.shape[1]
+            self._traces = self._problem.varying.traces_without_jumps(self._level.raw, width)
 
     def transport(self, change: np.ndarray, changes: Values) -> list[np.ndarray]:
         """Its derivative, for that change of the raw velocity and those of the scalars."""

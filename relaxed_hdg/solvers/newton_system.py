@@ -19,6 +19,7 @@ from ..method.derivative import Derivative
 from ..method.likeness import Likeness
 from ..method.problem import DiscreteProblem
 from ..method.stokes_terms import StokesTerms, StoredStokes
+from ..method.viscosity.tangent import PrimalDualSlopes
 from .feedback import Feedback, LinearisedFeedback
 from .linear import LinearSolver
 from .steady_unknowns import LinearRows, SteadyUnknowns
@@ -69,12 +70,20 @@ class NewtonSystem:
     def velocity_size(self, unknowns: np.ndarray) -> float:
         return self._norm(self.layout.velocity(self._weights * unknowns))
 
-    def start_from(self, unknowns: np.ndarray, weight: float = 1.0, inertia: float = 0.0) -> float:
+    def start_from(
+        self,
+        unknowns: np.ndarray,
+        weight: float = 1.0,
+        inertia: float = 0.0,
+        slopes: PrimalDualSlopes | None = None,
+    ) -> float:
         """Returns the size that the flow's residuals are relative to.
 
         Continuation raises the `weight` of convection and feedback from 0. With an `inertia` σ the
-        equations are those of an implicit step of 1/σ from these unknowns.
+        equations are those of an implicit step of 1/σ from these unknowns. With `slopes` the
+        Jacobian has those in place of the viscosity's own.
         """
+        self._slopes = slopes
         layout, feedback, problem = self.layout, self.feedback, self._problem
         velocity, values = layout.velocity(unknowns), layout.scalars(unknowns)
         if feedback.law is not None:
@@ -167,6 +176,8 @@ class NewtonSystem:
             self._derivative = Derivative(problem, level)
         traces, values = layout.traces(unknowns, self.rows.loads.fixed), layout.scalars(unknowns)
         self._at = LinearisedFeedback(problem, self.feedback, level, traces, values, self._weight)
+        if self._slopes is not None:
+            self._at.use(self._slopes)
         wind = self._weight * problem.variant.convected(level.raw, level.reconstructed)[0]
         fields = [wind, level.raw][: 1 + bool(values)] + self.feedback.deviations(values)
         viscosity = np.ones(1) if self._at.field is None else self._at.field.values

@@ -1,5 +1,6 @@
 """The ways to a steady state: from the flow's own, by continuation, and in pseudo-time."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -13,17 +14,19 @@ from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 from ..state.recovered import State
 from .feedback import Feedback, Values
-from .newton import HIDDEN, Newton
+from .newton import HIDDEN
 from .scalar_limits import BuoyancyRate
+from .steady_primal_dual import PrimalDualNewton
 from .steady_scalars import SteadyScalars
 
 _SMALLEST_INCREMENT = 2**-8
 _EASY_PECLET = 30  # of the flow that buoyancy drives in the first stage
 _MOST_PSEUDO_STEPS = 300
+_DRIFT = 1e-2  # of the fastest change so far
 _ANOTHER_STATE = (
     "the evolution from the flow's state did not settle, so the search started again from rest. "
-    "The steady state that it found may be unstable, as pure conduction often is. TimeStepper shows "
-    "what the flow does"
+    "The steady state that it found may be unstable, as pure conduction often is. TimeStepper "
+    "shows what the flow does"
 )
 
 
@@ -40,7 +43,8 @@ class SteadySearch:
     def __init__(self, core: FlowCore, options: SolverOptions, convects: bool) -> None:
         """Unless it `convects`, the momentum equation is that of Stokes."""
         self._core, self._problem = core, core.problem
-        self.newton, self.scalars = Newton(core.problem, options, convects), SteadyScalars(options)
+        self.newton = PrimalDualNewton(core.problem, options, convects)
+        self.scalars = SteadyScalars(options)
         self._system, self._rate = self.newton.system, BuoyancyRate(core.problem)
 
     def solve(self) -> None:
@@ -181,16 +185,20 @@ class SteadySearch:
         if not rate > 0:
             return None
         spread = self._spread(system.feedback.deviations(system.layout.scalars(unknowns)))
-        dt, last, fastest = 1 / rate, np.inf, 0.0
+        dt, last, fastest, peak = 1 / rate, np.inf, 0.0, 0.0
         for _ in range(_MOST_PSEUDO_STEPS):
-            if (found := newton(unknowns, inertia=1 / dt)) is None:
+            # What is left may be a pattern's drift round an annulus. Any step along that curved
+            # path raises the residual, so a line search would crawl.
+            with newton.without_line_search() if last < _DRIFT * peak else nullcontext():
+                found = newton(unknowns, inertia=1 / dt)
+            if found is None:
                 if (dt := dt / 4) < 1e-3 / rate:
                     return None
                 continue
             steps = newton.snes.getIterationNumber()
             change = self._spread(system.layout.scalars(found - unknowns))
             unknowns, speed = found, change / dt
-            fastest = max(fastest, speed)
+            fastest, peak = max(fastest, speed), max(peak, speed)
             has_settled = speed < last / 2 and speed < 1e-2 * fastest and change < 0.05 * spread
             if change < 1e-10 * spread or has_settled:
                 if (found := newton(unknowns)) is not None:

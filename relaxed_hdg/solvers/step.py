@@ -115,6 +115,8 @@ class Step:
         values = [scalar.values for scalar in scalars]
         field, to_factor = (partial(at, scalars=values) for at in (law, law.to_factor))
         viscosity = Viscosity(field, to_factor, core.present_penalty(), law.follows_state)
+        if law.follows_shear:
+            viscosity = viscosity._replace(slopes=partial(law.slopes, scalars=values))
         self._viscous.prepare(viscosity, velocity, inertia)
         return viscosity
 

@@ -4,6 +4,9 @@ The difference goes to the right-hand side, at a velocity that is extrapolated f
 One solve is enough where that is far more accurate than the scheme, and stable. Otherwise the stage
 is solved again until it settles, with Anderson's mixing. Extrapolation alone would not do: SBDF3 is
 then unstable as soon as the stress grows only half as fast as the shear.
+
+A yield stress moves the viscosity by decades within a stage, and defeats that iteration. Newton's
+method then takes over, with the same solves as the preconditioner of its linear equations.
 """
 
 from collections.abc import Callable, Hashable
@@ -19,14 +22,26 @@ from .._support.arrays import combination
 from .._support.parallel import largest, reduce, total
 from ..method.data import DataMoments
 from ..method.problem import DiscreteProblem
-from ..method.stokes_terms import StokesTerms
+from ..method.stokes_terms import StokesTerms, viscous_rows
 from ..method.viscosity.field import ViscosityField
+from ..method.viscosity.law import Slopes
+from ..method.viscosity.tangent import PrimalDualSlopes, contract
 from ..state.balance import MomentumBalance
 from .linear import LinearSolver
+from .primal_dual_progress import Progress
 
 _DEPTH = 10
 _MOST_ITERATIONS = 400
 _SLOW = 12  # iterations, after which new factors may help
+# Newton's method takes over after so many iterations, or at once if the viscosity in one cell
+# spans such a ratio. A small change then no longer shows that the stage is near its solution.
+_BEFORE_NEWTON = 3 * _SLOW
+_SHARP = 100
+_NEWTON_TOLERANCE = 1e-7  # of the velocity
+_NEWTON_DRIFT = 1.5  # at which it factors anew
+_NEWTON_DEPTH = 30  # the most solves in one of its steps
+_NEWTON_REDUCTION = 1e-2  # of the change, by those solves
+_STILL = 1.001  # the drift of a viscosity that only noise moves
 _PRICE = 150  # of a factorisation, in iterations
 _CHECK_EVERY = 16  # steps, how much a second solve would change
 _CHECK_GROWTH = 1.3  # of the extrapolation's error, at which that is checked at once
@@ -57,6 +72,7 @@ class Viscosity(NamedTuple):
     to_factor: Callable[[np.ndarray], ViscosityField]
     penalty: float
     follows_state: bool = False
+    slopes: Callable[[np.ndarray], Slopes] | None = None  # if it follows the shear rate
 
 
 @dataclass
@@ -85,11 +101,12 @@ class _Past:
 class _Mixing:
     """The combination of the last results whose changes cancel best."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: MPI.Comm, depth: int = _DEPTH) -> None:
+        self._depth = depth
         self._comm, self._past = comm, list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
 
     def __call__(self, result: np.ndarray, change: np.ndarray, weighted: np.ndarray) -> np.ndarray:
-        self._past = [*self._past, (result, change.ravel(), weighted.ravel())][-_DEPTH - 1 :]
+        self._past = [*self._past, (result, change.ravel(), weighted.ravel())][-self._depth - 1 :]
         if len(self._past) == 1:
             return result
         results, changes, tests = (np.diff(rows, axis=0) for rows in zip(*self._past))
@@ -125,10 +142,10 @@ class ViscousStages:
         self._fewest, self._wasted = _MOST_ITERATIONS, 0
         return terms
 
-    def _drift(self, field: ViscosityField, base: StokesTerms) -> float:
+    def _drift(self, field: ViscosityField, other: ViscosityField | None) -> float:
         """The largest ratio between the two."""
-        assert base.field is not None
-        ratios = field.values / base.field.values
+        assert other is not None
+        ratios = field.values / other.values
         return largest(self._problem.comm, np.maximum(ratios, 1 / ratios).max(initial=1))
 
     def prepare(self, viscosity: Viscosity, velocity: np.ndarray, inertia: float) -> None:
@@ -138,7 +155,7 @@ class ViscousStages:
             if self._wasted < _PRICE:
                 return
             self._wasted = 0
-            if self._drift(viscosity.to_factor(velocity), base) < 1.1:
+            if self._drift(viscosity.to_factor(velocity), base.field) < 1.1:
                 return
         self._factor(viscosity.to_factor(velocity), viscosity.penalty, inertia)
 
@@ -193,10 +210,12 @@ class ViscousStages:
         mixing, errors, best = _Mixing(comm), list[float](), unknowns
         reduction = 0.0
         for iteration in range(1, _MOST_ITERATIONS):
-            velocity, traces = self._split(unknowns)
-            field, traces = viscosity.field(velocity), traces.copy()
-            traces[problem.boundary.sides] += base.loads(data).fixed
-            balance = solve(base.remainder(field, velocity, traces))
+            velocity = self._split(unknowns)[0]
+            field = viscosity.field(velocity)
+            if viscosity.slopes and (iteration > _BEFORE_NEWTON or self._is_sharp(field)):
+                past.contraction = 1.0  # it is no longer known
+                return self._newton(viscosity, data, best, solve)
+            balance = solve(self._remainder(base, field, data, unknowns))
             new = balance.solution.velocity
             weighted = problem.mass(change := new - velocity)
             if not errors:
@@ -205,7 +224,7 @@ class ViscousStages:
             if iteration == 1 and viscosity.follows_state:
                 reduction = self._reduction(past, change, weighted, error * abs(size) ** 0.5)
             stalls = len(errors) > 5 and min(errors[-4:]) > min(errors[:-4]) / 1.5
-            is_noise = stalls and self._is_noise(error, size, base)
+            is_noise = stalls and self._is_noise(error, size, field, viscosity.field(new))
             if past.has_reduced(errors, reduction) or is_noise or not error > self._tolerance:
                 self._fewest = min(self._fewest, iteration)
                 self._wasted += iteration - self._fewest
@@ -214,24 +233,100 @@ class ViscousStages:
             unknowns = mixing(_joined(balance), change, weighted)
             if len(errors) % _SLOW == 0 or error > 100 * errors[0]:
                 wanted = viscosity.to_factor(self._split(best)[0])
-                if self._drift(wanted, base) > 1.5:
+                if self._drift(wanted, base.field) > 1.5:
                     base = self._factor(wanted, base.penalty, inertia)
                     mixing, errors, unknowns = _Mixing(comm), [], best
                     reduction = 0.0
-        raise ConvergenceError(
-            f"the viscosity did not settle within a step: the velocity still changed by {error:.0e}"
-            ". The flow is as it was. Take shorter steps, and check that the stress rises with the "
-            "shear rate"
-        )
+        raise _unsettled(error)
 
-    def _is_noise(self, error: float, size: float, base: StokesTerms) -> bool:
+    def _newton(
+        self,
+        viscosity: Viscosity,
+        data: DataMoments,
+        unknowns: np.ndarray,
+        solve: Callable[..., MomentumBalance],
+    ) -> MomentumBalance:
+        """The factors keep up with the viscosity, since a stiffer one would hold the fluid back."""
+        assert viscosity.slopes is not None and self._linear.prepared is not None
+        problem, (base, inertia) = self._problem, self._linear.prepared
+        primal_dual, progress = PrimalDualSlopes(problem.varying), Progress(_NEWTON_TOLERANCE)
+        while not progress.has_failed():
+            velocity = self._split(unknowns)[0]
+            field = viscosity.field(velocity)
+            if self._drift(field, base.field) > _NEWTON_DRIFT:
+                base = self._factor(field, base.penalty, inertia)
+            terms = StokesTerms(problem, field, base.penalty, base)
+            least, most = terms.viscosity_range
+            if progress.has_converged(most / least):
+                return replace(solve(self._remainder(base, field, data, unknowns)), terms=terms)
+            slopes = primal_dual(velocity, field, viscosity.slopes(velocity).strain)
+            after = self._newton_step(base, field, slopes, data, unknowns, solve)
+            new = self._split(after)[0]
+            progress.record(self._norm(new - velocity) / (self._norm(new) or 1))
+            unknowns = unknowns + progress.share * (after - unknowns)
+        raise _unsettled(progress.changes[-1])
+
+    def _newton_step(
+        self,
+        base: StokesTerms,
+        field: ViscosityField,
+        slopes: np.ndarray,
+        data: DataMoments,
+        unknowns: np.ndarray,
+        solve: Callable[..., MomentumBalance],
+    ) -> np.ndarray:
+        """The law is linear here, so Anderson's mixing is GMRES."""
+        problem, varying, start = self._problem, self._problem.varying, self._split(unknowns)[0]
+        traces = varying.traces_without_jumps(start, problem.unknowns.used.shape[1])
+        mixing, errors = _Mixing(problem.comm, _NEWTON_DEPTH), list[float]()
+        for _ in range(_NEWTON_DEPTH):
+            velocity = self._split(unknowns)[0]
+            rise = field.derivative(contract(slopes, varying.strain(velocity - start)))
+            cells, sides = viscous_rows(problem, rise, base.penalty, start, traces)
+            held = self._remainder(base, field, data, unknowns)
+            balance = solve((cells + held[0], sides + held[1]))
+            change = balance.solution.velocity - velocity
+            unknowns = mixing(_joined(balance), change, problem.mass(change))
+            errors.append(self._norm(change))
+            if errors[-1] <= _NEWTON_REDUCTION * errors[0]:
+                break
+        return unknowns
+
+    def _remainder(
+        self, base: StokesTerms, field: ViscosityField, data: DataMoments, unknowns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        velocity, traces = self._split(unknowns)
+        traces = traces.copy()
+        traces[self._problem.boundary.sides] += base.loads(data).fixed
+        return base.remainder(field, velocity, traces)
+
+    def _is_sharp(self, field: ViscosityField) -> bool:
+        return largest(self._problem.comm, (field.most / field.least).max(initial=1)) > _SHARP
+
+    def _norm(self, velocity: np.ndarray) -> float:
+        problem = self._problem
+        return abs(total(problem.comm, np.vdot(velocity, problem.mass(velocity)))) ** 0.5
+
+    def _is_noise(
+        self, error: float, size: float, old: ViscosityField, new: ViscosityField
+    ) -> bool:
         """What round-off, or an iterative solver, leaves. At rest that is all there is."""
         if error < 1e3 * self._tolerance:
             return True
+        if self._drift(new, old) > _STILL:  # a fluid that starts to yield is as slow, at first
+            return False
         geometry, comm = self._problem.geometry, self._problem.comm
         volume = total(comm, geometry.volumes.sum())
         reynolds = error * (size / volume) ** 0.5 * volume ** (1 / geometry.dim)
-        return reynolds < 1e-8 * base.viscosity_range[0]
+        return reynolds < 1e-8 * reduce(comm, old.least.min(initial=np.inf), MPI.MIN)
+
+
+def _unsettled(error: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"the viscosity did not settle within a step: the velocity still changed by {error:.0e}. "
+        "The flow is as it was. Check that the stress rises with the shear rate, regularise a "
+        "yield stress more gently, or take shorter steps with dt or max_dt"
+    )
 
 
 def _joined(balance: MomentumBalance) -> np.ndarray:

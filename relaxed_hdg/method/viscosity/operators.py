@@ -189,6 +189,12 @@ class VaryingOperators:
         stress = self._stored.stress.transposed(self._padded(velocity))
         return self._doubled_strain(self._at_points(stress))
 
+    def traces_without_jumps(self, velocity: np.ndarray, width: int) -> np.ndarray:
+        """[side, facet unknown] with each cell's own Π uᵗ as û, for that number of unknowns."""
+        along = (self._cell.dim - 1) * self._operators.modes
+        own = self._stored.traces.transposed(self._padded(velocity))[:, self._cell.sides * along :]
+        return np.pad(own.reshape(-1, along), ((0, 0), (width - along, 0)))
+
     def rows(
         self,
         field: ViscosityField,

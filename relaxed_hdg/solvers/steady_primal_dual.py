@@ -1,0 +1,122 @@
+"""Newton's method for a viscosity that follows the shear rate too sharply for a line search."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from .._support.parallel import total
+from ..method.viscosity.tangent import PrimalDualSlopes
+from .newton import Newton
+from .primal_dual_progress import Progress
+
+_ONE_STEP_TAKEN = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
+_KRYLOV_FAILED = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+_MILD = 100  # a ratio between the viscosities that is not what stops Newton's method
+_TO_YIELD = 6  # steps, in which a sharp law shows a larger ratio
+_TOLERANCE = 1e-9  # of the relative change in a step
+_CLOSE = 1e-5  # from which the usual steps get one more try, as they converge faster
+_ON_THE_WAY = 1e-4  # the same before the last stage of continuation
+# From this ratio between the viscosities, a small residual no longer shows that a plug has its
+# speed, since it is relative to the energy of the plug's motion.
+_STIFF = 1e6
+
+
+class PrimalDualNewton(Newton):
+    """If the usual steps fail with such a law, it takes steps with `PrimalDualSlopes`."""
+
+    def __call__(
+        self, start: np.ndarray, weight: float = 1.0, inertia: float = 0.0
+    ) -> np.ndarray | None:
+        found = super().__call__(start, weight, inertia)
+        if inertia or not self._follows_shear():
+            return found
+        if found is None:
+            return self._primal_dual(start, weight)
+        if weight == 1 and self._contrast() > _STIFF:
+            return self._primal_dual(found, weight)
+        return found
+
+    def _contrast(self) -> float:
+        least, most = self.system.rows.stokes.terms.viscosity_range
+        return most / least
+
+    def _follows_shear(self) -> bool:
+        law = self.system.feedback.law
+        return law is not None and law.follows_shear
+
+    def _primal_dual(self, unknowns: np.ndarray, weight: float) -> np.ndarray | None:
+        """Each step starts anew, since the viscosity in the norms moves by decades."""
+        system, slopes = self.system, PrimalDualSlopes(self._problem.varying)
+        progress = Progress(_TOLERANCE if weight == 1 else _ON_THE_WAY)
+        while not progress.has_failed():
+            try:
+                system.start_from(unknowns, weight, slopes=slopes)
+            except ValueError as error:  # of the viscosity
+                system.refusal = error
+                return None
+            system.forget_preconditioner()
+            with self.without_line_search(), self._one_step():
+                self._iterate(0.0)
+            if (reason := self.snes.getConvergedReason()) < 0 and reason != _ONE_STEP_TAKEN:
+                return None
+            after = system.unknowns(self._unknowns)
+            progress.record(self._change(unknowns, after))
+            if progress.has_converged(self._contrast()):
+                return after
+            if len(progress.changes) >= _TO_YIELD and self._contrast() < _MILD:
+                return None
+            unknowns = unknowns + progress.share * (after - unknowns)
+            if progress.changes[-1] < _CLOSE <= min(progress.changes[:-1], default=0):
+                found = super().__call__(unknowns, weight)
+                unknowns = unknowns if found is None else found
+        return None
+
+    def _change(self, before: np.ndarray, after: np.ndarray) -> float:
+        """Of the velocity in L², or of a scalar as SNES measures it."""
+        problem, layout = self._problem, self.system.layout
+        velocities = layout.velocity(after - before), layout.velocity(after)
+        change, size = (total(problem.comm, np.vdot(u, problem.mass(u))) for u in velocities)
+        scalars = total(problem.comm, np.sum(self._unknowns.array_r[layout.first_scalar :] ** 2))
+        return max(change / (size or 1), scalars) ** 0.5
+
+    @contextmanager
+    def without_line_search(self) -> Iterator[None]:
+        """Steps in this block are taken whole, however the residual grows."""
+        snes = self.snes
+        kind, growth = snes.getLineSearch().getType(), snes.getDivergenceTolerance()
+        snes.getLineSearch().setType("none")
+        snes.setDivergenceTolerance(PETSc.UNLIMITED)
+        try:
+            yield
+        finally:
+            snes.getLineSearch().setType(kind)
+            snes.setDivergenceTolerance(growth)
+
+    @contextmanager
+    def _one_step(self) -> Iterator[None]:
+        """However small the residual is."""
+        snes, ksp = self.snes, self.snes.getKSP()
+        tolerances, ksp_atol = snes.getTolerances(), ksp.getTolerances()[1]
+        snes.setTolerances(atol=1e-50, max_it=1)
+        ksp.setTolerances(atol=1e-50)
+        try:
+            yield
+        finally:
+            snes.setTolerances(*tolerances)
+            ksp.setTolerances(atol=ksp_atol)
+
+    def error(self, reached: float) -> ValueError | ConvergenceError:
+        reason = self.snes.getConvergedReason()
+        has_other_cause = self.system.refusal or self.system.failure or reason == _KRYLOV_FAILED
+        if has_other_cause or not self._follows_shear() or self._contrast() < _MILD:
+            return super().error(reached)
+        return ConvergenceError(
+            "Newton's method did not converge with a viscosity that spans a ratio of "
+            f"{self._contrast():.0e}, and continuation got to {reached:.1%} of the nonlinear "
+            "terms. The flow is as it was. A steady state may well exist. Regularise a yield "
+            "stress more gently, since a ratio above 1e9 leaves too few digits, and check that the "
+            "stress rises with the shear rate. At a high Reynolds number, use TimeStepper"
+        )
