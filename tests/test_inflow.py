@@ -81,6 +81,8 @@ def test_bad_signals_and_rates():
         (TypeError, "Python function", lambda: Signal(3.0)),
         (TypeError, "Python function", lambda: Signal(sin(Constant(1)))),
         (TypeError, "wrap it as Signal", lambda: Inflow(np.sin)),
+        (TypeError, "read_signal", lambda: Inflow("rates.csv")),
+        (TypeError, "without calling it", lambda: Signal(np.sin)(Constant(0))),
         (ValueError, "vary in space", lambda: Inflow(x[1])),
         (ValueError, "one number", lambda: Inflow(Constant((1, 0)))),
         (ValueError, "finite", lambda: Inflow(np.inf)),

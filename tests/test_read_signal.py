@@ -227,3 +227,11 @@ def test_rank_0_reads_for_all(shared_path):
         path.write_text("0,1\n0.5,x")
     with pytest.raises(ValueError, match="line 2"):
         read_signal(path)
+
+
+def test_a_signal_can_be_called_with_times(read):
+    rate = read("0 1\n0.5 2.5\n1 1\n", period=1)
+    assert rate(1.5) == pytest.approx(2.5)
+    assert rate(np.array([0, 0.5, 1])) == pytest.approx([1, 2.5, 1])
+    assert Signal(lambda t: 2 * rate(t - 0.25))(0.75) == pytest.approx(5)
+    assert rate("+") is rate

@@ -95,6 +95,8 @@ def test_a_state_that_does_not_fit_leaves_the_flow_as_it_was():
     larger = vessel(RectangleMesh(4, 2, 20.0, 10.0))
     with pytest.raises(ValueError, match="same domain, in the same units"):
         larger.set_state(source)
+    with pytest.raises(ValueError, match="covers only 50% of"):
+        vessel(RectangleMesh(4, 2, 1.0, 1.0)).set_state(source)
     with pytest.raises(TypeError, match="a Flow or a Checkpoint, not Function"):
         larger.set_state(source.velocity)
     dye_in(source)
@@ -136,5 +138,5 @@ def test_only_a_capacitor_can_be_charged():
     flow = Flow(mesh_of("square"), degree=2, viscosity=1, boundaries=ends)
     with pytest.raises(ValueError, match="needs a capacitance"):
         flow.set_outlet_pressure(2, 1.0)
-    with pytest.raises(ValueError, match="1 is not a Windkessel outlet of this flow, which has 2"):
+    with pytest.raises(ValueError, match="1 is not a Windkessel outlet. The keys of those are: 2"):
         flow.outlet_pressure(1)

@@ -23,6 +23,27 @@ class Signal(fd.Constant):
         super().__init__(math.nan)
         self.function = function
 
+    def __call__(self, time: Any, mapping: Any = None, component: tuple[int, ...] = ()) -> Any:
+        """Return the value at a time, or the values at an array of times.
+
+        Parameters
+        ----------
+        time
+            A number or an array. As for any UFL expression, "+" and "-" restrict to a side.
+        mapping, component
+            For UFL's own evaluation at a point, which gives the present value.
+        """
+        if isinstance(time, str) or mapping is not None:
+            return super().__call__(time, mapping, component)
+        if isinstance(time, Expr):
+            raise TypeError(
+                "a Signal follows the flow's time by itself, so use it in UFL without calling it. "
+                "To shift it, write Signal(lambda t: signal(t - delay))"
+            )
+        if np.ndim(time) == 0:
+            return value_at(self, float(time))
+        return np.array([self(each) for each in time])
+
 
 def signals_in(*fields: Any) -> list[Signal]:
     found = (each for field in fields for each in constants_in(field) if isinstance(each, Signal))

@@ -52,7 +52,8 @@ def reader_of(path: Path) -> str:
         raise ValueError("it is in Gmsh's format 1. Open it in Gmsh, and export it as 4.1")
     raise ValueError(
         "it is not a Gmsh mesh, nor one of VTK, XDMF, DOLFIN XML, SU2, Fluent, UNV, MED, Exodus "
-        "or Netgen. Export it as one of those; a geometry or a script must be meshed first"
+        "or Netgen. Export it as one of those; a geometry or a script must be meshed first. For "
+        "OpenFOAM or SimVascular, give the folder that holds the finished mesh"
     )
 
 

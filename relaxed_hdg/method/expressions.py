@@ -1,6 +1,7 @@
 """Users' data as UFL, and a watch on the Constants and Functions in it."""
 
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import firedrake as fd
@@ -100,6 +101,8 @@ def uniform_scalar(name: str, value: Any) -> Expr:
     if not isinstance(value, Expr):
         if callable(value):
             raise TypeError(f"{name} cannot be a Python function; wrap it as Signal(function)")
+        if isinstance(value, str | PathLike):
+            raise TypeError(f"{name} cannot be text; read a table with read_signal(path)")
         return fd.Constant(finite_number(name, value))
     if value.ufl_shape or any(
         f.ufl_element().family() != "Real" for f in extract_coefficients(value)

@@ -74,7 +74,7 @@ class Outlets:
             if not anywhere(self._comm, (self._boundary.select(key) != chosen).any()):
                 return index
         known = ", ".join(map(repr, self._keys)) or "none"
-        raise ValueError(f"{where!r} is not a Windkessel outlet of this flow, which has {known}")
+        raise ValueError(f"{where!r} is not a Windkessel outlet. The keys of those are: {known}")
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Over each outlet's part of `sides`. Collective."""

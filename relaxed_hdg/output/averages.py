@@ -11,10 +11,11 @@ from ..state.core import FlowCore
 
 
 def averages_of(core: FlowCore) -> RunningAverages:
-    if core.averages is None or not core.averages.duration:
-        raise ValueError(
-            "nothing has been averaged yet: make a TimeAverages(flow), and step past its start"
-        )
+    if core.averages is None:
+        raise ValueError("nothing has been averaged yet: make a TimeAverages(flow), and take steps")
+    if not core.averages.duration:
+        start = core.now() if core.averages.start is None else max(core.averages.start, core.now())
+        raise ValueError(f"nothing has been averaged yet: take steps past t = {start:.6g}")
     return core.averages
 
 

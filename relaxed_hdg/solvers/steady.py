@@ -19,6 +19,7 @@ class SteadySolver(WarnsOfIdleSettings):
     """
 
     _SYNONYMS = SOLVER_SYNONYMS
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(
         self,

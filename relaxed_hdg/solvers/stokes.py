@@ -24,6 +24,7 @@ class StokesSolver(WarnsOfIdleSettings):
     """
 
     _SYNONYMS = SOLVER_SYNONYMS
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(
         self,

@@ -47,6 +47,7 @@ class TimeStepper(WarnsOfIdleSettings):
         "dt_max": "max_dt",
         "courant": "cfl",
     }
+    _FOLLOWS_CONSTANTS = False
 
     def __init__(
         self,

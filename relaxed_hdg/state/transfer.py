@@ -10,6 +10,12 @@ from .projection import project
 from .scalars import check_scalars, saved_key
 from .snapshot import Snapshot
 
+_LEAST_COVERED = 0.9  # straight cells cut off a part of a curved domain
+
+
+def _volume(mesh: fd.MeshGeometry) -> float:
+    return float(fd.assemble(fd.Constant(1) * fd.dx(mesh)))
+
 
 def _on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     """A discontinuous Function at its own degree, which is exact if the mesh is a refinement."""
@@ -25,12 +31,19 @@ def _on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
         raise ValueError("the state's mesh and the flow's must be on the same ranks")
     result = fd.Function(fd.FunctionSpace(mesh, space.ufl_element()))
     try:
-        return result.interpolate(function)
+        result.interpolate(function)
     except fd.DofNotDefinedError:
         raise ValueError(
             "the flow's mesh reaches outside the one that the state is on. Both must cover the "
             "same domain, in the same units"
         ) from None
+    share = _volume(mesh) / _volume(space.mesh())
+    if share < _LEAST_COVERED:
+        raise ValueError(
+            f"the flow's mesh covers only {100 * share:.2g}% of the one that the state is on. Both "
+            "must cover the same domain, in the same units"
+        )
+    return result
 
 
 def projected_level(
