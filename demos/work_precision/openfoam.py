@@ -10,9 +10,8 @@ steps
 With icoFoam, or one outer corrector, the convecting flux lags by a step. That error is of first
 order, and removing it by a second corrector is far cheaper than by shorter steps.
 
-On the cylinder the error that counts is the phase of the vortices, which sets the final pressure
-difference. It comes from the cells across the shear layers, so the meshes are finest there. Tighter
-tolerances and shorter steps hardly change it.
+On the cylinder the meshes are finest where the vortices form. The errors of the lift and of the
+final pressure difference still do not fall steadily, and shorter steps do not lessen them.
 """
 
 import os
