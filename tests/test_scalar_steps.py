@@ -11,7 +11,7 @@ from relaxed_hdg import Flow, Flux, NoSlip, Scalar, Signal, Slip, TimeStepper, T
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
-@pytest.mark.parametrize("offset, unit", [(0, 1), (300, 1), (0, 1e-15)])
+@pytest.mark.parametrize("offset, unit", [(0, 1), (300, 1), (300, 1e-3), (0, 1e-15)])
 def test_steps_follow_a_scalar_in_a_fluid_at_rest(tolerance, offset, unit):
     mesh = mesh_of("square")
     flow = Flow(mesh, degree=4, viscosity=1e-6, boundaries={"on_boundary": Slip()})

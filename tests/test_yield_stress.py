@@ -6,6 +6,7 @@ from firedrake import Constant, ConvergenceError, PeriodicRectangleMesh, UnitSqu
 from scipy.integrate import solve_ivp
 
 from relaxed_hdg import Flow, NoSlip, Probes, SteadySolver, StokesSolver, TimeStepper, Velocity
+from relaxed_hdg.solvers import steady_search
 
 PLUG_SPEED = 0.125  # (force - yield stress)² / (2 force)
 
@@ -69,7 +70,8 @@ def test_a_cavity_has_a_dead_zone_and_the_solver_keeps_its_settings():
     assert bottom < 1e-4 * middle
 
 
-def test_a_law_beyond_round_off_is_named_as_the_cause():
+def test_a_law_beyond_round_off_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr(steady_search, "_SMALLEST_INCREMENT", np.inf)  # it gives up sooner
     flow = channel(1e-14)
     with pytest.raises(ConvergenceError, match="may well exist. Regularise a yield") as caught:
         SteadySolver(flow).solve()

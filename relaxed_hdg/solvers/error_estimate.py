@@ -17,7 +17,7 @@ from .schemes import Scheme
 
 _SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
 _SAMPLES_AHEAD = 7  # of the data. A prime, so that they seldom all meet the zeros of a pulse
-_UNIFORM = 1e-4  # a scalar that varies by less than this share of its mean is measured against that
+_UNIFORM = 1e-6  # a scalar that varies by less than this share of its mean is measured against that
 
 
 @dataclass(frozen=True)
