@@ -35,4 +35,5 @@ class Progress:
     def has_failed(self) -> bool:
         """Whether more steps are of no use."""
         steps = len(self.changes)
-        return steps >= _MOST_STEPS or (steps > 0 and steps - np.argmin(self.changes) > _PATIENCE)
+        best = int(np.argmin(self.changes)) if steps else 0
+        return steps >= _MOST_STEPS or steps - best > _PATIENCE
