@@ -175,6 +175,7 @@ def run_solver(python: str | Path, module: str, job: Job, **extras: Any) -> Meas
     demos = Path(__file__).resolve().parents[1]
     environment = {
         "PYTHONPATH": f"{demos}{os.pathsep}{demos.parent}",
+        "PYTHONDONTWRITEBYTECODE": "",  # or compiling Python would count in every run
         "PATH": f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}",
     }
     command = [python, "-m", f"{__package__}.{module}", json.dumps(request)]
