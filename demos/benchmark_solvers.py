@@ -46,10 +46,10 @@ def cavity(mesh: MeshGeometry, degree: int, viscosity: float = 1.0, **settings: 
     )
 
 
-def count(flow: Flow, inertia: float) -> int:
+def count(flow: Flow, mass_shift: float) -> int:
     """From a zero guess. An Euler step has σ = 1/dt."""
-    if inertia:
-        solver = TimeStepper(flow, dt=1 / inertia, scheme="euler", solver_parameters="iterative")
+    if mass_shift:
+        solver = TimeStepper(flow, dt=1 / mass_shift, scheme="euler", solver_parameters="iterative")
         solver.advance()
     else:
         solver = StokesSolver(flow, solver_parameters="iterative")
@@ -68,7 +68,8 @@ def iterations(**_: Any) -> None:
         for cells in sizes:
             mesh = box(dim, cells)
             counts = [
-                count(cavity(mesh, degree, viscosity), inertia) for viscosity, inertia in cases
+                count(cavity(mesh, degree, viscosity), mass_shift)
+                for viscosity, mass_shift in cases
             ]
             rows.append([f"{dim}D", degree, cells, *counts])
     _cli.table(["", "k", "n", "σ = 0", "σ = 0, ν = 1e-6", "σ = 1e2", "σ = 1e4", "σ = 1e6"], rows)

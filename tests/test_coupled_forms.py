@@ -87,7 +87,7 @@ def test_the_buoyancy_equals_its_form(kind):
     scalar = flow.core.state.level.scalars[0].equation.level(random_values(problem))
     c, v = problem.spaces.scalar_function(scalar.values), problem.spaces.velocity_argument(0)
     whole = tensors(forms.buoyancy(c, b, v) * ufl.dx(degree=8), flow.mesh) @ problem.reference.basis
-    assert_same(np.hstack([scalar.buoyancy(), scalar.buoyancy(expanding=True)]), whole, 1e-12)
+    assert_same(np.hstack([scalar.buoyancy(), scalar.buoyancy(non_solenoidal=True)]), whole, 1e-12)
 
 
 @pytest.mark.parametrize("kind", ["stretched curved square", "curved cube"])
@@ -242,16 +242,16 @@ def test_the_positive_rule_on_tetrahedra(degree):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("weight, inertia", [(1.0, 0.0), (0.4, 3.0)])
+@pytest.mark.parametrize("weight, mass_shift", [(1.0, 0.0), (0.4, 3.0)])
 @pytest.mark.parametrize("kind, stress", [("curved square", "gradient"), ("cube", "symmetric")])
-def test_newton_has_the_full_derivative(kind, stress, weight, inertia):
+def test_newton_has_the_full_derivative(kind, stress, weight, mass_shift):
     flow, _ = warm_flow(mesh_of(kind), stress=stress, viscosity=1)
     options = SolverOptions("direct", "hdg_", flow.mesh.topological_dimension, "oseen")
     (search := SteadySearch(flow.core, options, convects=True)).solve()
     system, (residual, _) = search.newton.system, search.newton.snes.getFunction()
     level, rng = flow.core.state.level, np.random.default_rng(0)
     start = system.layout.pack(level.raw, flow.core.state.recovered, [level.scalars[0].values])
-    system.start_from(start, weight, inertia)
+    system.start_from(start, weight, mass_shift)
     point, direction, product = (residual.duplicate() for _ in range(3))
     point.array_w[:], direction.array_w[:] = 1e-3 * rng.normal(size=(2, len(start)))
     system.linearise(None, point, None, None)

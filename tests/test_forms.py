@@ -24,6 +24,7 @@ from relaxed_hdg.linalg.options import SolverOptions
 from relaxed_hdg.mesh.quadrature import cell_measure, rule
 from relaxed_hdg.method import forms
 from relaxed_hdg.method.derivative import Derivative
+from relaxed_hdg.method.time_level import time_level
 from relaxed_hdg.method.top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 from relaxed_hdg.solvers.linear import LinearSolver
 
@@ -71,7 +72,7 @@ class AssembledConvection:
 def random_level(problem, seed):
     shape = problem.geometry.cells, problem.reference.solenoidal
     raw = np.random.default_rng([seed, problem.comm.rank]).normal(size=shape)
-    return problem.level(raw, problem.data.current())
+    return time_level(problem, raw, problem.data.current())
 
 
 @pytest.mark.parallel([1, 2])
@@ -87,10 +88,10 @@ def assert_convection_equals_its_form(problem):
     levels = [random_level(problem, 1)]
     if problem.variant.pressure_robust and problem.variant.energy_stable:
         multiplier = TopMultiplier(0 * levels[0].jumps, 0 * levels[0].jumps, 1.0)
-        levels.append(problem.level(levels[0].raw, levels[0].data, multiplier=multiplier))
+        levels.append(time_level(problem, levels[0].raw, levels[0].data, multiplier=multiplier))
     for level in levels:
         reference = AssembledConvection(problem, level)
-        fast = np.hstack([level.convection, level.expanding_convection])
+        fast = np.hstack([level.convection, level.non_solenoidal_convection])
         assert_same(fast, reference.assemble(reference.form), 1e-12)
 
 
@@ -179,7 +180,8 @@ def test_the_jacobian_is_the_derivative_of_the_fast_convection(variant):
     problem = flow_of("curved square", **VARIANTS[variant]).core.problem
     level, change = random_level(problem, 2), random_level(problem, 3).raw
     ahead, behind = (
-        problem.level(level.raw + step * change, level.data).convection for step in (1e-6, -1e-6)
+        time_level(problem, level.raw + step * change, level.data).convection
+        for step in (1e-6, -1e-6)
     )
     assert_same(Derivative(problem, level)(change), (ahead - behind) / 2e-6, 1e-6)
 
@@ -196,7 +198,7 @@ def test_convection_by_a_reconstructed_wind_takes_energy_and_never_gives(kind):
     for seed in range(8):
         load = random_level(problem, seed).raw
         relaxed = linear.condensed.solve(load, np.zeros(problem.unknowns.used.shape)).velocity
-        level = problem.level(relaxed, problem.data.current())
+        level = time_level(problem, relaxed, problem.data.current())
         # The wind itself has smaller jumps, and so less dissipation to hide an error.
         for field in (random_level(problem, 10 + seed).raw, level.reconstructed):
             convection, _ = problem.convection.kernel(level.reconstructed, field, level.data.inflow)

@@ -7,7 +7,9 @@ from importlib.util import resolve_name
 from support import CHECKOUT
 
 PACKAGE = CHECKOUT / "relaxed_hdg"
-ROOMS = re.findall(r"^\| `(\w+)(?:/|\.py)` ", (CHECKOUT / "docs/contributing.md").read_text(), re.M)
+SUBPACKAGES = re.findall(
+    r"^\| `(\w+)(?:/|\.py)` ", (CHECKOUT / "docs/contributing.md").read_text(), re.M
+)
 
 
 def imports():
@@ -30,13 +32,15 @@ def test_every_room_is_listed():
         "_version",
         "py",
     }
-    assert found == set(ROOMS)
+    assert found == set(SUBPACKAGES)
 
 
 def test_imports_point_down():
     pairs = [(module, target) for module, target in imports() if module[1] != "__init__"]
     assert len(pairs) > 100
-    assert [pair for pair in pairs if ROOMS.index(pair[0][1]) > ROOMS.index(pair[1][1])] == []
+    assert [
+        pair for pair in pairs if SUBPACKAGES.index(pair[0][1]) > SUBPACKAGES.index(pair[1][1])
+    ] == []
 
 
 def test_c_is_only_in_the_kernels():

@@ -49,8 +49,8 @@ def test_iterations_depend_on_neither_mesh_nor_viscosity(dim, degree, sizes, mos
     coarse, fine = (count(cavity(box(dim, cells), degree), 0) for cells in sizes)
     assert fine <= min(most, 1.3 * coarse)
     assert abs(count(cavity(box(dim, sizes[0]), degree, 1e-6), 0) - coarse) <= 1
-    for inertia in (1e2, 1e6):
-        assert count(cavity(box(dim, sizes[0]), degree), inertia) <= most
+    for mass_shift in (1e2, 1e6):
+        assert count(cavity(box(dim, sizes[0]), degree), mass_shift) <= most
 
 
 def test_time_steps_of_the_cylinder_start_from_a_good_guess():

@@ -35,14 +35,14 @@ class TermSizes:
     """The size of the terms of the velocity block, which a preconditioner must know."""
 
     viscosity: float
-    inertia: float
+    mass_shift: float
     convects: bool = False
     variation: np.ndarray | float = 1.0  # each cell's viscosity over that one
 
     @classmethod
-    def of(cls, terms: StokesTerms, inertia: float, convects: bool = False) -> "TermSizes":
+    def of(cls, terms: StokesTerms, mass_shift: float, convects: bool = False) -> "TermSizes":
         most = terms.viscosity_range[1]
-        return cls(most, inertia, convects, terms.cell_viscosity / most)
+        return cls(most, mass_shift, convects, terms.cell_viscosity / most)
 
     @property
     def symmetric(self) -> bool:

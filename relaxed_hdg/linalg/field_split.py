@@ -76,7 +76,7 @@ class SplitCondensation(FluxCondensation):
         if not np.ndim(term_sizes.variation):
             return None
         facets, heights = self._facets, self._geometry.diameter / self._cell.degree**2
-        mass = term_sizes.inertia * heights**2 / term_sizes.viscosity
+        mass = term_sizes.mass_shift * heights**2 / term_sizes.viscosity
         least = -largest(self._comm, -np.min(term_sizes.variation, initial=1))
         ratios = (term_sizes.variation + mass) / (least + mass)
         sums = facets.sum(np.repeat(ratios, facets.per_cell)[:, None])[:, 0]

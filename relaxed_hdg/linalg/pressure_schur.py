@@ -37,7 +37,7 @@ class PressureSchur:
             self._wall_drag = None
         self._term_sizes, self._variation = term_sizes, term_sizes.variation
         self._viscous = term_sizes.viscosity * self._variation / self._volume
-        self._scale = np.sqrt(self._viscous + term_sizes.inertia / self._conductance)
+        self._scale = np.sqrt(self._viscous + term_sizes.mass_shift / self._conductance)
         return self._scale
 
     def _find_wall_drag(self, pc: PETSc.PC) -> np.ndarray:
@@ -51,12 +51,12 @@ class PressureSchur:
 
     def setUp(self, pc: PETSc.PC) -> None:
         term_sizes, is_open = self._term_sizes, ~self._problem.boundary.closed
-        resistance = np.full(len(self._volume), term_sizes.inertia)
+        resistance = np.full(len(self._volume), term_sizes.mass_shift)
         if has_drag := term_sizes.viscosity and self._has_walls:
             if self._wall_drag is None:
                 self._wall_drag = self._find_wall_drag(pc)
             resistance = resistance + term_sizes.viscosity * self._wall_drag
-        if has_drag or term_sizes.inertia:
+        if has_drag or term_sizes.mass_shift:
             self._darcy = self._darcy or Darcy(self._problem, is_open, pc)
             self._darcy.set_conductivity(1 / resistance)
 

@@ -41,7 +41,7 @@ class SaddlePointSolver:
         asked = self._options.split
         if asked == "viscous":
             return SplitCondensation
-        if term_sizes.inertia and term_sizes.viscosity:
+        if term_sizes.mass_shift and term_sizes.viscosity:
             if asked == "mass" or self._mass_dominates(term_sizes):
                 return MassSplitCondensation
         elif not self._options.symmetric:
@@ -56,7 +56,7 @@ class SaddlePointSolver:
             return False
         heights = geometry.dim * geometry.volumes / geometry.side_areas.max(1)
         viscosity = term_sizes.viscosity * term_sizes.variation
-        ratios = viscosity / term_sizes.inertia * problem.reference.degree**4 / heights**2
+        ratios = viscosity / term_sizes.mass_shift * problem.reference.degree**4 / heights**2
         return largest(problem.comm, ratios.max(initial=0)) < _MOST_VISCOSITY_FOR_MASS_SPLIT
 
     @interruptible

@@ -139,11 +139,11 @@ class ConvectionKernel:
         wind: np.ndarray,
         transported: np.ndarray,
         inflow: np.ndarray,
-        expanding: bool = False,
+        non_solenoidal: bool = False,
         directions: np.ndarray | None = None,
         offset: np.ndarray | None = None,
     ) -> tuple[np.ndarray, SpectralRadii]:
-        """C(wind; transported, v) for the divergence-free v, or the `expanding` ones. Collective.
+        """C(wind; transported, v) for the divergence-free v, or the `non_solenoidal` ones. Collective.
 
         `inflow` is the given velocity as [boundary side, mode, component]. `directions` of another
         wind may set the upwind sides. With an `offset` [cell, top moment] the transported velocity
@@ -153,8 +153,8 @@ class ConvectionKernel:
             self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)
             self._inflow = inflow
         free, size = self._reference.solenoidal, self._reference.size
-        tests = self._pressure_tests if expanding else self._velocity_tests
-        result = np.empty((len(wind), size - free if expanding else free))
+        tests = self._pressure_tests if non_solenoidal else self._velocity_tests
+        result = np.empty((len(wind), size - free if non_solenoidal else free))
         fields = [address(self._workspace), address(wind), address(transported)]
         fields.append(0 if offset is None else address(offset))
         self._evaluate_traces(*fields)

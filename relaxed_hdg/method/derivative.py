@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from .convection import VelocityLevel
 from .problem import DiscreteProblem
+from .time_level import TimeLevel
 
 
 class Derivative:
     """Of the convection at one velocity, with the upwind sides kept as they are there."""
 
-    def __init__(self, problem: DiscreteProblem, level: VelocityLevel) -> None:
+    def __init__(self, problem: DiscreteProblem, level: TimeLevel) -> None:
         self._problem, self._inflow = problem, level.data.inflow
         self._wind, self._transported = problem.variant.convected(level.raw, level.reconstructed)
         self._directions = problem.convection.kernel.directions(self._wind)

@@ -100,10 +100,10 @@ class Outlets:
         fixed[self.sides, 0] += self.spread(pressures)
         return fixed
 
-    def laws(self, inertia: float = 0.0, past: np.ndarray | float = 0.0) -> OutletLaws:
+    def laws(self, mass_shift: float = 0.0, past: np.ndarray | float = 0.0) -> OutletLaws:
         """For C σ (q - past) = Q - q / R_distal"""
         resistances, capacitances, distal = self._parameters()
-        lag = inertia * capacitances * distal
+        lag = mass_shift * capacitances * distal
         return OutletLaws(resistances, distal / (1 + lag), lag / (1 + lag) * past)
 
     def settled(self, velocity: np.ndarray, distal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,9 @@ from ..mesh.facets import Facets
 from ..mesh.geometry import Geometry
 from .boundary import Boundary
 from .conditions import Condition
-from .convection import NONE, Convection, Variant, VelocityLevel
+from .convection import Convection, Variant
 from .convection_kernel import ConvectionKernel
-from .data import DataMoments, DataSource
+from .data import DataSource
 from .integrator import Integrator
 from .modes import FacetModes, facet_unknowns
 from .operators import Operators
@@ -27,7 +27,7 @@ from .rigid_motions import Motion, free_motions, traces_of
 from .scalars.operators import ScalarOperators
 from .spaces import Spaces
 from .top_forces import TopForces
-from .top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
+from .top_multiplier import RECONSTRUCTED_SHARE
 from .viscosity.operators import VaryingOperators
 
 
@@ -112,17 +112,6 @@ class DiscreteProblem:
         for cells in self.operators.chunks():
             blocks[cells] = self.operators.mass(cells)[:, :free, :free]
         return blocks
-
-    def level(
-        self,
-        raw: np.ndarray,
-        data: DataMoments,
-        distal: np.ndarray = NONE,
-        scalars: tuple = (),
-        multiplier: TopMultiplier | None = None,
-    ) -> VelocityLevel:
-        reconstructed = self.reconstruct(raw, data.normal)
-        return VelocityLevel(raw, reconstructed, data, self.convection, distal, scalars, multiplier)
 
     def traces_of(self, field: Any, sides: np.ndarray) -> np.ndarray:
         return traces_of(field, sides, self.integrator, self.operators, self.modes)

@@ -54,10 +54,10 @@ class ReferenceCell:
         top = np.eye(len(mass))[facet_dofs[:, self.lower_modes :].ravel()]
         free = null_space(np.vstack([top, divergence]))
         free = np.linalg.solve(np.linalg.cholesky(free.T @ mass @ free), free.T).T
-        expanding = np.linalg.pinv(np.vstack([top, divergence]))[:, len(top) :]
-        expanding -= free @ (free.T @ mass @ expanding)
+        non_solenoidal = np.linalg.pinv(np.vstack([top, divergence]))[:, len(top) :]
+        non_solenoidal -= free @ (free.T @ mass @ non_solenoidal)
 
-        self.basis = np.hstack([top.T, free, expanding])  # columns of BDM coefficients
+        self.basis = np.hstack([top.T, free, non_solenoidal])  # columns of BDM coefficients
         self.top = len(top)
         self.solenoidal = len(top) + free.shape[1]
         self.size = len(mass)

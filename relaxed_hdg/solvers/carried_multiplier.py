@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from .._support.parallel import reduce
 from ..linalg.top_moments import TopMomentPreconditioner
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
+from ..method.time_level import TimeLevel
 from ..method.top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 from .schemes import Scheme
 
@@ -48,7 +48,7 @@ class CarriedMultiplier:
         self._gain = _GAINS[order]
 
     def for_step(
-        self, level: VelocityLevel, scheme: Scheme, dt: float
+        self, level: TimeLevel, scheme: Scheme, dt: float
     ) -> tuple[TopMultiplier, np.ndarray]:
         """Return the multiplier to hand on, and the load for the step's stages. Collective.
 
@@ -74,7 +74,7 @@ class CarriedMultiplier:
         multiplier = TopMultiplier(load, trend, dt, inherited, removal_time)
         return multiplier, load + _DAMPING * correction
 
-    def _inherited(self, level: VelocityLevel, dt: float) -> tuple[np.ndarray | None, float]:
+    def _inherited(self, level: TimeLevel, dt: float) -> tuple[np.ndarray | None, float]:
         """The jumps of longer steps that this one is to leave, and the time left to remove them.
 
         Removing them in one short step would take a spike in the pressure.
@@ -101,7 +101,7 @@ class CarriedMultiplier:
         squares = [np.vdot(each, each) for each in arrays]
         return np.sqrt(reduce(self._problem.comm, squares, MPI.SUM)).tolist()
 
-    def _known(self, level: VelocityLevel, correction: np.ndarray, dt: float) -> TopMultiplier:
+    def _known(self, level: TimeLevel, correction: np.ndarray, dt: float) -> TopMultiplier:
         """The last multiplier, with its trend for this step."""
         known = level.multiplier
         if known is None:
@@ -118,7 +118,7 @@ class CarriedMultiplier:
         has_settled = trend < _SETTLED_TREND * size and (returns or change < _SETTLED * size)
         return rescaled if has_settled else self._first(level, dt)
 
-    def _first(self, level: VelocityLevel, dt: float) -> TopMultiplier:
+    def _first(self, level: TimeLevel, dt: float) -> TopMultiplier:
         """The one that tests the convection with Rv, so that its gradient part moves nothing."""
         moments = level.convection[:, : self._problem.reference.top]
         load = (RECONSTRUCTED_SHARE - 1) * self._problem.reconstruct.jumps(moments)

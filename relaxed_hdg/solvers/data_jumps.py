@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._support.parallel import total
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
+from ..method.time_level import TimeLevel
 
 # A jump is that many times as steep as the two intervals beside it. Smooth data stay under this,
 # also at an extremum. Where they set in after a rest they may not, which does no harm.
@@ -25,7 +25,7 @@ def _norm(problem: DiscreteProblem, values: np.ndarray) -> float:
     return total(problem.comm, np.vdot(values, values)) ** 0.5
 
 
-def _normal_moments(problem: DiscreteProblem, level: VelocityLevel) -> np.ndarray:
+def _normal_moments(problem: DiscreteProblem, level: TimeLevel) -> np.ndarray:
     """Like `DataMoments.normal`, but of the velocity, which need not meet the data."""
     boundary, cell = problem.boundary, problem.reference
     rows = cell.normal_moments[boundary.local, :, : cell.solenoidal]
@@ -33,11 +33,11 @@ def _normal_moments(problem: DiscreteProblem, level: VelocityLevel) -> np.ndarra
     return problem.geometry.sign[boundary.cells, None] * moments
 
 
-def _is_large(problem: DiscreteProblem, change: float, level: VelocityLevel) -> bool:
+def _is_large(problem: DiscreteProblem, change: float, level: TimeLevel) -> bool:
     return change > _NEGLIGIBLE * _norm(problem, level.raw[problem.boundary.cells])
 
 
-def misses_data(problem: DiscreteProblem, level: VelocityLevel) -> bool:
+def misses_data(problem: DiscreteProblem, level: TimeLevel) -> bool:
     """Return whether its normal velocity is not the given one, as in a new flow. Collective."""
     miss = (level.data.normal - _normal_moments(problem, level))[problem.boundary.closed]
     return _is_large(problem, _norm(problem, miss), level)
@@ -62,12 +62,12 @@ class DataJumps:
     steps_since: int
 
     @classmethod
-    def starting(cls, problem: DiscreteProblem, level: VelocityLevel) -> "DataJumps":
+    def starting(cls, problem: DiscreteProblem, level: TimeLevel) -> "DataJumps":
         """Return those of a run that starts from that level."""
         return cls(_normal_moments(problem, level), (0.0, 0.0), _LONG_AGO)
 
     def after_step(
-        self, problem: DiscreteProblem, stages: Sequence[tuple[float, VelocityLevel]]
+        self, problem: DiscreteProblem, stages: Sequence[tuple[float, TimeLevel]]
     ) -> "DataJumps":
         """Return them one step later. Collective.
 
@@ -103,7 +103,7 @@ class DataJumps:
 
     @classmethod
     def restored(
-        cls, problem: DiscreteProblem, level: VelocityLevel, saved: dict[str, Any]
+        cls, problem: DiscreteProblem, level: TimeLevel, saved: dict[str, Any]
     ) -> "DataJumps":
         """Return those of the history `saved`, which ends at that level."""
         slopes = tuple(saved.get("data_slopes", ()))

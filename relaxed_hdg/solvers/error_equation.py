@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.arrays import combination
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
+from ..method.time_level import TimeLevel, time_level
 from .linear import LinearSolver
 from .scalar_stage import ScalarStages
 from .schemes import Scheme, Stage
@@ -25,7 +25,7 @@ class Perturbation(NamedTuple):
     scalars: tuple[np.ndarray, ...]  # each as [cell, mode]
 
     @classmethod
-    def of(cls, level: VelocityLevel) -> "Perturbation":
+    def of(cls, level: TimeLevel) -> "Perturbation":
         """Return the values of that solution."""
         return cls(level.raw, level.distal, tuple(scalar.values for scalar in level.scalars))
 
@@ -91,7 +91,7 @@ class ErrorEquation:
         self._scheme = scheme
 
     def __call__(
-        self, errors: tuple[Perturbation, ...], levels: tuple[VelocityLevel, ...], dt: float
+        self, errors: tuple[Perturbation, ...], levels: tuple[TimeLevel, ...], dt: float
     ) -> tuple[Perturbation, ...]:
         """Return the errors after the step, the latest last. Collective.
 
@@ -104,10 +104,10 @@ class ErrorEquation:
         dt
             The step between them.
         """
-        inertia = 1 / (self._scheme.gamma * dt)
+        mass_shift = 1 / (self._scheme.gamma * dt)
         known = list(errors)
         for stage, weights in zip(self._scheme.stages, truncation_weights(self._scheme)):
-            known.append(self._stage(stage, weights, known, levels, inertia))
+            known.append(self._stage(stage, weights, known, levels, mass_shift))
         return (*errors[1:], known[-1])
 
     def _stage(
@@ -115,20 +115,20 @@ class ErrorEquation:
         stage: Stage,
         weights: tuple[np.ndarray, np.ndarray],
         errors: list[Perturbation],
-        levels: tuple[VelocityLevel, ...],
-        inertia: float,
+        levels: tuple[TimeLevel, ...],
+        mass_shift: float,
     ) -> Perturbation:
         problem, latest = self._problem, levels[-1]
         past = Perturbation.sum(stage.mass, errors)
         convected = Perturbation.sum(stage.convection, errors)
         truncation = Perturbation.sum(weights[0], [Perturbation.of(level) for level in levels])
         # The error is small, so a difference stands in for the derivative of the convection.
-        moved = problem.level(
-            latest.raw + convected.velocity, latest.data, multiplier=latest.multiplier
+        moved = time_level(
+            problem, latest.raw + convected.velocity, latest.data, multiplier=latest.multiplier
         )
 
         source = combination([(w, level.convection) for w, level in zip(weights[1], levels)])
-        source += inertia * problem.mass(truncation.velocity)
+        source += mass_shift * problem.mass(truncation.velocity)
         scalars = []
         for index, scalar in enumerate(latest.scalars):
             load = combination(
@@ -137,12 +137,12 @@ class ErrorEquation:
             load += latest.transports[index].load - scalar.transport(moved.reconstructed).load
             load -= scalar.transport_of(convected.scalars[index], latest.reconstructed)
             before = past.scalars[index] + truncation.scalars[index]
-            scalars.append(self._scalars.response(latest, index, before, load, inertia))
+            scalars.append(self._scalars.response(latest, index, before, load, mass_shift))
             if scalar.data.buoyancy is not None:
                 source += scalar.data.buoyancy.free(scalars[-1])
 
         load = problem.reconstruct(source)  # tested with Rv, so that its gradient part drops out
-        load += inertia * problem.mass(past.velocity)
+        load += mass_shift * problem.mass(past.velocity)
         load -= self._linear.tested_convection(moved.convection - latest.convection)
         velocity, distal = self._linear.response(load, past.distal + truncation.distal)
         return Perturbation(velocity, distal, tuple(scalars))

@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 
 from .._support.parallel import largest
-from ..method.convection import VelocityLevel
 from ..method.convection_kernel import SpectralRadii
 from ..method.problem import DiscreteProblem
+from ..method.time_level import TimeLevel
 from ..state.averages import Stresses
 from ..state.core import FlowCore
 from ..state.recovered import State
@@ -23,7 +23,7 @@ class History:
     """Equally spaced velocities, the last of which is the flow's state at `time`."""
 
     state: State
-    levels: tuple[VelocityLevel, ...]
+    levels: tuple[TimeLevel, ...]
     dt: float
     origin: float  # counting steps from here keeps round-off from adding up
     steps: int
@@ -35,13 +35,13 @@ class History:
         return self.origin + self.steps * self.dt
 
     def save(
-        self, snapshot: Snapshot, problem: DiscreteProblem, trail: tuple[VelocityLevel, ...]
+        self, snapshot: Snapshot, problem: DiscreteProblem, error_history: tuple[TimeLevel, ...]
     ) -> dict[str, Any]:
-        """Adds the velocities, or the `trail` if it goes further back, and returns the rest."""
+        """Adds the velocities, or the `error_history` if it goes further back, and returns the rest."""
         nodal = NodalValues(problem)
-        levels = max(self.levels, trail, key=len)[::-1]
+        levels = max(self.levels, error_history, key=len)[::-1]
         for age, level in enumerate(levels):
-            load = np.hstack([level.convection, level.expanding_convection])
+            load = np.hstack([level.convection, level.non_solenoidal_convection])
             snapshot.functions[f"convection_{age}"] = nodal.from_load(load)
             save_past(snapshot, nodal, level, age)
             if age:
@@ -60,7 +60,7 @@ class History:
     @classmethod
     def restored(
         cls, snapshot: Snapshot, core: FlowCore
-    ) -> tuple["History", tuple[VelocityLevel, ...]]:
+    ) -> tuple["History", tuple[TimeLevel, ...]]:
         """For a flow that has just been restored. It also gives all the saved velocities."""
         saved, functions = snapshot.values["history"], snapshot.functions
         nodal, level, levels = NodalValues(core.problem), core.state.level, []
@@ -71,7 +71,7 @@ class History:
                 raw = nodal.to_velocity(functions[f"raw_velocity_{age}"])
                 outlets = saved["outlets"][age] if "outlets" in saved else []
                 distal = core.problem.outlets.restored(outlets, raw)
-                level = VelocityLevel(raw, raw, level.data, core.problem.convection, distal)
+                level = TimeLevel(raw, raw, level.data, core.problem.convection, distal)
             load = nodal.to_load(functions[f"convection_{age}"])
             scalars, transports = restored_past(snapshot, nodal, core.state.level, age)
             level = level.with_scalars(scalars)

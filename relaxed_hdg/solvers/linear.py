@@ -17,13 +17,13 @@ from ..linalg.outlet_coupling import OutletCoupling
 from ..linalg.saddle_point import SaddlePointSolver
 from ..linalg.top_moments import TopMomentPreconditioner
 from ..method.cell_system import CellSystem, Systems
-from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
 from ..method.modes import FacetUnknowns
 from ..method.outlets import OutletLaws
 from ..method.problem import DiscreteProblem
 from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.stokes_terms import StokesTerms
+from ..method.time_level import NONE, TimeLevel
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 
@@ -59,7 +59,7 @@ class LinearSolver:
     def prepare(
         self,
         terms: StokesTerms,
-        inertia: float,
+        mass_shift: float,
         stored: Systems | None = None,
         drifts: bool = False,
     ) -> None:
@@ -74,7 +74,7 @@ class LinearSolver:
         drifts
             Whether the solves will have another viscosity, by way of their `remainder`.
         """
-        if self.prepared == (terms, inertia):
+        if self.prepared == (terms, mass_shift):
             return
         if self.prepared is None or self.prepared[0] is not terms:
             self._kept = None
@@ -84,19 +84,19 @@ class LinearSolver:
 
         def with_mass(cells: slice) -> CellSystem:
             stokes, mass = self._stokes_and_mass(stokes_systems, cells)
-            mass = inertia * mass
+            mass = mass_shift * mass
             if self.top_moments is not None:
                 self.top_moments.add_cells(cells, stokes, mass, drifts)
             return replace(stokes, velocity=stokes.velocity + mass)
 
-        unknowns, term_sizes = self._problem.unknowns, TermSizes.of(terms, inertia)
-        if inertia:
+        unknowns, term_sizes = self._problem.unknowns, TermSizes.of(terms, mass_shift)
+        if mass_shift:
             self.set_system(with_mass, unknowns, term_sizes)
         else:
             self.set_system(stokes_systems, self.null_space.pinned(unknowns), term_sizes)
         if self.top_moments is not None:
             self.top_moments.finish()
-        self.prepared = terms, inertia
+        self.prepared = terms, mass_shift
         sides, condensed = np.zeros(unknowns.used.shape), self.condensed
         self._coupling = OutletCoupling(self._problem, lambda load: condensed.solve(load, sides))
 
@@ -160,7 +160,7 @@ class LinearSolver:
         self,
         data: DataMoments,
         past: np.ndarray | None = None,
-        convected: Sequence[tuple[float, VelocityLevel]] = (),
+        convected: Sequence[tuple[float, TimeLevel]] = (),
         sequence: Hashable = None,
         laws: OutletLaws | None = None,
         scalars: tuple[ScalarLevel, ...] = (),
@@ -169,7 +169,7 @@ class LinearSolver:
     ) -> MomentumBalance:
         """The top `multiplier`'s load and the `remainder` of `StokesTerms` are known terms."""
         assert self.prepared is not None
-        (terms, inertia), problem = self.prepared, self._problem
+        (terms, mass_shift), problem = self.prepared, self._problem
         load, side_load, fixed = terms.loads(data)
         buoyancies = [(1.0, scalar.buoyancy()) for scalar in buoyant(scalars)]
         if buoyancies:
@@ -177,7 +177,7 @@ class LinearSolver:
         if past is not None:
             with _LOAD:
                 explicit = problem.mass(past)
-                explicit *= inertia
+                explicit *= mass_shift
                 convection = combination([(w, level.convection) for w, level in convected])
                 explicit -= self.tested_convection(convection)
                 if multiplier is not None:
@@ -185,7 +185,7 @@ class LinearSolver:
                 load = np.add(explicit, load, out=explicit)
         if remainder is not None:
             load, side_load = load - remainder[0], side_load - remainder[1]
-        if inertia:
+        if mass_shift:
             solution = self.condensed.solve(load, side_load, sequence)
         else:
             if not buoyancies:  # a buoyancy need balance only when it is the solution's
@@ -197,9 +197,9 @@ class LinearSolver:
             solution, pressures, fluxes = self._coupling(solution, laws.impedances, laws.memories)
             outlets = pressures, laws.distal(fluxes)
             fixed = problem.outlets.with_pressures(fixed, pressures)
-        if not inertia:
+        if not mass_shift:
             solution = self.null_space.removed(solution)
         rest = 0.0 if past is None else past
         on_boundary = None if remainder is None else remainder[1][problem.boundary.sides]
-        known = convected, inertia, rest, outlets, scalars, on_boundary, multiplier
+        known = convected, mass_shift, rest, outlets, scalars, on_boundary, multiplier
         return MomentumBalance(terms, solution, data, fixed, *known)

@@ -10,9 +10,9 @@ from ..linalg.monitors import run_monitored
 from ..linalg.options import DEGREE_SPLIT_KEYS, SolverOptions
 from ..linalg.trace_ksp import ksp_outcome, petsc_message, read_options, reason_name
 from ..method.problem import DiscreteProblem
-from .feedback import Feedback
 from .linear import LinearSolver
 from .newton_system import NewtonSystem
+from .scalar_coupling import ScalarCoupling
 
 # The residual is relative to the velocity, so `snes_atol` is the tolerance that decides.
 _NEWTON = {
@@ -61,9 +61,9 @@ class Newton:
         if (pc := self.snes.getKSP().getPC()).getType() == "python":
             pc.setPythonContext(callbacks(system, "apply"))
 
-    def begin(self, feedback: Feedback) -> None:
+    def begin(self, scalar_coupling: ScalarCoupling) -> None:
         before, self.steps = self.system.layout.count, 0
-        self.system.begin(feedback)
+        self.system.begin(scalar_coupling)
         if self.system.layout.count != before:
             self._reconnect()
 
@@ -73,21 +73,21 @@ class Newton:
         self._connect()
 
     def __call__(
-        self, start: np.ndarray, weight: float = 1.0, inertia: float = 0.0
+        self, start: np.ndarray, weight: float = 1.0, mass_shift: float = 0.0
     ) -> np.ndarray | None:
         """As `NewtonSystem.start_from` has them. Only the true equations are solved in full."""
         system = self.system
         system.refusal = None
         try:
-            size = system.start_from(start, weight, inertia)
+            size = system.start_from(start, weight, mass_shift)
         except ValueError as error:  # of the viscosity
             system.refusal = error
             return None
-        if inertia or weight < 1:
-            return self._iterate(_IN_PSEUDO_TIME if inertia else _ON_THE_WAY)
+        if mass_shift or weight < 1:
+            return self._iterate(_IN_PSEUDO_TIME if mass_shift else _ON_THE_WAY)
         if (found := self._iterate(0.0)) is None:
             return None
-        if size > HIDDEN * system.velocity_size(found) or system.feedback.law is not None:
+        if size > HIDDEN * system.velocity_size(found) or system.scalar_coupling.law is not None:
             # The start was far off, and its residual or viscosity has set too loose a tolerance.
             system.start_from(found)
             return self._iterate(0.0)
@@ -121,10 +121,10 @@ class Newton:
     def error(self, reached: float) -> ValueError | ConvergenceError:
         if self.system.refusal is not None:
             return ValueError(f"on the way to a steady state, {self.system.refusal}")
-        feedback = self.system.feedback
+        scalar_coupling = self.system.scalar_coupling
         number = "the Reynolds number"
-        if feedback.active or feedback.law:
-            number = "the Rayleigh number" if feedback.is_buoyant else "the nonlinear terms"
+        if scalar_coupling.active or scalar_coupling.law:
+            number = "the Rayleigh number" if scalar_coupling.is_buoyant else "the nonlinear terms"
         reasons, code = PETSc.SNES.ConvergedReason, self.snes.getConvergedReason()
         prefix, krylov = self._options.options_prefix, self.snes.getKSP()
         outcome = (

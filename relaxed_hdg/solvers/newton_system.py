@@ -13,15 +13,15 @@ from .._support.parallel import largest, reduce, total
 from ..linalg.condensation import Solution, TermSizes
 from ..linalg.outlet_coupling import OutletCoupling
 from ..linalg.saddle_point import SaddlePointSolver
-from ..method.convection import VelocityLevel
-from ..method.coupled_likeness import CoupledLikeness, Linearisation
+from ..method.approximate_coupled_jacobian import ApproximateCoupledJacobian, Linearisation
+from ..method.approximate_jacobian import ApproximateJacobian
 from ..method.derivative import Derivative
-from ..method.likeness import Likeness
 from ..method.problem import DiscreteProblem
 from ..method.stokes_terms import StokesTerms, StoredStokes
+from ..method.time_level import TimeLevel, time_level
 from ..method.viscosity.tangent import PrimalDualSlopes
-from .feedback import Feedback, LinearisedFeedback
 from .linear import LinearSolver
+from .scalar_coupling import LinearisedScalarCoupling, ScalarCoupling
 from .steady_unknowns import LinearRows, SteadyUnknowns
 
 _JACOBIAN = PETSc.Log.Event("HDGJacobianAction")
@@ -39,18 +39,18 @@ class NewtonSystem:
 
     def __init__(self, problem: DiscreteProblem, linear: LinearSolver, convects: bool) -> None:
         self._problem, self._linear, self.convects = problem, linear, convects
-        self._likeness = Likeness(problem)
+        self._approximate_jacobian = ApproximateJacobian(problem)
         self._stored: StoredStokes | None = None
         self.layout = SteadyUnknowns(problem, 0)
         self.failure: ConvergenceError | None = None
         self.refusal: ValueError | None = None  # of the last viscosity that was not positive
 
-    def begin(self, feedback: Feedback) -> None:
+    def begin(self, scalar_coupling: ScalarCoupling) -> None:
         """Takes the present data."""
-        self.feedback = feedback
-        self.layout = SteadyUnknowns(self._problem, len(feedback.active))
-        if feedback.fixed_terms is not None:
-            self.use(feedback.fixed_terms)
+        self.scalar_coupling = scalar_coupling
+        self.layout = SteadyUnknowns(self._problem, len(scalar_coupling.active))
+        if scalar_coupling.fixed_terms is not None:
+            self.use(scalar_coupling.fixed_terms)
         self.forget_preconditioner()
 
     def use(self, terms: StokesTerms) -> StoredStokes:
@@ -59,7 +59,7 @@ class NewtonSystem:
             self._stored = None  # frees the old blocks first
             vars(self).pop("rows", None)
             # The pressure's rows are small beside a factorisation, and fixed terms will need them.
-            early = terms is self.feedback.fixed_terms and not self._linear.iterates
+            early = terms is self.scalar_coupling.fixed_terms and not self._linear.iterates
             self._stored = StoredStokes(terms, with_pressure_rows=early)
         self.rows = LinearRows(self.layout, self._stored, self._linear.null_space)
         return self._stored
@@ -74,31 +74,35 @@ class NewtonSystem:
         self,
         unknowns: np.ndarray,
         weight: float = 1.0,
-        inertia: float = 0.0,
+        mass_shift: float = 0.0,
         slopes: PrimalDualSlopes | None = None,
     ) -> float:
         """Returns the size that the flow's residuals are relative to.
 
-        Continuation raises the `weight` of convection and feedback from 0. With an `inertia` σ the
+        Continuation raises the `weight` of convection and feedback from 0. With an `mass_shift` σ the
         equations are those of an implicit step of 1/σ from these unknowns. With `slopes` the
         Jacobian has those in place of the viscosity's own.
         """
         self._slopes = slopes
-        layout, feedback, problem = self.layout, self.feedback, self._problem
+        layout, scalar_coupling, problem = self.layout, self.scalar_coupling, self._problem
         velocity, values = layout.velocity(unknowns), layout.scalars(unknowns)
-        if feedback.law is not None:
-            self.use(feedback.terms(velocity, values, weight))
-        self._start, self._weight, self._inertia, rows = unknowns, weight, inertia, self.rows
-        load = rows.loads.cells + feedback.felt_buoyancy(values, weight)
-        self._deviations = deviations = feedback.deviations(values)
-        diffusion = feedback.diffusion(deviations, True)
+        if scalar_coupling.law is not None:
+            self.use(scalar_coupling.terms(velocity, values, weight))
+        self._start, self._weight, self._mass_shift, rows = unknowns, weight, mass_shift, self.rows
+        load = rows.loads.cells + scalar_coupling.felt_buoyancy(values, weight)
+        self._deviations = deviations = scalar_coupling.deviations(values)
+        diffusion = scalar_coupling.diffusion(deviations, True)
         self._imbalance = rows(unknowns, load, rows.loads.sides, diffusion)
         wind = problem.reconstruct(velocity, rows.data.normal) if values else velocity
-        self._weights = rows.weights([own.weights() for own in feedback.likenesses(wind, 0.0)])
+        self._weights = rows.weights(
+            [own.weights() for own in scalar_coupling.approximate_jacobians(wind, 0.0)]
+        )
 
         imbalance = self._imbalance / self._weights
         # At rest, the velocity is the round-off of a buoyancy that the pressure balances.
-        floor = 1e-2 * weight * feedback.buoyancy(deviations) / layout.velocity(self._weights)
+        floor = (
+            1e-2 * weight * scalar_coupling.buoyancy(deviations) / layout.velocity(self._weights)
+        )
         sizes = self.velocity_size(unknowns), self._norm(imbalance[: layout.first_scalar])
         size = max(*sizes, self._norm(floor)) or 1.0
         scale, self._scales = np.full(layout.size, size), []
@@ -124,28 +128,33 @@ class NewtonSystem:
         transport: Sequence[np.ndarray],
     ) -> np.ndarray:
         """The linear terms of a change, and the given others."""
-        problem, layout, feedback = self._problem, self.layout, self.feedback
+        problem, layout, scalar_coupling = self._problem, self.layout, self.scalar_coupling
         values = layout.scalars(change)
         side_load: np.ndarray | float = 0.0
-        load = self._weight * feedback.buoyancy(values)
+        load = self._weight * scalar_coupling.buoyancy(values)
         if convection is not None:
             load = load - self._weight * problem.tested(convection)
         if viscous is not None:
             load, side_load = load - viscous[0], -viscous[1]
-        scalars = [a + b for a, b in zip(feedback.diffusion(values, False), transport)]
-        if self._inertia:
-            load = load - self.convects * self._inertia * problem.mass(layout.velocity(change))
+        scalars = [a + b for a, b in zip(scalar_coupling.diffusion(values, False), transport)]
+        if self._mass_shift:
+            load = load - self.convects * self._mass_shift * problem.mass(layout.velocity(change))
             for rows, own in zip(scalars, values):
-                rows += self._inertia * problem.scalar_operators.times_mass(own)
+                rows += self._mass_shift * problem.scalar_operators.times_mass(own)
         return self.rows(change, load, side_load, scalars)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        layout, feedback, unknowns, viscous = self.layout, self.feedback, self.unknowns(x), None
-        level = self._problem.level(layout.velocity(unknowns), self.rows.data)
+        layout, scalar_coupling, unknowns, viscous = (
+            self.layout,
+            self.scalar_coupling,
+            self.unknowns(x),
+            None,
+        )
+        level = time_level(self._problem, layout.velocity(unknowns), self.rows.data)
         values = layout.scalars(unknowns)
-        if feedback.law is not None:
+        if scalar_coupling.law is not None:
             try:
-                field = feedback.field(level.raw, values, self._weight)
+                field = scalar_coupling.field(level.raw, values, self._weight)
             except ValueError as error:  # the line search steps back
                 self.refusal, f.array_w[:] = error, np.inf
                 return
@@ -154,7 +163,7 @@ class NewtonSystem:
         convection = level.convection if self.convects else None
         change = self._unit * x.array_r
         deviations = [a + b for a, b in zip(self._deviations, layout.scalars(change))]
-        transport = feedback.transport(level.reconstructed, deviations)
+        transport = scalar_coupling.transport(level.reconstructed, deviations)
         rows = self._rows_of(change, convection, viscous, transport)
         f.array_w[:] = self._row_scale * (self._imbalance + rows)
 
@@ -171,17 +180,19 @@ class NewtonSystem:
 
     def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
         problem, layout, unknowns = self._problem, self.layout, self.unknowns(x)
-        level = problem.level(layout.velocity(unknowns), self.rows.data)
+        level = time_level(problem, layout.velocity(unknowns), self.rows.data)
         if self.convects:
             self._derivative = Derivative(problem, level)
         traces, values = layout.traces(unknowns, self.rows.loads.fixed), layout.scalars(unknowns)
-        self._at = LinearisedFeedback(problem, self.feedback, level, traces, values, self._weight)
+        self._at = LinearisedScalarCoupling(
+            problem, self.scalar_coupling, level, traces, values, self._weight
+        )
         if self._slopes is not None:
             self._at.use(self._slopes)
         wind = self._weight * problem.variant.convected(level.raw, level.reconstructed)[0]
-        fields = [wind, level.raw][: 1 + bool(values)] + self.feedback.deviations(values)
+        fields = [wind, level.raw][: 1 + bool(values)] + self.scalar_coupling.deviations(values)
         viscosity = np.ones(1) if self._at.field is None else self._at.field.values
-        point = fields, viscosity, np.array([self._inertia, self._weight * bool(values)])
+        point = fields, viscosity, np.array([self._mass_shift, self._weight * bool(values)])
         if self._is_stale(*point):
             self.forget_preconditioner()
             try:
@@ -200,27 +211,29 @@ class NewtonSystem:
         moved = (np.abs(sizes - old_sizes) > 4 * _STALE * np.maximum(sizes, old_sizes)).any()
         return bool((changes > _STALE**2 * squares).any() or drift > 4 * _STALE or moved)
 
-    def _precondition(
-        self, level: VelocityLevel, wind: np.ndarray, values: list[np.ndarray]
-    ) -> None:
+    def _precondition(self, level: TimeLevel, wind: np.ndarray, values: list[np.ndarray]) -> None:
         problem, at, stored = self._problem, self._at, self.rows.stokes
         terms = stored.terms
         if at.field is not None:
             terms = StokesTerms(problem, at.field, terms.penalty)
-        buoyancy = self._weight * self.feedback.rayleigh_numbers(values, terms.cell_viscosity)
-        self._likeness.widen(wind, terms.cell_viscosity, buoyancy)
+        buoyancy = self._weight * self.scalar_coupling.rayleigh_numbers(
+            values, terms.cell_viscosity
+        )
+        self._approximate_jacobian.widen(wind, terms.cell_viscosity, buoyancy)
         point = Linearisation(
             stored.system if at.field is None else terms.system,
             terms.facet_weights,
             level.raw,
             wind,
-            self.convects * self._inertia,
+            self.convects * self._mass_shift,
             self._weight,
             at.slopes.strain,
-            at.active(self._inertia, self._scales),
+            at.active(self._mass_shift, self._scales),
         )
         narrow = self._linear.null_space.pinned(problem.unknowns)
-        self._coupled = coupled = CoupledLikeness(problem, self._likeness, narrow, point)
+        self._coupled = coupled = ApproximateCoupledJacobian(
+            problem, self._approximate_jacobian, narrow, point
+        )
         self._linear.set_system(coupled.system, coupled.unknowns, TermSizes.of(terms, 0.0, True))
         solve = partial(_response, self._linear.condensed, coupled, 0 * self.rows.loads.sides)
         self._coupling = OutletCoupling(problem, solve)
@@ -258,6 +271,9 @@ def _condensed(
 
 
 def _response(
-    solver: SaddlePointSolver, coupled: CoupledLikeness, side_load: np.ndarray, load: np.ndarray
+    solver: SaddlePointSolver,
+    coupled: ApproximateCoupledJacobian,
+    side_load: np.ndarray,
+    load: np.ndarray,
 ) -> Solution:
     return Solution(*coupled.solve(partial(_condensed, solver), load, side_load, ())[:2])

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from .._support.parallel import anywhere, largest, reduce, total
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
 from ..method.scalars.data import ScalarData
 from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.scalars.transport import transport_tables
+from ..method.time_level import TimeLevel
 from ..state.core import FlowCore
 
 # The schemes amplify a wave of frequency N by up to (N dt)⁴/4 a step, so it needs short ones.
@@ -64,7 +64,7 @@ class BuoyancyRate:
             return square**0.5, np.inf
         return square**0.5, sum(ends) * self.depth / (10 * least_viscosity)
 
-    def __call__(self, level: VelocityLevel, least_viscosity: float) -> float:
+    def __call__(self, level: TimeLevel, least_viscosity: float) -> float:
         frequency, creeping = self.both(level.scalars, least_viscosity)
         return min(4 / 3 * _STEPS_PER_RADIAN * frequency, creeping)
 
@@ -86,12 +86,12 @@ class MaximumPrinciple:
             known = self._known[index] = data, np.abs(data.boundary.given).max(initial=0), gain
         return known[1:]
 
-    def bounds(self, level: VelocityLevel) -> list[float]:
+    def bounds(self, level: TimeLevel) -> list[float]:
         """To start from. Collective."""
         return [largest(self._problem.comm, transport.size) for transport in level.transports]
 
     def after_step(
-        self, bounds: list[float], level: VelocityLevel, dt: float
+        self, bounds: list[float], level: TimeLevel, dt: float
     ) -> tuple[list[float], str | None]:
         """The new bounds, and the name of a scalar that is far beyond its own. Collective."""
         rows = [

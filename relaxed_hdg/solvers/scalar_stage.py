@@ -7,10 +7,10 @@ from .._support.arrays import combination
 from ..linalg.options import SolverOptions
 from ..linalg.scalar_trace import ScalarTraceSolver
 from ..method.cell_system import CellSystem
-from ..method.convection import VelocityLevel
 from ..method.scalars.data import ScalarData
 from ..method.scalars.diffusion import Diffusion, ScalarLoads
 from ..method.scalars.equation import ScalarEquation, ScalarLevel
+from ..method.time_level import TimeLevel
 from .schemes import Stage
 
 
@@ -24,53 +24,55 @@ class _Solver:
         self._prepared: tuple[Diffusion, float] | None = None
         self._loads_are_for: tuple[ScalarData, float, float] | None = None
 
-    def _loads_for(self, data: ScalarData, inertia: float, offset: float) -> ScalarLoads:
+    def _loads_for(self, data: ScalarData, mass_shift: float, offset: float) -> ScalarLoads:
         """Factors if need be. The unknown is c less its offset, which thin cells would blur."""
         terms = self._equation.diffusion(data)
 
         def system(cells: slice) -> CellSystem:
             diffusion = terms.system(cells)
-            diffusion.velocity += inertia * self._operators.mass(cells)
+            diffusion.velocity += mass_shift * self._operators.mass(cells)
             return diffusion
 
-        if self._prepared != (terms, inertia):
+        if self._prepared != (terms, mass_shift):
             self._prepared = None
             self.condensed.set_system(system, terms.unknowns)
-            self._prepared = terms, inertia
+            self._prepared = terms, mass_shift
         loads = terms.loads_above(data, offset)
-        loads.cells[...] -= inertia * offset * self._operators.integrals
+        loads.cells[...] -= mass_shift * offset * self._operators.integrals
         return loads
 
     def __call__(
-        self, stage: Stage, levels: list[VelocityLevel], index: int, inertia: float, is_timely: bool
+        self, stage: Stage, levels: list[TimeLevel], index: int, mass_shift: float, is_timely: bool
     ) -> ScalarLevel:
         equation, data = self._equation, self._equation.data.current()
-        past = [(inertia * w, at.scalars[index].values) for w, at in zip(stage.mass, levels) if w]
+        past = [
+            (mass_shift * w, at.scalars[index].values) for w, at in zip(stage.mass, levels) if w
+        ]
         carrying = [(w, at.transports[index]) for w, at in zip(stage.convection, levels) if w]
         explicit = [(-w, transport.load) for w, transport in carrying]
         offset = levels[-1].scalars[index].offset
         if data.diffusivity:
-            if self._loads_are_for != (data, inertia, offset):
+            if self._loads_are_for != (data, mass_shift, offset):
                 self._loads_are_for = None
-                self._loads = self._loads_for(data, inertia, offset)
-                self._loads_are_for = data, inertia, offset
+                self._loads = self._loads_for(data, mass_shift, offset)
+                self._loads_are_for = data, mass_shift, offset
             explicit.append((1.0, self._loads.cells))
             values = self.condensed.step(past, explicit, self._loads.sides, stage)
             values[:, 0] += offset
         else:
             explicit.append((1.0, equation.diffusion(data).loads(data).cells))
             values = combination(past) + self._operators.over_mass(combination(explicit))
-            values /= inertia
+            values /= mass_shift
         carried = [(w, transport.carried) for w, transport in carrying] if is_timely else []
         return ScalarLevel(equation, values, data, offset, carried)
 
     def response(
-        self, scalar: ScalarLevel, past: np.ndarray, load: np.ndarray, inertia: float
+        self, scalar: ScalarLevel, past: np.ndarray, load: np.ndarray, mass_shift: float
     ) -> np.ndarray:
         if not scalar.data.diffusivity:
-            return past + self._operators.over_mass(load) / inertia
+            return past + self._operators.over_mass(load) / mass_shift
         no_data = np.zeros(self._loads.sides.shape)
-        return self.condensed.step([(inertia, past)], [(1.0, load)], no_data, "response")
+        return self.condensed.step([(mass_shift, past)], [(1.0, load)], no_data, "response")
 
 
 class ScalarStages:
@@ -79,27 +81,27 @@ class ScalarStages:
     def __init__(self, options: SolverOptions) -> None:
         self._options, self._solvers = options, list[_Solver]()
 
-    def follow(self, level: VelocityLevel) -> None:
+    def follow(self, level: TimeLevel) -> None:
         """A flow may get scalars after its solver is made."""
         for scalar in level.scalars[len(self._solvers) :]:
             self._solvers.append(_Solver(scalar.equation, self._options))
 
-    def ksp(self, level: VelocityLevel, index: int) -> PETSc.KSP:
+    def ksp(self, level: TimeLevel, index: int) -> PETSc.KSP:
         self.follow(level)
         return self._solvers[index].condensed.ksp
 
     def __call__(
-        self, stage: Stage, levels: list[VelocityLevel], inertia: float, is_timely: bool
+        self, stage: Stage, levels: list[TimeLevel], mass_shift: float, is_timely: bool
     ) -> tuple[ScalarLevel, ...]:
         """`is_timely` if the stage's explicit terms stand for those at its own time."""
         self.follow(levels[-1])
         return tuple(
-            solve(stage, levels, index, inertia, is_timely)
+            solve(stage, levels, index, mass_shift, is_timely)
             for index, solve in enumerate(self._solvers)
         )
 
     def response(
-        self, level: VelocityLevel, index: int, past: np.ndarray, load: np.ndarray, inertia: float
+        self, level: TimeLevel, index: int, past: np.ndarray, load: np.ndarray, mass_shift: float
     ) -> np.ndarray:
         """Solve the last stage's equation of one scalar again, with no data. Collective.
 
@@ -114,4 +116,4 @@ class ScalarStages:
         inertia
             The stage's 1 / (γ dt).
         """
-        return self._solvers[index].response(level.scalars[index], past, load, inertia)
+        return self._solvers[index].response(level.scalars[index], past, load, mass_shift)

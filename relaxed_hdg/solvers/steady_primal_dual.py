@@ -28,10 +28,10 @@ class PrimalDualNewton(Newton):
     """If the usual steps fail with such a law, it takes steps with `PrimalDualSlopes`."""
 
     def __call__(
-        self, start: np.ndarray, weight: float = 1.0, inertia: float = 0.0
+        self, start: np.ndarray, weight: float = 1.0, mass_shift: float = 0.0
     ) -> np.ndarray | None:
-        found = super().__call__(start, weight, inertia)
-        if inertia or not self._follows_shear():
+        found = super().__call__(start, weight, mass_shift)
+        if mass_shift or not self._follows_shear():
             return found
         if found is None:
             return self._primal_dual(start, weight)
@@ -44,7 +44,7 @@ class PrimalDualNewton(Newton):
         return most / least
 
     def _follows_shear(self) -> bool:
-        law = self.system.feedback.law
+        law = self.system.scalar_coupling.law
         return law is not None and law.follows_shear
 
     def _primal_dual(self, unknowns: np.ndarray, weight: float) -> np.ndarray | None:

@@ -13,9 +13,9 @@ from ..linalg.monitors import run_monitored
 from ..linalg.options import SolverOptions
 from ..linalg.scalar_trace import ScalarTraceSolver
 from ..linalg.trace_ksp import ksp_outcome, read_options
+from ..method.scalars.approximate_jacobian import ApproximateScalarJacobian
 from ..method.scalars.diffusion import StoredDiffusion
 from ..method.scalars.equation import ScalarEquation, ScalarLevel
-from ..method.scalars.likeness import ScalarLikeness
 
 _OUTER = {"ksp_type": "fgmres", "ksp_rtol": 1e-7, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 _ROUND_OFF = 1e-15  # of a residual, relative to the scalar
@@ -88,10 +88,15 @@ class SteadyScalar:
         """With the data of `scalar`, in the wind Ru. Collective."""
         self.check(scalar, wind)
         self._scalar, self._wind, stored = scalar, wind, self.stored(scalar)
-        likeness = ScalarLikeness(self._problem, stored, wind, 0.0)
-        unknowns = likeness.unknowns
-        self.condensed.set_system(likeness.system, unknowns, likeness.convection_dominates())
-        self._weights, self._sides = likeness.weights()[:, None], np.zeros(unknowns.used.shape)
+        approximate_jacobian = ApproximateScalarJacobian(self._problem, stored, wind, 0.0)
+        unknowns = approximate_jacobian.unknowns
+        self.condensed.set_system(
+            approximate_jacobian.system, unknowns, approximate_jacobian.convection_dominates()
+        )
+        self._weights, self._sides = (
+            approximate_jacobian.weights()[:, None],
+            np.zeros(unknowns.used.shape),
+        )
         self._failure, before = None, np.inf
         scalar = ScalarLevel(self._equation, np.zeros(self._shape), scalar.data, 0.0)
         for _ in range(5):  # each round starts from the true residual

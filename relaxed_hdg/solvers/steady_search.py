@@ -13,8 +13,8 @@ from ..method.stokes_terms import StokesTerms
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 from ..state.recovered import State
-from .feedback import Feedback, Values
 from .newton import HIDDEN
+from .scalar_coupling import ScalarCoupling, Values
 from .scalar_limits import BuoyancyRate
 from .steady_primal_dual import PrimalDualNewton
 from .steady_scalars import SteadyScalars
@@ -50,8 +50,8 @@ class SteadySearch:
     def solve(self) -> None:
         core, system = self._core, self._system
         core.fields.check_unchanged()
-        self.newton.begin(feedback := Feedback(core, self.scalars))
-        if feedback.fixed_terms is not None and not feedback.is_buoyant:
+        self.newton.begin(scalar_coupling := ScalarCoupling(core, self.scalars))
+        if scalar_coupling.fixed_terms is not None and not scalar_coupling.is_buoyant:
             self.newton.linear.null_space.check_balance(*system.rows.loads[:2])
         unknowns, has_evolved = self._from_the_state()
         if unknowns is None:
@@ -59,18 +59,20 @@ class SteadySearch:
             if has_evolved:
                 warn(self._problem.comm, _ANOTHER_STATE)
         velocity, values = system.layout.velocity(unknowns), system.layout.scalars(unknowns)
-        if feedback.fixed_terms is None or feedback.is_buoyant:
-            load = system.rows.loads.cells + feedback.buoyancy(feedback.deviations(values))
-            of_means = feedback.felt_buoyancy(values, 0.0)
+        if scalar_coupling.fixed_terms is None or scalar_coupling.is_buoyant:
+            load = system.rows.loads.cells + scalar_coupling.buoyancy(
+                scalar_coupling.deviations(values)
+            )
+            of_means = scalar_coupling.felt_buoyancy(values, 0.0)
             self.newton.linear.null_space.check_balance(load, system.rows.loads.sides, of_means)
-        terms = feedback.terms(velocity, values, 1.0)
-        state = system.rows.state(unknowns, terms, feedback.levels(values), system.convects)
-        core.set_state(with_passive_scalars(state, feedback.active, self.scalars))
+        terms = scalar_coupling.terms(velocity, values, 1.0)
+        state = system.rows.state(unknowns, terms, scalar_coupling.levels(values), system.convects)
+        core.set_state(with_passive_scalars(state, scalar_coupling.active, self.scalars))
 
     def _from_the_state(self) -> tuple[np.ndarray | None, bool]:
         """The steady state if it finds one, and whether it has tried pseudo-time."""
         state, system, comm = self._core.state, self._system, self._problem.comm
-        velocity, values = state.level.raw, system.feedback.values
+        velocity, values = state.level.raw, system.scalar_coupling.values
         is_moving = anywhere(comm, velocity.any())
         if not is_moving and not anywhere(comm, any(own.any() for own in values)):
             return None, False
@@ -83,7 +85,7 @@ class SteadySearch:
         if is_hidden:
             # Stokes flow has the large pressure that the start lacks, and that would make
             # Newton's inexact steps throw the velocity away.
-            stokes = self._stokes(system.rows.stokes.terms, system.feedback.levels(values))
+            stokes = self._stokes(system.rows.stokes.terms, system.scalar_coupling.levels(values))
             start = system.layout.pack(velocity, stokes, values)
         if is_moving and (found := self.newton(start)) is not None:
             return found, False
@@ -99,8 +101,8 @@ class SteadySearch:
 
     def _carried(self, wind: np.ndarray | None) -> Values:
         """The active scalars in that wind. With none, one that does not diffuse is uniform."""
-        feedback, values = self._system.feedback, []
-        for scalar in (feedback.scalars[index] for index in feedback.active):
+        scalar_coupling, values = self._system.scalar_coupling, []
+        for scalar in (scalar_coupling.scalars[index] for index in scalar_coupling.active):
             if wind is not None or scalar.data.diffusivity:
                 calm = np.zeros(self._system.layout.cell_shape)
                 values.append(self.scalars[scalar](scalar, calm if wind is None else wind).values)
@@ -109,28 +111,33 @@ class SteadySearch:
                 sums = [given[:, 0].sum(), is_given.sum()]
                 values.append(np.zeros(scalar.values.shape))
                 values[-1][:, 0] = np.divide(*reduce(self._problem.comm, sums, MPI.SUM))
-        feedback.centre(values)
+        scalar_coupling.centre(values)
         return values
 
     def _stokes_with_means(self, values: Values) -> tuple[StokesTerms, MomentumBalance]:
         """The flow at the start of continuation, which feels only each scalar's mean."""
-        feedback, rest = self._system.feedback, np.zeros(self._system.layout.cell_shape)
-        terms = feedback.terms(rest, values, 0.0)
-        return terms, self._stokes(terms, feedback.levels(values, 0.0))
+        scalar_coupling, rest = (
+            self._system.scalar_coupling,
+            np.zeros(self._system.layout.cell_shape),
+        )
+        terms = scalar_coupling.terms(rest, values, 0.0)
+        return terms, self._stokes(terms, scalar_coupling.levels(values, 0.0))
 
     def _from_nothing(self) -> np.ndarray:
         """It starts from Stokes flow, and the scalars that this carries."""
-        system, feedback = self._system, self._system.feedback
+        system, scalar_coupling = self._system, self._system.scalar_coupling
         values = self._carried(None)
         terms, stokes = self._stokes_with_means(values)
-        diffusivities = [feedback.scalars[index].data.diffusivity for index in feedback.active]
+        diffusivities = [
+            scalar_coupling.scalars[index].data.diffusivity for index in scalar_coupling.active
+        ]
         velocity = stokes.solution.velocity
         if 0 in diffusivities or (values and self._peclet(velocity, *diffusivities) > 1):
             values = self._carried(stokes.level().reconstructed)
             terms, stokes = self._stokes_with_means(values)
         start, first = system.layout.pack(stokes.solution.velocity, stokes, values), 1.0
-        if feedback.is_buoyant:
-            driven = self._stokes(terms, feedback.levels(values))
+        if scalar_coupling.is_buoyant:
+            driven = self._stokes(terms, scalar_coupling.levels(values))
             change = system.layout.pack(driven.solution.velocity, driven, values) - start
             inertial = [terms.viscosity_range[0]] * system.convects
             peclet = self._peclet(system.layout.velocity(change), *diffusivities, *inertial)
@@ -154,8 +161,12 @@ class SteadySearch:
 
     def _continued(self, unknowns: np.ndarray, increment: float) -> tuple[np.ndarray, float]:
         """As far as it gets. Feedback spans many decades, and so takes larger strides."""
-        newton, feedback = self.newton, self._system.feedback
-        is_wide, reached, first = bool(feedback.active or feedback.law), 0.0, increment
+        newton, scalar_coupling = self.newton, self._system.scalar_coupling
+        is_wide, reached, first = (
+            bool(scalar_coupling.active or scalar_coupling.law),
+            0.0,
+            increment,
+        )
         while reached < 1:
             weight = min(1.0, reached + increment)
             if (found := newton(unknowns, weight)) is not None:
@@ -171,12 +182,12 @@ class SteadySearch:
 
     def _buoyancy_rate(self, unknowns: np.ndarray) -> float:
         """At which buoyancy may change that state. It is zero for uniform scalars."""
-        system, feedback = self._system, self._system.feedback
+        system, scalar_coupling = self._system, self._system.scalar_coupling
         values = system.layout.scalars(unknowns)
-        if not self._spread(feedback.deviations(values)) > 1e-10 * self._spread(values):
+        if not self._spread(scalar_coupling.deviations(values)) > 1e-10 * self._spread(values):
             return 0.0
         least_viscosity = system.rows.stokes.terms.viscosity_range[0]
-        frequency, rate = self._rate.both(feedback.levels(values), least_viscosity)
+        frequency, rate = self._rate.both(scalar_coupling.levels(values), least_viscosity)
         return min(rate, frequency) if system.convects or np.isinf(rate) else rate
 
     def _evolved(self, unknowns: np.ndarray, rate: float) -> np.ndarray | None:
@@ -184,13 +195,13 @@ class SteadySearch:
         newton, system = self.newton, self._system
         if not rate > 0:
             return None
-        spread = self._spread(system.feedback.deviations(system.layout.scalars(unknowns)))
+        spread = self._spread(system.scalar_coupling.deviations(system.layout.scalars(unknowns)))
         dt, last, fastest, peak = 1 / rate, np.inf, 0.0, 0.0
         for _ in range(_MOST_PSEUDO_STEPS):
             # What is left may be a pattern's drift round an annulus. Any step along that curved
             # path raises the residual, so a line search would crawl.
             with newton.without_line_search() if last < _DRIFT * peak else nullcontext():
-                found = newton(unknowns, inertia=1 / dt)
+                found = newton(unknowns, mass_shift=1 / dt)
             if found is None:
                 if (dt := dt / 4) < 1e-3 / rate:
                     return None
@@ -211,9 +222,12 @@ class SteadySearch:
 
     def _spread(self, values: Values) -> float:
         """The buoyancy of those scalars, in L²."""
-        feedback, mass = self._system.feedback, self._problem.scalar_operators.times_mass
+        scalar_coupling, mass = (
+            self._system.scalar_coupling,
+            self._problem.scalar_operators.times_mass,
+        )
         squares = 0.0
-        for index, own in zip(feedback.active, values):
-            if (buoyancy := feedback.scalars[index].data.buoyancy) is not None:
+        for index, own in zip(scalar_coupling.active, values):
+            if (buoyancy := scalar_coupling.scalars[index].data.buoyancy) is not None:
                 squares += buoyancy.most**2 * np.vdot(own, mass(own))
         return total(self._problem.comm, squares) ** 0.5

@@ -11,6 +11,7 @@ from ..linalg.null_space import NullSpace
 from ..method.problem import DiscreteProblem
 from ..method.scalars.equation import ScalarLevel
 from ..method.stokes_terms import StokesTerms, StoredStokes
+from ..method.time_level import time_level
 from ..state.balance import MomentumBalance
 from ..state.recovered import State
 
@@ -119,7 +120,7 @@ class LinearRows:
         problem, layout = self._problem, self._layout
         velocity, pressures = layout.velocity(unknowns), layout.outlets(unknowns)
         distal = self.laws.distal(problem.outlets.fluxes(velocity))
-        level = problem.level(velocity, self.data, distal, scalars)
+        level = time_level(problem, velocity, self.data, distal, scalars)
         balance = MomentumBalance(
             terms,
             Solution(velocity, layout.traces(unknowns)),

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._support.arrays import combination
 from ..linalg.options import SolverOptions
-from ..method.convection import VelocityLevel
 from ..method.data import DataMoments
 from ..method.outlets import OutletLaws
 from ..method.scalars.equation import ScalarLevel
+from ..method.time_level import TimeLevel
 from ..state.averages import Stresses
 from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
@@ -45,14 +45,14 @@ class Step:
             self._carried = CarriedMultiplier(core.problem, linear.top_moments, scheme.order)
         self.carries_multiplier = self._carried is not None
 
-    def starting_level(self) -> VelocityLevel:
+    def starting_level(self) -> TimeLevel:
         """Return the flow's solution, as a step with no history takes it."""
         level = self._core.state.level
         if self._lacks_multiplier(level):
             return level.without_jumps()  # or the multiplier would take many steps to remove them
         return level
 
-    def _lacks_multiplier(self, level: VelocityLevel) -> bool:
+    def _lacks_multiplier(self, level: TimeLevel) -> bool:
         return self.carries_multiplier and level.multiplier is None
 
     def __call__(self, past: History | None, start: float, dt: float, end: float) -> History:
@@ -74,18 +74,18 @@ class Step:
         scheme = self.scheme
         if scheme.starter is not None and len(past.levels) < scheme.history:
             scheme = scheme.starter
-        levels, inertia = list(past.levels[-scheme.history :]), 1 / (scheme.gamma * dt)
+        levels, mass_shift = list(past.levels[-scheme.history :]), 1 / (scheme.gamma * dt)
         multiplier, multiplier_load, balances = None, None, []
         for stage in scheme.stages:
             core.move_time(finish + (stage.time - 1) * dt)
             laws, scalars = None, levels[-1].scalars
             if problem.outlets.count:
                 distal = combination([(w, level.distal) for w, level in zip(stage.mass, levels)])
-                laws = problem.outlets.laws(inertia, distal)
+                laws = problem.outlets.laws(mass_shift, distal)
             if scalars:
-                scalars = self.scalars(stage, levels, inertia, scheme.pressure_stage is None)
+                scalars = self.scalars(stage, levels, mass_shift, scheme.pressure_stage is None)
             data = problem.data.current()
-            viscosity = self._prepare(scalars, levels[-1].raw, inertia)
+            viscosity = self._prepare(scalars, levels[-1].raw, mass_shift)
             if self._carried is not None and multiplier is None:
                 multiplier, multiplier_load = self._carried.for_step(levels[-1], scheme, dt)
             solve = _stage_solver(self._linear, stage, levels, data, laws, scalars, multiplier_load)
@@ -105,25 +105,25 @@ class Step:
         return History(state, (*past.levels, level)[-kept:], dt, origin, steps, jumps, means)
 
     def _prepare(
-        self, scalars: tuple[ScalarLevel, ...], velocity: np.ndarray, inertia: float
+        self, scalars: tuple[ScalarLevel, ...], velocity: np.ndarray, mass_shift: float
     ) -> Viscosity | None:
         """Factors if need be. Returns the viscosity, unless it is the one in the factors."""
         core = self._core
         if (law := core.law) is None or law.has_settled():
-            self._linear.prepare(core.terms(), inertia)
+            self._linear.prepare(core.terms(), mass_shift)
             return None
         values = [scalar.values for scalar in scalars]
         field, to_factor = (partial(at, scalars=values) for at in (law, law.to_factor))
         viscosity = Viscosity(field, to_factor, core.present_penalty(), law.follows_state)
         if law.follows_shear:
             viscosity = viscosity._replace(slopes=partial(law.slopes, scalars=values))
-        self._viscous.prepare(viscosity, velocity, inertia)
+        self._viscous.prepare(viscosity, velocity, mass_shift)
         return viscosity
 
     def _recovered(
         self,
         scheme: Scheme,
-        levels: list[VelocityLevel],
+        levels: list[TimeLevel],
         last: MomentumBalance,
         multiplier_load: np.ndarray | None,
         spans_jump: bool,
@@ -146,18 +146,16 @@ class Step:
                 load = multiplier.trend / 2 + load  # the stages' load is that of the step's middle
             solve = _stage_solver(linear, stage, levels, last.data, held, last.scalars, load)
             if (field := last.terms.field) is None:
-                linear.prepare(last.terms, last.inertia)
+                linear.prepare(last.terms, last.mass_shift)
                 return solve()
             frozen = Viscosity(lambda _: field, lambda _: field, last.terms.penalty)
-            viscous.prepare(frozen, levels[-1].raw, last.inertia)
+            viscous.prepare(frozen, levels[-1].raw, last.mass_shift)
             return viscous(frozen, last.data, None, solve)
 
         return DeferredPressureAndForces(recover)
 
 
-def _intervals(
-    scheme: Scheme, levels: list[VelocityLevel], dt: float
-) -> list[tuple[float, VelocityLevel]]:
+def _intervals(scheme: Scheme, levels: list[TimeLevel], dt: float) -> list[tuple[float, TimeLevel]]:
     """The levels of a step's first and last stage, each with the time since the one before."""
     if len(scheme.stages) == 1:
         return [(dt, levels[-1])]
@@ -168,7 +166,7 @@ def _intervals(
 def _stage_solver(
     linear: LinearSolver,
     stage: Stage,
-    levels: list[VelocityLevel],
+    levels: list[TimeLevel],
     data: DataMoments,
     laws: OutletLaws | None,
     scalars: tuple[ScalarLevel, ...],

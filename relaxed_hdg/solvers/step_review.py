@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..method.convection import VelocityLevel
+from ..method.time_level import TimeLevel
 from ..state.core import FlowCore
 from .error_control import ErrorController, Excess
 from .error_equation import ErrorEquation, Perturbation
-from .error_estimate import ErrorEstimator, Estimate, Trail
+from .error_estimate import ErrorEstimator, ErrorHistory, Estimate
 from .global_error import Account, GlobalError
 from .linear import LinearSolver
 from .scalar_stage import ScalarStages
@@ -20,23 +20,25 @@ _LIMITED_BY_ACCURACY = 0.1  # the excess from which it pays to know the run's er
 
 
 @dataclass(frozen=True)
-class ErrorHistory:
+class ErrorEstimates:
     """What the estimates know of a run so far."""
 
-    trail: Trail
+    error_history: ErrorHistory
     error: GlobalError
 
     @classmethod
-    def starting(cls, trail: Trail) -> "ErrorHistory":
+    def starting(cls, error_history: ErrorHistory) -> "ErrorEstimates":
         """Return that of a run that has made no error yet."""
-        return cls(trail, GlobalError((Account(),) * (1 + len(trail.levels[-1].scalars))))
+        return cls(
+            error_history, GlobalError((Account(),) * (1 + len(error_history.levels[-1].scalars)))
+        )
 
 
 class Review(NamedTuple):
     """Of one step."""
 
     excess: Excess
-    history: ErrorHistory  # if the step is kept
+    history: ErrorEstimates  # if the step is kept
 
 
 class StepReviewer:
@@ -62,8 +64,8 @@ class StepReviewer:
     def __call__(
         self,
         controller: ErrorController,
-        past: ErrorHistory,
-        level: VelocityLevel,
+        past: ErrorEstimates,
+        level: TimeLevel,
         dt: float,
         interfered: bool,
     ) -> Review:
@@ -83,38 +85,47 @@ class StepReviewer:
             Whether the script has changed the data before it.
         """
         elapsed = controller.elapsed + dt
-        trail, estimates = self.estimator(past.trail, level, dt, interfered, elapsed)
+        error_history, estimates = self.estimator(
+            past.error_history, level, dt, interfered, elapsed
+        )
         if not estimates:
-            return Review(Excess(0.0), ErrorHistory(trail, past.error))
+            return Review(Excess(0.0), ErrorEstimates(error_history, past.error))
         error, step = past.error, controller.steps
         excesses = [controller.excess(dt, *pair) for pair in zip(estimates, error.accounts)]
         at_once = max(map(controller.local_excess, estimates))
-        is_smooth = trail.is_even and not trail.is_kinked and max(*excesses, at_once) < 100
+        is_smooth = (
+            error_history.is_even and not error_history.is_kinked and max(*excesses, at_once) < 100
+        )
         if is_smooth and max(excesses) > _LIMITED_BY_ACCURACY:
             error = error.wanted_at(step)
         if is_smooth and error.follows(step):
-            error = self._followed(error, trail, estimates, step, int(np.argmax(excesses)))
+            error = self._followed(error, error_history, estimates, step, int(np.argmax(excesses)))
             growths = map(controller.growth_excess, estimates, past.error.accounts, error.accounts)
             at_once = max(at_once, *growths)
         elif math.isfinite(max(excesses)):
             error = error.after_other_step(step, [estimate.overall for estimate in estimates])
-        lag = controller.lag_excess(estimates[0], error.accounts[0], trail.lags[-1])
-        return Review(Excess(max(excesses), at_once, lag), ErrorHistory(trail, error))
+        lag = controller.lag_excess(estimates[0], error.accounts[0], error_history.lags[-1])
+        return Review(Excess(max(excesses), at_once, lag), ErrorEstimates(error_history, error))
 
     def _followed(
-        self, error: GlobalError, trail: Trail, estimates: list[Estimate], step: int, limiting: int
+        self,
+        error: GlobalError,
+        error_history: ErrorHistory,
+        estimates: list[Estimate],
+        step: int,
+        limiting: int,
     ) -> GlobalError:
         errors = error.errors
         if not errors:
             errors = (
-                Perturbation.sum((0.0,), [Perturbation.of(trail.levels[-1])]),
+                Perturbation.sum((0.0,), [Perturbation.of(error_history.levels[-1])]),
             ) * self._history
-        errors = self._equation(errors, trail.levels, trail.steps[-1])
-        sizes = self.estimator.sizes_of(errors[-1], trail)
+        errors = self._equation(errors, error_history.levels, error_history.steps[-1])
+        sizes = self.estimator.sizes_of(errors[-1], error_history)
         step_errors = [estimate.overall for estimate in estimates]
         error = error.after_followed_step(step, step_errors, errors, sizes)
         # Data that change may yet reverse the errors, however long these have added up.
-        first, last = trail.levels[-2:]
+        first, last = error_history.levels[-2:]
         pairs = zip(first.scalars, last.scalars)
         is_driven = first.data is not last.data or any(a.data is not b.data for a, b in pairs)
         return error if is_driven else error.after_trial(step, limiting)

@@ -9,8 +9,8 @@ from ..flow import Flow
 from ..linalg.options import INNER_TOLERANCE, SolverOptions, SolverParameters
 from ..scalar import Scalar
 from ..state.recovered import State
-from .feedback import feeds_back
 from .linear import LinearSolver, core_of
+from .scalar_coupling import feeds_back
 from .steady_scalars import SteadyScalars
 from .steady_search import SteadySearch, with_passive_scalars
 

@@ -13,9 +13,9 @@ from ..linalg.options import SolverOptions, SolverParameters
 from ..scalar import Scalar
 from .error_control import ErrorController
 from .linear import LinearSolver, core_of
-from .march import March
 from .schemes import SCHEMES
 from .step_control import LANDING_TOLERANCE, CFLController
+from .time_integrator import TimeIntegrator
 
 _DEFAULT_TOLERANCE = 1e-3
 _LEAST_TOLERANCE = 1e-9  # a step gets a small share, which must stay above round-off
@@ -85,7 +85,7 @@ class TimeStepper(WarnsOfIdleSettings):
         carries_multiplier = core.problem.carries_multiplier and not reconstruct_steps
         self._linear = LinearSolver(core.problem, options, carries_multiplier)
         # For checkpoints alone.
-        self.core = March(
+        self.core = TimeIntegrator(
             core, self._linear, options, scheme, bool(reconstruct_steps), controller, dt
         )
 

@@ -136,9 +136,9 @@ class ViscousStages:
         velocity, traces = np.split(unknowns, [self._shape[0] * self._shape[1]])
         return velocity.reshape(self._shape), traces.reshape(self._problem.unknowns.used.shape)
 
-    def _factor(self, field: ViscosityField, penalty: float, inertia: float) -> StokesTerms:
+    def _factor(self, field: ViscosityField, penalty: float, mass_shift: float) -> StokesTerms:
         terms = StokesTerms(self._problem, field, penalty)
-        self._linear.prepare(terms, inertia, drifts=True)
+        self._linear.prepare(terms, mass_shift, drifts=True)
         self._fewest, self._wasted = _MOST_ITERATIONS, 0
         return terms
 
@@ -148,16 +148,20 @@ class ViscousStages:
         ratios = field.values / other.values
         return largest(self._problem.comm, np.maximum(ratios, 1 / ratios).max(initial=1))
 
-    def prepare(self, viscosity: Viscosity, velocity: np.ndarray, inertia: float) -> None:
+    def prepare(self, viscosity: Viscosity, velocity: np.ndarray, mass_shift: float) -> None:
         """Factors anew if that pays. `velocity` is one near the solution."""
-        base, factored_inertia = self._linear.prepared or (None, None)
-        if base and base.field and (base.penalty, factored_inertia) == (viscosity.penalty, inertia):
+        base, factored_mass_shift = self._linear.prepared or (None, None)
+        if (
+            base
+            and base.field
+            and (base.penalty, factored_mass_shift) == (viscosity.penalty, mass_shift)
+        ):
             if self._wasted < _PRICE:
                 return
             self._wasted = 0
             if self._drift(viscosity.to_factor(velocity), base.field) < 1.1:
                 return
-        self._factor(viscosity.to_factor(velocity), viscosity.penalty, inertia)
+        self._factor(viscosity.to_factor(velocity), viscosity.penalty, mass_shift)
 
     def __call__(
         self,
@@ -171,7 +175,7 @@ class ViscousStages:
         A `stage` starts from its solutions in the last steps.
         """
         assert self._linear.prepared is not None
-        base, inertia = self._linear.prepared
+        base, mass_shift = self._linear.prepared
         past = _Past() if stage is None else self._pasts.setdefault(stage, _Past())
         if count := len(past.solutions):
             weights, _ = _extrapolation(count, self._degree)
@@ -181,7 +185,7 @@ class ViscousStages:
             if viscosity.field(balance.solution.velocity) is base.field:
                 return balance
             guess = _joined(balance)
-        balance = self._iterate(viscosity, base, inertia, data, guess, solve, past)
+        balance = self._iterate(viscosity, base, mass_shift, data, guess, solve, past)
         past.solutions = (*past.solutions, _joined(balance))[-self._depth :]
         return balance
 
@@ -200,7 +204,7 @@ class ViscousStages:
         self,
         viscosity: Viscosity,
         base: StokesTerms,
-        inertia: float,
+        mass_shift: float,
         data: DataMoments,
         unknowns: np.ndarray,
         solve: Callable[..., MomentumBalance],
@@ -234,7 +238,7 @@ class ViscousStages:
             if len(errors) % _SLOW == 0 or error > 100 * errors[0]:
                 wanted = viscosity.to_factor(self._split(best)[0])
                 if self._drift(wanted, base.field) > 1.5:
-                    base = self._factor(wanted, base.penalty, inertia)
+                    base = self._factor(wanted, base.penalty, mass_shift)
                     mixing, errors, unknowns = _Mixing(comm), [], best
                     reduction = 0.0
         raise _unsettled(error)
@@ -248,13 +252,13 @@ class ViscousStages:
     ) -> MomentumBalance:
         """The factors keep up with the viscosity, since a stiffer one would hold the fluid back."""
         assert viscosity.slopes is not None and self._linear.prepared is not None
-        problem, (base, inertia) = self._problem, self._linear.prepared
+        problem, (base, mass_shift) = self._problem, self._linear.prepared
         primal_dual, progress = PrimalDualSlopes(problem.varying), Progress(_NEWTON_TOLERANCE)
         while not progress.has_failed():
             velocity = self._split(unknowns)[0]
             field = viscosity.field(velocity)
             if self._drift(field, base.field) > _NEWTON_DRIFT:
-                base = self._factor(field, base.penalty, inertia)
+                base = self._factor(field, base.penalty, mass_shift)
             terms = StokesTerms(problem, field, base.penalty, base)
             least, most = terms.viscosity_range
             if progress.has_converged(most / least):

@@ -13,8 +13,8 @@ import numpy as np
 from .._support.internals import cell_values, fiat_element, set_cell_values
 from .._support.parallel import largest
 from ..mesh.simplex import node_points
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
+from ..method.time_level import TimeLevel
 from ..method.wall_stress import WallField
 from .scalars import saved_key
 from .snapshot import NodalValues, Snapshot
@@ -72,8 +72,8 @@ class RunningAverages:
 
     def add_step(
         self,
-        old: VelocityLevel,
-        new: VelocityLevel,
+        old: TimeLevel,
+        new: TimeLevel,
         stresses: Stresses,
         start: float,
         end: float,

@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from .._support.parallel import reduce
 from ..linalg.condensation import Solution
-from ..method.convection import NONE, VelocityLevel
 from ..method.data import DataMoments
 from ..method.scalars.equation import ScalarLevel, buoyant
 from ..method.stokes_terms import StokesTerms
+from ..method.time_level import NONE, TimeLevel, time_level
 from ..method.top_multiplier import RECONSTRUCTED_SHARE, TopMultiplier
 
 _PRESSURE = PETSc.Log.Event("HDGPressure")
@@ -31,17 +31,17 @@ class MomentumBalance:
     solution: Solution
     data: DataMoments
     fixed: np.ndarray  # the values of the fixed unknowns on the boundary sides
-    convected: Sequence[tuple[float, VelocityLevel]] = ()
-    inertia: float = 0.0
+    convected: Sequence[tuple[float, TimeLevel]] = ()
+    mass_shift: float = 0.0
     past: np.ndarray | float = 0.0
     outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
     scalars: tuple[ScalarLevel, ...] = ()
     boundary_remainder: np.ndarray | None = None  # as `StokesTerms.side_forces` takes it
     multiplier_load: np.ndarray | None = None  # the top multiplier's, as [cell, top moment]
 
-    def level(self, multiplier: TopMultiplier | None = None) -> VelocityLevel:
+    def level(self, multiplier: TopMultiplier | None = None) -> TimeLevel:
         problem, velocity = self.terms.problem, self.solution.velocity
-        return problem.level(velocity, self.data, self.outlets[1], self.scalars, multiplier)
+        return time_level(problem, velocity, self.data, self.outlets[1], self.scalars, multiplier)
 
     @cached_property
     def _pressure_and_level(self) -> tuple[np.ndarray, float]:
@@ -51,11 +51,13 @@ class MomentumBalance:
         with _PRESSURE:
             traces = self.solution.traces.copy()
             traces[problem.boundary.sides] += self.fixed
-            load = -sum(weight * level.expanding_convection for weight, level in self.convected)
+            load = -sum(
+                weight * level.non_solenoidal_convection for weight, level in self.convected
+            )
             if self.data.forcing is not None:
                 load = load + self.data.forcing[:, cell.solenoidal :]
-            load = load + sum(c.buoyancy(expanding=True) for c in buoyant(self.scalars))
-            rate = self.inertia * (velocity - self.past)
+            load = load + sum(c.buoyancy(non_solenoidal=True) for c in buoyant(self.scalars))
+            rate = self.mass_shift * (velocity - self.past)
             pressure = self.terms.pressure(velocity, traces, rate, load)
             if not problem.boundary.encloses:
                 return pressure, 0.0

@@ -14,10 +14,10 @@ from .._support.interrupts import uninterrupted
 from .._support.parallel import anywhere, largest
 from ..linalg.options import SolverOptions
 from ..mesh.side_frames import moment
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
 from ..method.scalars.equation import ScalarLevel
 from ..method.stokes_terms import StokesTerms
+from ..method.time_level import TimeLevel
 from ..method.viscosity.law import ViscosityLaw, varies
 from .averages import RunningAverages
 from .fields import OutputFields
@@ -45,7 +45,7 @@ class FlowCore:
         forces = np.zeros((len(problem.boundary.sides), cell.dim))
         pressure, distal = np.zeros((count, cell.size - cell.solenoidal)), problem.outlets.areas * 0
         self.state = State(
-            VelocityLevel(rest, rest, problem.data.current(), problem.convection, distal),
+            TimeLevel(rest, rest, problem.data.current(), problem.convection, distal),
             StoredPressureAndForces(pressure, forces, moment(forces, forces)),
         )
         self._unsolved = weakref.ref(self.state.recovered)
@@ -98,7 +98,7 @@ class FlowCore:
             return self.problem.penalty.default
         return positive_number("penalty", self.penalty)
 
-    def terms(self, level: VelocityLevel | None = None) -> StokesTerms:
+    def terms(self, level: TimeLevel | None = None) -> StokesTerms:
         """At that level, or the state's. The same object until viscosity or penalty changes."""
         viscosity: Any = self.uniform_viscosity()
         if self.law is not None:
@@ -148,7 +148,7 @@ class FlowCore:
             self.move_time(before)
             raise
 
-    def _set_initial(self, level: VelocityLevel, options: SolverOptions, given: Any) -> None:
+    def _set_initial(self, level: TimeLevel, options: SolverOptions, given: Any) -> None:
         """With the pressure and the forces that balance it."""
         problem, terms = self.problem, self.terms(level)
         speed = largest(problem.comm, np.abs(problem.side_fluxes(level.raw)).sum(1).max(initial=0))
@@ -174,7 +174,7 @@ class FlowCore:
         distal = self.problem.outlets.charged(level.raw, level.distal, outlet, pressure)
         self._amend(level.with_distal(distal), None)
 
-    def _amend(self, level: VelocityLevel, given: Any) -> None:
+    def _amend(self, level: TimeLevel, given: Any) -> None:
         """For a level with the state's own velocity. An initial pressure follows the change."""
         if self._projection is None:
             self.set_state(replace(self.state, level=level), given)
@@ -243,9 +243,7 @@ class FlowCore:
         raw, reconstructed = (nodal.to_velocity(functions[n]) for n in ("raw_velocity", "velocity"))
         distal = problem.outlets.restored(snapshot.values.get("outlets", []), raw)
         multiplier = restored_multiplier(snapshot, nodal, problem)
-        level = VelocityLevel(
-            raw, reconstructed, data, problem.convection, distal, scalars, multiplier
-        )
+        level = TimeLevel(raw, reconstructed, data, problem.convection, distal, scalars, multiplier)
         pressure = nodal.to_pressure(functions["pressure"])
         forces, torques = (
             nodal.to_sides(functions[name]) if name in functions else None

@@ -12,17 +12,17 @@ from ..linalg.condensation import Solution
 from ..linalg.nearest import nearest
 from ..linalg.options import SolverOptions
 from ..method.cell_system import CellSystem
-from ..method.convection import VelocityLevel
 from ..method.expressions import vector_field
 from ..method.problem import DiscreteProblem
 from ..method.scalars.equation import buoyant
 from ..method.stokes_terms import StokesTerms
+from ..method.time_level import TimeLevel, time_level
 from .balance import MomentumBalance
 
 
 def project(
-    problem: DiscreteProblem, velocity: Any, before: VelocityLevel, options: SolverOptions
-) -> VelocityLevel:
+    problem: DiscreteProblem, velocity: Any, before: TimeLevel, options: SolverOptions
+) -> TimeLevel:
     """Onto the divergence-free fields of conforming BDM that have the given normal velocity.
 
     With all normal moments tied, R leaves the result alone and gradients project to zero.
@@ -35,12 +35,12 @@ def project(
     data, used = problem.data.current(), np.ones((problem.facets.sides, cell.facet_modes), bool)
     raw = nearest(problem, used, load, data.normal, options).velocity
     scalars = tuple(scalar.equation.level(scalar.values) for scalar in before.scalars)
-    return problem.level(raw, data, problem.outlets.settled(raw, before.distal)[1], scalars)
+    return time_level(problem, raw, data, problem.outlets.settled(raw, before.distal)[1], scalars)
 
 
 def initial_balance(
     terms: StokesTerms,
-    level: VelocityLevel,
+    level: TimeLevel,
     normal_rate: np.ndarray,
     outlet_pressures: np.ndarray,
     options: SolverOptions,

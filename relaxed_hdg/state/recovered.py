@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..method.convection import VelocityLevel
 from ..method.stokes_terms import StokesTerms
+from ..method.time_level import TimeLevel
 
 
 class PressureAndForces(Protocol):
@@ -61,6 +61,6 @@ class DeferredPressureAndForces:
 class State:
     """Solvers replace it whole, so a failed solve leaves it as it was."""
 
-    level: VelocityLevel
+    level: TimeLevel
     recovered: PressureAndForces
     terms: StokesTerms | None = None  # those that it was solved with, if any

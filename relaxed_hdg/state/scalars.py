@@ -5,25 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from .._support.arrays import combination
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
 from ..method.scalars.equation import ScalarLevel
 from ..method.scalars.transport import Transport
+from ..method.time_level import TimeLevel
 from .snapshot import NodalValues, Snapshot
 
 
-def _carried(level: VelocityLevel, index: int) -> np.ndarray:
+def _carried(level: TimeLevel, index: int) -> np.ndarray:
     """[cell, side]. Collective."""
     return combination(level.scalars[index].carried or [(1.0, level.transports[index].carried)])
 
 
-def side_fluxes(level: VelocityLevel, index: int) -> np.ndarray:
+def side_fluxes(level: TimeLevel, index: int) -> np.ndarray:
     """Outward, carried and diffused, through each boundary side. Collective."""
     scalar = level.scalars[index]
     return scalar.equation.boundary.of(_carried(level, index)) + scalar.diffused()
 
 
-def save_scalars(snapshot: Snapshot, problem: DiscreteProblem, level: VelocityLevel) -> None:
+def save_scalars(snapshot: Snapshot, problem: DiscreteProblem, level: TimeLevel) -> None:
     snapshot.values["scalars"] = [scalar.equation.name for scalar in level.scalars]
     for index, scalar in enumerate(level.scalars):
         snapshot.functions[f"scalar_{index}"] = problem.spaces.scalar_function(scalar.values)
@@ -32,7 +32,7 @@ def save_scalars(snapshot: Snapshot, problem: DiscreteProblem, level: VelocityLe
             snapshot.functions[f"scalar_{index}_carried"] = carried
 
 
-def check_scalars(snapshot: Snapshot, level: VelocityLevel) -> None:
+def check_scalars(snapshot: Snapshot, level: TimeLevel) -> None:
     names = [scalar.equation.name for scalar in level.scalars]
     if missing := [name for name in snapshot.values.get("scalars", []) if name not in names]:
         raise ValueError(
@@ -46,7 +46,7 @@ def saved_key(snapshot: Snapshot, name: str) -> str | None:
     return f"scalar_{names.index(name)}" if name in names else None
 
 
-def restored_scalars(snapshot: Snapshot, present: VelocityLevel) -> tuple[ScalarLevel, ...]:
+def restored_scalars(snapshot: Snapshot, present: TimeLevel) -> tuple[ScalarLevel, ...]:
     """With the present data. One that was not saved keeps its value."""
     scalars, functions = [], snapshot.functions
     for scalar in present.scalars:
@@ -60,7 +60,7 @@ def restored_scalars(snapshot: Snapshot, present: VelocityLevel) -> tuple[Scalar
     return tuple(scalars)
 
 
-def save_past(snapshot: Snapshot, nodal: NodalValues, level: VelocityLevel, age: int) -> None:
+def save_past(snapshot: Snapshot, nodal: NodalValues, level: TimeLevel, age: int) -> None:
     for index, (scalar, transport) in enumerate(zip(level.scalars, level.transports)):
         problem, key = scalar.equation.problem, f"scalar_{index}"
         rate = problem.scalar_operators.over_mass(transport.load)
@@ -72,7 +72,7 @@ def save_past(snapshot: Snapshot, nodal: NodalValues, level: VelocityLevel, age:
 
 
 def restored_past(
-    snapshot: Snapshot, nodal: NodalValues, present: VelocityLevel, age: int
+    snapshot: Snapshot, nodal: NodalValues, present: TimeLevel, age: int
 ) -> tuple[tuple[ScalarLevel, ...], tuple[Transport, ...]]:
     """With their transport known, they do not need the data of their time."""
     scalars, transports, functions = [], [], snapshot.functions

@@ -4,8 +4,8 @@ import firedrake as fd
 
 from .._support.parallel import warn
 from ..linalg.options import SolverOptions
-from ..method.convection import VelocityLevel
 from ..method.problem import DiscreteProblem
+from ..method.time_level import TimeLevel
 from .projection import project
 from .scalars import check_scalars, saved_key
 from .snapshot import Snapshot
@@ -47,8 +47,8 @@ def _on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
 
 
 def projected_level(
-    snapshot: Snapshot, problem: DiscreteProblem, present: VelocityLevel, options: SolverOptions
-) -> VelocityLevel:
+    snapshot: Snapshot, problem: DiscreteProblem, present: TimeLevel, options: SolverOptions
+) -> TimeLevel:
     """With the data of the flow's present time. A scalar that was not saved keeps its value."""
     check_scalars(snapshot, present)
     velocity = _on_mesh(snapshot.functions["velocity"], problem.mesh)

@@ -79,11 +79,11 @@ class ScalarLevel:
         nothing = np.zeros(self.data.boundary.given.shape)
         return self.equation.kernel(wind, change, nothing, self.data.diffusivity).load
 
-    def buoyancy(self, expanding: bool = False) -> np.ndarray:
+    def buoyancy(self, non_solenoidal: bool = False) -> np.ndarray:
         """(c b, v), for the divergence-free functions or the others."""
         blocks = self.data.buoyancy
         assert blocks is not None
-        return (blocks.expanding if expanding else blocks.free)(self.values)
+        return (blocks.non_solenoidal if non_solenoidal else blocks.free)(self.values)
 
     def diffused(self) -> np.ndarray:
         """Outward, through each boundary side. Collective."""

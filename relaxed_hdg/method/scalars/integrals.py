@@ -74,7 +74,7 @@ class Buoyancy(NamedTuple):
     """`forms.buoyancy` for one b, from a scalar's modes to the rows of the velocity."""
 
     free: CellBlocks  # for the divergence-free functions
-    expanding: CellBlocks
+    non_solenoidal: CellBlocks
     sizes: np.ndarray  # |b| in each cell
     most: float  # on all ranks
 
@@ -94,12 +94,12 @@ def buoyancy_of(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[]
     def integrate() -> Buoyancy:
         count, modes, first = geometry.cells, cell.scalar_modes, 0
         rows = cell.solenoidal, cell.size - cell.solenoidal
-        free, expanding = (CellBlocks((count, size, modes), problem.comm) for size in rows)
+        free, non_solenoidal = (CellBlocks((count, size, modes), problem.comm) for size in rows)
         pulled, is_uniform = np.empty((count, cell.dim)), np.empty(count, dtype=bool)  # Jᵀb
         for chunk in kernel.chunks():
             cells = slice(first, first := first + len(chunk))
             matrices = (chunk @ table).reshape(len(chunk), cell.size, modes)
-            free[cells], expanding[cells] = np.split(matrices, [cell.solenoidal], axis=1)
+            free[cells], non_solenoidal[cells] = np.split(matrices, [cell.solenoidal], axis=1)
             values = chunk.reshape(len(chunk), len(points), cell.dim) / weights[:, None]
             pulled[cells] = weights @ values / weights.sum()
             is_uniform[cells] = np.ptp(values, axis=1).max(1) <= 4e-15 * np.abs(values).max((1, 2))
@@ -107,6 +107,6 @@ def buoyancy_of(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[]
         free.share(uniform, pulled, is_uniform)
         means = np.linalg.solve(edges, pulled[..., None])[..., 0]
         sizes = np.linalg.norm(means, axis=1)
-        return Buoyancy(free, expanding, sizes, largest(problem.comm, sizes.max(initial=0)))
+        return Buoyancy(free, non_solenoidal, sizes, largest(problem.comm, sizes.max(initial=0)))
 
     return integrate

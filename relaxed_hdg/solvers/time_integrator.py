@@ -16,15 +16,15 @@ from .._support.checks import positive_number
 from .._support.interrupts import uninterrupted
 from .._support.parallel import reduce
 from ..linalg.options import SolverOptions
-from ..method.convection import VelocityLevel
 from ..method.convection_kernel import SpectralRadii
 from ..method.scalars.equation import buoyant
+from ..method.time_level import TimeLevel
 from ..state.core import FlowCore
 from ..state.snapshot import Snapshot, require_settings
 from .blow_up import BlowUpWatch
 from .data_jumps import misses_data
 from .error_control import ErrorController, Excess
-from .error_estimate import Trail
+from .error_estimate import ErrorHistory
 from .global_error import GlobalError
 from .history import History
 from .linear import LinearSolver
@@ -32,7 +32,7 @@ from .scalar_limits import BuoyancyRate, MaximumPrinciple, sizes_to_come
 from .schemes import SCHEMES
 from .step import Step
 from .step_control import LANDING_TOLERANCE, CFLController, dividing
-from .step_review import ErrorHistory, StepReviewer
+from .step_review import ErrorEstimates, StepReviewer
 from .table_peaks import TablePeaks
 
 _STEP = PETSc.Log.Event("HDGStep")
@@ -40,7 +40,7 @@ _MOST_RETRIES = 16
 _MOST_JUMPS = 12  # in a row
 
 
-class March:
+class TimeIntegrator:
     """The inside of a `TimeStepper`. With no `controller`, its steps are `fixed_dt`."""
 
     def __init__(
@@ -57,12 +57,12 @@ class March:
         self.controller, self.fixed_dt, self.steps = controller, fixed_dt, 0
         self._step = Step(core, linear, options, SCHEMES[scheme], reconstructs)
         self._review = StepReviewer(core, linear, self._step.scalars, SCHEMES[scheme])
-        self._errors: ErrorHistory | None = None
+        self._errors: ErrorEstimates | None = None
         self._peaks = TablePeaks(core)
         self._watch = BlowUpWatch()
         self._history: History | None = None
-        self._radii_of: tuple[VelocityLevel, SpectralRadii] | None = None
-        self._waves_of: tuple[VelocityLevel, float] | None = None
+        self._radii_of: tuple[TimeLevel, SpectralRadii] | None = None
+        self._waves_of: tuple[TimeLevel, float] | None = None
         self._buoyancy, self._principle = BuoyancyRate(core.problem), MaximumPrinciple(core.problem)
         self._bounds: list[float] = []
         self.scalars = self._step.scalars
@@ -89,14 +89,14 @@ class March:
                 return
             yield self.advance(end)
 
-    def _radii(self, level: VelocityLevel) -> SpectralRadii:
+    def _radii(self, level: TimeLevel) -> SpectralRadii:
         """Of the convection on all ranks."""
         if self._radii_of is None or self._radii_of[0] is not level:
             radii = reduce(self._problem.comm, list(level.spectral_radii), MPI.MAX)
             self._radii_of = level, SpectralRadii(*radii.tolist())
         return self._radii_of[1]
 
-    def _rate(self, level: VelocityLevel) -> float:
+    def _rate(self, level: TimeLevel) -> float:
         """The spectral radius of convection, estimated; infinite if the velocity is not finite."""
         radii = self._radii(level)
         return radii.conforming if self._step.carries_multiplier else radii.relaxed
@@ -104,7 +104,7 @@ class March:
     def _limit(self, rate: float) -> float:
         return self._step.scheme.stability / rate if rate else math.inf
 
-    def _waves(self, level: VelocityLevel) -> float:
+    def _waves(self, level: TimeLevel) -> float:
         """The like for buoyancy."""
         if not buoyant(level.scalars):
             return 0.0
@@ -113,10 +113,10 @@ class March:
             self._waves_of = level, rate if rate >= 0 else math.inf
         return self._waves_of[1]
 
-    def _limit_at(self, level: VelocityLevel) -> float:
+    def _limit_at(self, level: TimeLevel) -> float:
         return self._limit(max(self._rate(level), self._waves(level)))
 
-    def _controlled_limit(self, level: VelocityLevel) -> float:
+    def _controlled_limit(self, level: TimeLevel) -> float:
         """The limit from which the controller chooses."""
         rate = self._rate(level)
         if isinstance(self.controller, CFLController) and self._step.carries_multiplier:
@@ -212,21 +212,26 @@ class March:
 
     def _accurate_step(
         self, controller: ErrorController, start: float, end: float
-    ) -> tuple[History, ErrorHistory]:
+    ) -> tuple[History, ErrorEstimates]:
         before, past = self._core.state.level, self._errors
         if past is None:
             span = end - start if end < math.inf else 100 * self._time_scales(end)[2]
-            trail = Trail((self._step.starting_level(),), to_come=sizes_to_come(self._core, span))
-            past = ErrorHistory.starting(trail)
+            error_history = ErrorHistory(
+                (self._step.starting_level(),), to_come=sizes_to_come(self._core, span)
+            )
+            past = ErrorEstimates.starting(error_history)
             controller.start_again()
-        interfered = len(past.trail.levels) > 1 and (
+        interfered = len(past.error_history.levels) > 1 and (
             self._problem.data.current() is not before.data
             or any(scalar.equation.data.current() is not scalar.data for scalar in before.scalars)
         )
         # At rest the estimate sees no wave until it has grown out of round-off.
         controller.stay_near(self._limit(self._waves(before)))
         scales = self._time_scales(end - start)
-        dt, limit = controller.propose(*scales), max(scales[0], self._viscous_limit(past.trail))
+        dt, limit = (
+            controller.propose(*scales),
+            max(scales[0], self._viscous_limit(past.error_history)),
+        )
         dt = self._peaks.shortened(start, dt, controller.tolerance)
         harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
         dt = max(dt, min(1e-12 * abs(start), end - start))  # or the time would not move
@@ -250,27 +255,27 @@ class March:
                         f"no step meets the tolerance after t = {start:.6g}, where the flow has "
                         "been left: the data jump at every step, however short. Give dt or cfl"
                     )
-                return history, ErrorHistory(errors.trail.restarted(level), past.error)
+                return history, ErrorEstimates(errors.error_history.restarted(level), past.error)
             dt = max(shorter, dividing(harmless, end - start)) if finite else shorter
         raise self._blow_up(start, dt)
 
     def _with_size_to_come(
-        self, past: ErrorHistory, start: float, end: float, now: float
-    ) -> ErrorHistory:
+        self, past: ErrorEstimates, start: float, end: float, now: float
+    ) -> ErrorEstimates:
         """From rest, errors against the velocity so far would keep the first steps very short."""
         if self._rate(self._core.state.level):
             return past
         self._core.move_time(start)
         size = self._review.estimator.size_to_come(end - start)
         self._core.move_time(now)
-        return replace(past, trail=replace(past.trail, size=size, peak=size))
+        return replace(past, error_history=replace(past.error_history, size=size, peak=size))
 
-    def _viscous_limit(self, trail: Trail) -> float:
+    def _viscous_limit(self, error_history: ErrorHistory) -> float:
         """Steps under ν/|u|² are stable on any mesh."""
         least = self._core.viscosity_range()[0]
         for scalar in self._core.state.level.scalars:
             least = min(least, scalar.data.diffusivity)
-        return least / (2 * trail.peak) ** 2 if trail.peak else 0.0
+        return least / (2 * error_history.peak) ** 2 if error_history.peak else 0.0
 
     def _check_progress(self, start: float, dt: float) -> None:
         """Automatic steps would follow a blow-up for ever."""
@@ -312,11 +317,13 @@ class March:
             return snapshot
         saved = {**self._settings(), "steps": self.steps, "steps_since_change": 0}
         errors = self._errors
-        saved |= history.save(snapshot, self._problem, errors.trail.levels if errors else ())
+        saved |= history.save(
+            snapshot, self._problem, errors.error_history.levels if errors else ()
+        )
         if self.controller is not None:
             saved |= self.controller.save()
         if errors is not None:
-            saved["trail"] = errors.trail.save()
+            saved["trail"] = errors.error_history.save()
             saved["global_error"] = errors.error.save(snapshot, self._problem)
         snapshot.values["history"] = saved
         return snapshot
@@ -336,7 +343,7 @@ class March:
         if self.controller is not None:
             self.controller.restore(saved)
         if isinstance(self.controller, ErrorController) and "trail" in saved:
-            self._errors = ErrorHistory.starting(Trail.restored(saved["trail"], levels))
+            self._errors = ErrorEstimates.starting(ErrorHistory.restored(saved["trail"], levels))
         if self._errors is not None and "global_error" in saved:
             names = [scalar.equation.name for scalar in self._core.state.level.scalars]
             error = GlobalError.restored(saved["global_error"], snapshot, self._problem, names)

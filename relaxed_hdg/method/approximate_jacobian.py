@@ -27,7 +27,7 @@ from .problem import DiscreteProblem
 _WIDENED_FROM = {2: 0.05, 3: 6.0}
 
 
-class Likeness:
+class ApproximateJacobian:
     def __init__(self, problem: DiscreteProblem) -> None:
         self._problem, cell = problem, problem.reference
         form = partial(PointwiseForm, geometry=problem.geometry, reference=cell, has_wind=True)

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..method.convection import VelocityLevel
-from ..method.coupled_likeness import ActiveScalar
+from ..method.approximate_coupled_jacobian import ActiveScalar
 from ..method.problem import DiscreteProblem
+from ..method.scalars.approximate_jacobian import ApproximateScalarJacobian
 from ..method.scalars.equation import ScalarLevel, buoyant
-from ..method.scalars.likeness import ScalarLikeness
 from ..method.scalars.transport import transport_tables
 from ..method.stokes_terms import StokesTerms, viscous_rows
+from ..method.time_level import TimeLevel
 from ..method.viscosity.field import ViscosityField
 from ..method.viscosity.law import Slopes, ViscosityLaw
 from ..method.viscosity.tangent import PrimalDualSlopes
@@ -35,7 +35,7 @@ def feeds_back(core: FlowCore) -> bool:
     return bool(active_scalars(core) or (core.law and core.law.follows_shear))
 
 
-class Feedback:
+class ScalarCoupling:
     """For one solve, with the present data."""
 
     def __init__(self, core: FlowCore, solvers: SteadyScalars) -> None:
@@ -99,8 +99,13 @@ class Feedback:
             for scalar, own, data in zip(self._own, deviations, self._centred_data)
         ]
 
-    def likenesses(self, wind: np.ndarray, inertia: float) -> list[ScalarLikeness]:
-        return [ScalarLikeness(self._problem, stored, wind, inertia) for stored in self._stored]
+    def approximate_jacobians(
+        self, wind: np.ndarray, mass_shift: float
+    ) -> list[ApproximateScalarJacobian]:
+        return [
+            ApproximateScalarJacobian(self._problem, stored, wind, mass_shift)
+            for stored in self._stored
+        ]
 
     def deviations(self, values: Values) -> list[np.ndarray]:
         return [self._problem.scalar_operators.less(*pair) for pair in zip(values, self._means)]
@@ -117,29 +122,34 @@ class Feedback:
         return numbers
 
 
-class LinearisedFeedback:
+class LinearisedScalarCoupling:
     """At one point of Newton's method."""
 
     def __init__(
         self,
         problem: DiscreteProblem,
-        feedback: Feedback,
-        level: VelocityLevel,
+        scalar_coupling: ScalarCoupling,
+        level: TimeLevel,
         traces: np.ndarray,
         values: Values,
         weight: float,
     ) -> None:
         """`traces` include the values of the fixed unknowns."""
-        self._problem, self._feedback, self._level, self._traces = problem, feedback, level, traces
+        self._problem, self._scalar_coupling, self._level, self._traces = (
+            problem,
+            scalar_coupling,
+            level,
+            traces,
+        )
         self._weight = weight
-        scalars = feedback.levels(values)
-        self._own = [scalars[index] for index in feedback.active]
+        scalars = scalar_coupling.levels(values)
+        self._own = [scalars[index] for index in scalar_coupling.active]
         self.field: ViscosityField | None = None
         self.slopes = Slopes(None, {})
-        if feedback.law is not None:
-            felt = [scalar.values for scalar in feedback.levels(values, weight)]
-            self.field = feedback.law(weight * level.raw, felt)
-            self.slopes = feedback.law.slopes(weight * level.raw, felt)
+        if scalar_coupling.law is not None:
+            felt = [scalar.values for scalar in scalar_coupling.levels(values, weight)]
+            self.field = scalar_coupling.law(weight * level.raw, felt)
+            self.slopes = scalar_coupling.law.slopes(weight * level.raw, felt)
 
     def use(self, slopes: PrimalDualSlopes) -> None:
         """In place of the viscosity's own slopes by the strain rate, and without the jumps."""
@@ -167,7 +177,7 @@ class LinearisedFeedback:
         values = np.zeros(field.values.shape)
         if slopes.strain is not None:
             values += np.einsum("ceq,ceq->cq", slopes.strain, problem.varying.strain(change))
-        for index, own in zip(self._feedback.active, changes):
+        for index, own in zip(self._scalar_coupling.active, changes):
             if index in slopes.scalars:
                 values += np.einsum("cqm,cm->cq", slopes.scalars[index], own)
         direction, penalty = field.derivative(self._weight * values), terms.penalty
@@ -175,9 +185,19 @@ class LinearisedFeedback:
         held = terms.remainder(field, change, traces)
         return cells + held[0], sides + held[1]
 
-    def active(self, inertia: float, scales: Sequence[float]) -> list[ActiveScalar]:
-        likenesses = self._feedback.likenesses(self._level.reconstructed, inertia)
+    def active(self, mass_shift: float, scales: Sequence[float]) -> list[ActiveScalar]:
+        approximate_jacobians = self._scalar_coupling.approximate_jacobians(
+            self._level.reconstructed, mass_shift
+        )
         return [
-            ActiveScalar(likeness, own.values, own.data.buoyancy, self.slopes.scalars.get(n), scale)
-            for likeness, own, n, scale in zip(likenesses, self._own, self._feedback.active, scales)
+            ActiveScalar(
+                approximate_jacobian,
+                own.values,
+                own.data.buoyancy,
+                self.slopes.scalars.get(n),
+                scale,
+            )
+            for approximate_jacobian, own, n, scale in zip(
+                approximate_jacobians, self._own, self._scalar_coupling.active, scales
+            )
         ]

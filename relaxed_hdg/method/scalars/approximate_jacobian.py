@@ -13,12 +13,17 @@ from .diffusion import StoredDiffusion
 from .transport import transport_tables
 
 
-class ScalarLikeness:
+class ApproximateScalarJacobian:
     def __init__(
-        self, problem: DiscreteProblem, stored: StoredDiffusion, wind: np.ndarray, inertia: float
+        self, problem: DiscreteProblem, stored: StoredDiffusion, wind: np.ndarray, mass_shift: float
     ) -> None:
         """`wind` is Ru. Collective."""
-        self._problem, self._stored, self._wind, self._inertia = problem, stored, wind, inertia
+        self._problem, self._stored, self._wind, self._mass_shift = (
+            problem,
+            stored,
+            wind,
+            mass_shift,
+        )
         cell, geometry, narrow = problem.reference, problem.geometry, stored.terms.unknowns
         self._tables = transport_tables(cell)
         used = np.ones((problem.facets.sides, cell.facet_modes), dtype=bool)
@@ -48,8 +53,8 @@ class ScalarLikeness:
         own = diffusion.velocity - slopes @ tables.values
         own += (leaving * tables.traces.swapaxes(1, 2) @ tables.traces).sum(1)
         own += self._floor[cells].sum(1)[:, None, None] * np.eye(own.shape[1])
-        if self._inertia:
-            own += self._inertia * self._problem.scalar_operators.mass(cells)
+        if self._mass_shift:
+            own += self._mass_shift * self._problem.scalar_operators.mass(cells)
         tests = tables.facet_modes.T
         rows, columns = (-(way * tests) @ tables.traces for way in (leaving, entering))
         facet, narrow = leaving * tests @ tables.facet_modes, slice(diffusion.facet.shape[2])

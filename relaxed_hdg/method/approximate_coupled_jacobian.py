@@ -10,19 +10,19 @@ import numpy as np
 
 from .._support.arrays import merge
 from ..kernels.cell_blocks import CellBlocks
+from .approximate_jacobian import ApproximateJacobian
 from .cell_system import CellSystem, Systems
-from .likeness import Likeness
 from .modes import FacetUnknowns
 from .problem import DiscreteProblem
+from .scalars.approximate_jacobian import ApproximateScalarJacobian
 from .scalars.integrals import Buoyancy
-from .scalars.likeness import ScalarLikeness
 
 Solve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class ActiveScalar:
-    likeness: ScalarLikeness
+    approximate_jacobian: ApproximateScalarJacobian
     values: np.ndarray
     buoyancy: Buoyancy | None
     viscosity: np.ndarray | None  # ∂ν/∂c as [cell, point, mode]
@@ -37,19 +37,23 @@ class Linearisation:
     facet_weights: np.ndarray
     velocity: np.ndarray
     wind: np.ndarray  # of the momentum, with its weight
-    inertia: float  # of the momentum
+    mass_shift: float  # of the momentum
     weight: float  # of the scalars' action on the flow, and of the shear rate's
     strain: np.ndarray | None  # `Slopes.strain`
     scalars: Sequence[ActiveScalar]
 
 
-class CoupledLikeness:
+class ApproximateCoupledJacobian:
     def __init__(
-        self, problem: DiscreteProblem, flow: Likeness, narrow: FacetUnknowns, at: Linearisation
+        self,
+        problem: DiscreteProblem,
+        flow: ApproximateJacobian,
+        narrow: FacetUnknowns,
+        at: Linearisation,
     ) -> None:
         self._problem, self._flow, self._at, cell = problem, flow, at, problem.reference
         own, count = flow.unknowns(narrow), len(at.scalars)
-        parts = own, *(scalar.likeness.unknowns for scalar in at.scalars)
+        parts = own, *(scalar.approximate_jacobian.unknowns for scalar in at.scalars)
         self._width, self._columns = own.used.shape[1], problem.operators.columns
         self.unknowns = FacetUnknowns(
             own.modes,
@@ -71,9 +75,9 @@ class CoupledLikeness:
     def _flow_system(self, cells: slice) -> CellSystem:
         problem, at = self._problem, self._at
         stokes = at.stokes(cells).restricted()
-        if at.inertia:
+        if at.mass_shift:
             mass = problem.operators.mass(cells)[:, : self._columns]
-            stokes = replace(stokes, velocity=stokes.velocity + at.inertia * mass)
+            stokes = replace(stokes, velocity=stokes.velocity + at.mass_shift * mass)
         if at.strain is not None:
             changes = at.weight * problem.varying.strain_rows(at.strain[cells], cells)
             rows, along = problem.varying.response(at.velocity, changes, cells)
@@ -90,7 +94,7 @@ class CoupledLikeness:
             raw, along = problem.varying.response(self._at.velocity, scalar.viscosity[cells], cells)
         own = raw
         if (buoyancy := scalar.buoyancy) is not None:
-            own = raw - np.hstack([buoyancy.free[cells], buoyancy.expanding[cells][:, :1]])
+            own = raw - np.hstack([buoyancy.free[cells], buoyancy.non_solenoidal[cells][:, :1]])
         rows = self._flow.rows(raw if problem.variant.pressure_robust else own, along, cells)
         return self._at.weight * own, self._at.weight * rows
 
@@ -115,13 +119,13 @@ class CoupledLikeness:
         else:
             np.einsum("csisj->csij", facet[:, :, :width, :, :width])[...] = flow.facet
         for n, (scalar, blocks) in enumerate(zip(self._at.scalars, self._blocks)):
-            own = scalar.likeness.system(cells)
+            own = scalar.approximate_jacobian.system(cells)
             first = width + n * own.facet.shape[2]
             places = slice(first, first + own.facet.shape[2])
             np.einsum("csisj->csij", facet[:, :, places, :, places])[...] = scalar.scale * own.facet
             rows = joined(*self._action(scalar, cells), 0)
             rows += joined(0 * rows[:, :size], scalar.scale * own.tangential, first)
-            by_wind = scalar.likeness.by_wind(scalar.values, cells)
+            by_wind = scalar.approximate_jacobian.by_wind(scalar.values, cells)
             columns = joined(by_wind.mT, own.tangential_columns, first).mT
             inverse = np.linalg.inv(own.velocity)
             blocks[0][cells], blocks[1][cells] = inverse, (extension := inverse @ columns)
