@@ -71,7 +71,8 @@ class Flow(WarnsOfIdleSettings):
         stress: str | None = None,
     ) -> None:
         check_cell_type(mesh)
-        degree, dim = positive_integer("degree", degree), mesh.topological_dimension
+        degree = positive_integer("degree", degree)
+        dim = mesh.topological_dimension
         if degree > MAX_DEGREE[dim]:
             raise ValueError(
                 f"degree {degree} is over the limit of {MAX_DEGREE[dim]} in {dim}D; refine instead"
@@ -220,8 +221,10 @@ class Flow(WarnsOfIdleSettings):
 
     def torque(self, where: Key, about: Any = None) -> Any:
         """That of `force` about a point, or the origin: a number in 2D, and an array in 3D."""
-        problem, recovered = self.core.problem, self.core.state.recovered
-        dim, boundary = problem.geometry.dim, problem.boundary
+        problem = self.core.problem
+        recovered = self.core.state.recovered
+        dim = problem.geometry.dim
+        boundary = problem.boundary
         centre = np.zeros(dim) if about is None else finite_point("about", about, dim)
         if (torques := recovered.side_torques) is None:
             raise ValueError("checkpoints before format 3 hold no torque; solve, or take a step")

@@ -58,7 +58,8 @@ class Scalar(WarnsOfIdleSettings):
     ) -> None:
         if not isinstance(flow, Flow):
             raise TypeError(f"a Scalar takes a Flow, not {type(flow).__name__}")
-        self._flow, self._core = flow, flow.core
+        self._flow = flow
+        self._core = flow.core
         others = [scalar.equation.name for scalar in flow.core.state.level.scalars]
         _check_name(name, others)
         equation = ScalarEquation(
@@ -66,7 +67,8 @@ class Scalar(WarnsOfIdleSettings):
         )
         remedy = "To let it lag by a step, assign it to a Function of your own after each"
         flow.core.fields.refuse_in(f"the data of {name!r}", equation.data.fields, remedy)
-        self._equation, self._index = equation, len(others)
+        self._equation = equation
+        self._index = len(others)
         flow.core.set_scalar(self._index, equation.level())
 
     def _advice(self, name: str, meant: str) -> str:

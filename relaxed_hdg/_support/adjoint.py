@@ -95,7 +95,8 @@ class TapeRecorder:
 
     def solved(self, *inputs: Any) -> None:
         """The flow has a new state, from its last one and these: a mesh, UFL, or lists of them."""
-        last, self._state = self._state, AdjFloat(0) if annotate_tape() else None
+        last = self._state
+        self._state = AdjFloat(0) if annotate_tape() else None
         if self._state is not None:
             self._record([last, *inputs], self._state)
 

@@ -27,7 +27,8 @@ from pyop2.caching import memory_and_disk_cache, memory_cache
 from pyop2.configuration import configuration
 from tsfc.ufl_utils import extract_firedrake_constants
 
-FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
+FACET_LABEL = "Face Sets"
+CELL_LABEL = "Cell Sets"
 _COMPILERS = tuple(map(version, ("firedrake", "firedrake-fiat", "fenics-ufl", "loopy")))
 
 
@@ -114,7 +115,8 @@ def cell_values(function: fd.Function, cells: np.ndarray | slice = slice(None)) 
 
 def set_cell_values(function: fd.Function, values: np.ndarray) -> None:
     """Writes each owned cell's coefficients. Every owned node lies on an owned cell. Collective."""
-    nodes, owned = cell_nodes(function.function_space()), function.dat.data_wo
+    nodes = cell_nodes(function.function_space())
+    owned = function.dat.data_wo
     mine = nodes < len(owned)
     owned[nodes[mine]] = values[mine].reshape(-1, *owned.shape[1:])
 
@@ -170,7 +172,8 @@ def closure_of(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def cell_points(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The DMPlex points of each owned cell's vertices and facets, in order, and its own."""
-    closure, corners = closure_of(mesh), mesh.topological_dimension + 1
+    closure = closure_of(mesh)
+    corners = mesh.topological_dimension + 1
     return closure[:, :corners], closure[:, -1 - corners : -1], closure[:, -1]
 
 
@@ -238,12 +241,14 @@ def split_cells(mesh: fd.MeshGeometry) -> tuple[fd.MeshGeometry, np.ndarray, np.
     sources = numbers[owned.getSubpointIS().indices[transform_source_points(plex)]]
     distribution = {**mesh._distribution_parameters, "partition": False}
     fine = fd.Mesh(plex, distribution_parameters=distribution, comm=mesh.comm)
-    sources, closure = _distributed(fine, sources)[closure_of(fine)], numbers[closure_of(mesh)]
+    sources = _distributed(fine, sources)[closure_of(fine)]
+    closure = numbers[closure_of(mesh)]
 
     by_point = np.argsort(closure[:, -1])
     parents = by_point[np.searchsorted(closure[by_point, -1], sources[:, -1])]
     # A new vertex lies at the centre of the vertex or edge that it came from.
-    cell, dim = fiat_element(mesh.coordinates.function_space()).ref_el, mesh.topological_dimension
+    cell = fiat_element(mesh.coordinates.function_space()).ref_el
+    dim = mesh.topological_dimension
     entities = [found for d in (0, 1) for _, found in sorted(cell.get_topology()[d].items())]
     centres = np.array([np.mean(cell.get_vertices_of_subcomplex(e), axis=0) for e in entities])
     same = sources[:, : dim + 1, None] == closure[parents, None, : len(entities)]

@@ -78,7 +78,9 @@ def _hold_signals() -> None:
 
 
 def _release() -> None:
-    handlers, signals, error = _held.handlers, _held.signals, _held.error
+    handlers = _held.handlers
+    signals = _held.signals
+    error = _held.error
     try:
         for number, handler in handlers.items():
             if signal.getsignal(number) is _wait:
@@ -97,7 +99,8 @@ def _release() -> None:
 def _guarded(function: Callable[P, T], may_run_handlers: bool) -> Callable[P, T]:
     @wraps(function)
     def guarded(*arguments: P.args, **keywords: P.kwargs) -> Any:
-        is_outermost, before = not _held.is_guarded, _held.may_run_handlers
+        is_outermost = not _held.is_guarded
+        before = _held.may_run_handlers
         try:
             _held.is_guarded = True
             _held.may_run_handlers = before and may_run_handlers

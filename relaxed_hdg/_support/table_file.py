@@ -43,7 +43,8 @@ class _TableFile:
     """The lines before the first row are the head, and all later ones must be rows."""
 
     def __init__(self, path: Path, columns: Columns | None) -> None:
-        self._path, self._columns = path, columns
+        self._path = path
+        self._columns = columns
         lines = list(lines_of(path))
         self._delimiter = delimiter_of(lines)
         split = [self._split(line) for line in lines]
@@ -178,7 +179,8 @@ class _TableFile:
         # Zero is the same in all units.
         rows = [row for row, value in zip(self._rows, values) if value]
         for row in rows:
-            unit, usual = row.numbers[place].unit, rows[0].numbers[place].unit
+            unit = row.numbers[place].unit
+            usual = rows[0].numbers[place].unit
             if unit != usual:
                 own, other = (repr(each) if each else "no unit" for each in (unit, usual))
                 raise self._error(
@@ -189,7 +191,8 @@ class _TableFile:
         return values
 
     def _value(self, row: _Row, place: int, signs: set[str]) -> float:
-        readings, cell = row.numbers[place].readings, row.cells[place]
+        readings = row.numbers[place].readings
+        cell = row.cells[place]
         values = set(readings.values())
         if len(values) > 1 and len(signs) == 1:
             values = {readings[sign] for sign in signs}

@@ -33,7 +33,8 @@ class Curve:
     """
 
     def __init__(self, name: str, rows: np.ndarray, period: float | None) -> None:
-        self.name, self._period = name, period
+        self.name = name
+        self._period = period
         with np.errstate(all="ignore"):
             self._times, self._values = (rows if period is None else _closed(name, rows, period)).T
             self._range = float(np.ptp(self._values))
@@ -42,7 +43,8 @@ class Curve:
 
     def _interpolant(self) -> PPoly:
         """A kink at each row would shorten the steps, but a spline rings around sudden changes."""
-        times, values = self._times, self._values
+        times = self._times
+        values = self._values
         ends = "not-a-knot" if self._period is None else "periodic"
         try:
             monotone = PchipInterpolator(times, values)
@@ -74,7 +76,8 @@ class Curve:
 
     def hidden_peak(self, start: float, end: float) -> float:
         """Return how far rows between two times lie beyond the values at both, over the range."""
-        first, last = self._within(start), self._within(end)
+        first = self._within(start)
+        last = self._within(end)
         low, high = np.searchsorted(self._times, (first, last))
         if self._period is not None and end - start >= self._period:
             between = self._values
@@ -90,8 +93,10 @@ class Curve:
 
 def _closed(name: str, rows: np.ndarray, period: float) -> np.ndarray:
     """The rows of one whole period, of which the last has the value of the first."""
-    (start, first), (end, last) = rows[0], rows[-1]
-    gap, rounding = start + period - end, 0.01 * (end - rows[-2, 0])
+    start, first = rows[0]
+    end, last = rows[-1]
+    gap = start + period - end
+    rounding = 0.01 * (end - rows[-2, 0])
     if gap < -rounding:
         raise ValueError(
             f"{name} covers t = {start:g} to {end:g}, more than a period of {period:g}"

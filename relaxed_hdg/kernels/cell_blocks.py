@@ -27,8 +27,10 @@ class _Group(NamedTuple):
 def _group(
     batches: np.ndarray, used_rows: np.ndarray, used_columns: np.ndarray, symmetric: bool
 ) -> _Group:
-    row_of, column_of = np.flatnonzero(used_rows), np.flatnonzero(used_columns)
-    rows, columns = len(row_of), len(column_of)
+    row_of = np.flatnonzero(used_rows)
+    column_of = np.flatnonzero(used_columns)
+    rows = len(row_of)
+    columns = len(column_of)
     size = rows * (rows + 1) // 2 if symmetric else rows * columns
     entries = loader.aligned_zeros(len(batches), size, batches.shape[1])
     return _Group(len(batches), rows, columns, batches, row_of, column_of, entries)
@@ -73,7 +75,8 @@ class CellBlocks:
         used_rows: np.ndarray | bool = True,
         used_columns: np.ndarray | bool = True,
     ) -> None:
-        self._shape, self._comm = shape, comm
+        self._shape = shape
+        self._comm = comm
         count, rows, columns = shape
         used = np.empty((count, rows + columns), dtype=bool)
         used[:, :rows] = used_rows
@@ -100,7 +103,8 @@ class CellBlocks:
         self._transposed = self._apply if symmetric else loader.function(dll, "apply_transposed")
 
     def __setitem__(self, cells: slice, matrices: np.ndarray) -> None:
-        (first, end, _), (_, *block) = cells.indices(self._shape[0]), self._shape
+        first, end, _ = cells.indices(self._shape[0])
+        _, *block = self._shape
         matrices = np.ascontiguousarray(matrices.reshape(end - first, *block), dtype=float)
         self._store(self._blocks, first, end, address(matrices))
 

@@ -23,8 +23,11 @@ class _Interface:
     """The rows that no rank eliminates."""
 
     def __init__(self, matrix: PETSc.Mat, order: Elimination, prefix: str) -> None:
-        self._order, self._prefix, self._comm = order, prefix, matrix.comm.tompi4py()
-        rim, owned = order.places[order.eliminated :], matrix.getLocalSize()[0]
+        self._order = order
+        self._prefix = prefix
+        self._comm = matrix.comm.tompi4py()
+        rim = order.places[order.eliminated :]
+        owned = matrix.getLocalSize()[0]
         self._present = rim >= 0
         self._rows = rim[self._present & (rim < owned)]  # they come first, and in order
         first = self._comm.scan(len(self._rows)) - len(self._rows)
@@ -38,12 +41,15 @@ class _Interface:
 
     def factorise(self, matrix: PETSc.Mat, diagonal: np.ndarray, lower: np.ndarray) -> None:
         """Adds what each rank's elimination has left to those rows of the matrix."""
-        order, first = self._order, self._order.eliminated
+        order = self._order
+        first = self._order.eliminated
         rows = order.global_rows[self._rows].astype(PETSc.IntType)
         own = PETSc.IS().createGeneral(rows, comm=self._comm)
         interface = matrix.createSubMatrix(own, own)
-        kept, rest = slice(order.start[first], None), np.arange(order.blocks - first)
-        below, beside = order.rows[kept] - first, np.repeat(rest, np.diff(order.start[first:]))
+        kept = slice(order.start[first], None)
+        rest = np.arange(order.blocks - first)
+        below = order.rows[kept] - first
+        beside = np.repeat(rest, np.diff(order.start[first:]))
         blocks = np.concatenate([diagonal[first:], lower[kept].swapaxes(1, 2), lower[kept]])
         schur = PETSc.Mat().createAIJ(interface.getSizes(), comm=self._comm)
         schur.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -107,7 +113,8 @@ class BlockLDL:
         return order
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix, comm = pc.getOperators()[1], pc.comm.tompi4py()
+        matrix = pc.getOperators()[1]
+        comm = pc.comm.tompi4py()
         self._order = order = self._order or self._analyse(pc, matrix)
         entries = order.row_start, order.columns, matrix.getValuesCSR()[2]
         loader.function(order.library, "fill")(self._factor, *map(address, entries))
@@ -121,7 +128,8 @@ class BlockLDL:
         self.entries = comm.allreduce(self._stored + self._diagonal.size)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        rhs, solution = x.array_r, y.array_w
+        rhs = x.array_r
+        solution = y.array_w
         self._forward(self._factor, address(rhs), self._x)
         if self._interface is not None:
             self._interface.solve(rhs, self._rim, solution)

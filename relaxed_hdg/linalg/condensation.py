@@ -63,9 +63,13 @@ class Condensation(ABC):
 
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         """`used` is that of all `FacetUnknowns` to come."""
-        self._facets, self._comm, self._cell = problem.facets, problem.comm, problem.reference
-        self._encloses, self._chunks = problem.boundary.encloses, problem.operators.chunks
-        self._is_symmetric_stress, self._functions = problem.symmetric, problem.reference.solenoidal
+        self._facets = problem.facets
+        self._comm = problem.comm
+        self._cell = problem.reference
+        self._encloses = problem.boundary.encloses
+        self._chunks = problem.operators.chunks
+        self._is_symmetric_stress = problem.symmetric
+        self._functions = problem.reference.solenoidal
         self._trace, self.numbering = trace, Numbering(problem.facets, used, self.has_pressures)
         # The blocks leave out the padding, so a few conforming facets cost only their own cells.
         self._facet_size = problem.facets.per_cell * used.shape[1]
@@ -88,7 +92,8 @@ class Condensation(ABC):
         """The mask [cell, function] says which functions a cell eliminates."""
         self._is_finite = True
         count, private = is_private.shape
-        square, wide = (count, private, private), (count, private, self._facet_size)
+        square = (count, private, private)
+        wide = (count, private, self._facet_size)
         self._inverse = CellBlocks(square, self._comm, symmetric, is_private, is_private)
         self._extension = CellBlocks(wide, self._comm, False, is_private, self._stored)
         self._restriction = self._extension
@@ -146,7 +151,8 @@ class MultiplierCondensation(Condensation):
     """
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
-        facets, fixed = self._facets, unknowns.fixed[self._facets.owners]
+        facets = self._facets
+        fixed = unknowns.fixed[self._facets.owners]
         if self._encloses:  # the pressure level is free
             fixed[facets.number[facets.owners] == 0, 0] = True
         with CONDENSE:

@@ -38,7 +38,9 @@ class DegreeSplitCondensation(FluxCondensation):
 
     def _kept(self, chunks: Chunks, term_sizes: TermSizes) -> Chunks:
         """Only the rows and columns of the owners' fluxes, which take a third of the memory."""
-        modes, sides, size = self._unknowns.modes, self._cell.sides, self._facet_size
+        modes = self._unknowns.modes
+        sides = self._cell.sides
+        size = self._facet_size
         shape = self._facets.owned, modes, size
         self._rows, self._columns = (CellBlocks(shape, self._comm) for _ in range(2))
         for cells, matrices in chunks:
@@ -64,7 +66,9 @@ class DegreeSplitCondensation(FluxCondensation):
 
     def _matrix(self, matrices: Chunks, fixed: np.ndarray, pinned: np.ndarray) -> PETSc.Mat:
         if self._nest is None:
-            modes, used, dim = self._unknowns.modes, self._unknowns.used, self._cell.dim
+            modes = self._unknowns.modes
+            used = self._unknowns.used
+            dim = self._cell.dim
             unknown = np.arange(used.shape[1])
             is_low = (unknown % modes < _LOW_MODES[dim]) & (unknown < dim * modes)
             for first in self._unknowns.scalars:

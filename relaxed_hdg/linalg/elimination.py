@@ -13,7 +13,8 @@ from ..kernels.loader import address
 
 def fetch(matrix: PETSc.Mat, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Given an integer for each of this rank's rows, those of any rows. Collective."""
-    spread, local = matrix.createVecRight(), PETSc.Vec().createSeq(len(rows), comm=MPI.COMM_SELF)
+    spread = matrix.createVecRight()
+    local = PETSc.Vec().createSeq(len(rows), comm=MPI.COMM_SELF)
     spread.array_w[:] = values
     gatherer(spread, rows, local).scatter(spread, local)
     return local.array_r.astype(np.int64)
@@ -44,9 +45,11 @@ class Elimination:
     """
 
     def __init__(self, matrix: PETSc.Mat, facet_sizes: np.ndarray) -> None:
-        comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
+        comm = matrix.comm.tompi4py()
+        first, end = matrix.getOwnershipRange()
         start, columns, values = matrix.getValuesCSR()
-        self.row_start, self._owned = start.astype(np.int64), end - first
+        self.row_start = start.astype(np.int64)
+        self._owned = end - first
         self._facets, self._cells = len(facet_sizes), self._owned - int(facet_sizes.sum())
         extra = anywhere(comm, self._cells > 0)
         self.width = int(largest(comm, facet_sizes.max(initial=1))) + extra
@@ -59,8 +62,10 @@ class Elimination:
 
         # Nodes are facets, then pressures, and then the lower ranks' facets. Rows likewise.
         sizes = np.concatenate([facet_sizes, np.ones(self._cells, dtype=int)])
-        heads, node = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
-        lower, higher = columns < first, columns >= end
+        heads = np.cumsum(sizes) - sizes
+        node = np.repeat(np.arange(len(sizes)), sizes)
+        lower = columns < first
+        higher = columns >= end
         ghosts = np.unique(columns[lower])
         ghost_heads = fetch(matrix, first + heads[node], ghosts)
         node = np.concatenate([node, len(sizes) + np.unique(ghost_heads, return_inverse=True)[1]])

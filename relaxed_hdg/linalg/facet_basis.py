@@ -26,7 +26,8 @@ def transformed(
     sides, width = basis.shape[1:3]
     for cells, matrices in chunks:
         for side in range(sides):
-            rows, own = slice(side * width, (side + 1) * width), basis[cells, side]
+            rows = slice(side * width, (side + 1) * width)
+            own = basis[cells, side]
             matrices[:, rows] = own.swapaxes(1, 2) @ matrices[:, rows]
             matrices[:, :, rows] = matrices[:, :, rows] @ own
         yield cells, matrices
@@ -37,7 +38,9 @@ class FacetBasis:
         self, facets: Facets, numbering: Numbering, own: np.ndarray, fixed: np.ndarray
     ) -> None:
         """`own` are the `side_blocks`, and `fixed` is [owned facet, unknown]. Collective."""
-        self._facets, self._numbering, width = facets, numbering, fixed.shape[1]
+        self._facets = facets
+        self._numbering = numbering
+        width = fixed.shape[1]
         blocks = facets.sum(own.reshape(facets.sides, width**2)).reshape(len(fixed), width, width)
         free = ~fixed[:, :, None] & ~fixed[:, None, :]
         # The unknowns have different units, and eigenvalues are only as good as the largest one.

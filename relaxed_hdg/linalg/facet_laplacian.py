@@ -17,7 +17,8 @@ class FacetLaplacian:
 
     def __init__(self, problem: DiscreteProblem, used: np.ndarray, vanishes: np.ndarray) -> None:
         """`used` is [side, mode], and `vanishes` a mask over the boundary sides. Collective."""
-        self._facets, self._chunks = problem.facets, problem.operators.chunks
+        self._facets = problem.facets
+        self._chunks = problem.operators.chunks
         self.numbering = Numbering(problem.facets, used)
         self.levels = TwoLevels(problem, self.numbering, vanishes)
         fixed = ~used
@@ -26,7 +27,8 @@ class FacetLaplacian:
 
     def assemble(self, matrices: np.ndarray) -> PETSc.Mat:
         """From the cells' matrices, which it overwrites. Collective."""
-        facets, modes = self._facets, self._fixed.shape[1]
+        facets = self._facets
+        modes = self._fixed.shape[1]
         # The shift keeps the coarsest grid regular in a closed domain.
         np.einsum("cii->ci", matrices)[...] *= 1 + 1e-12
         own = side_blocks(matrices, facets.per_cell)
@@ -49,7 +51,8 @@ class Darcy:
 
     def __init__(self, problem: DiscreteProblem, vanishes: np.ndarray, parent: PETSc.PC) -> None:
         """p is zero on those boundary sides. The KSP has the further prefix `poisson_`."""
-        self._facets, cell = problem.facets, reference_cell(problem.geometry.dim, 1)
+        self._facets = problem.facets
+        cell = reference_cell(problem.geometry.dim, 1)
         used = np.ones((problem.facets.sides, cell.facet_modes), dtype=bool)
         self._laplacian = FacetLaplacian(problem, used, vanishes)
         lifts = np.linalg.inv(merge(cell.normal_moments, 0))
@@ -78,7 +81,8 @@ class Darcy:
 
     def __call__(self, sources: np.ndarray) -> np.ndarray:
         """For ∫r over each cell. Collective."""
-        facets, basis = self._facets, self._laplacian.basis
+        facets = self._facets
+        basis = self._laplacian.basis
         loads = (self._weights * sources[:, None]).reshape(
             -1, self._weights.shape[1] // facets.per_cell
         )

@@ -30,16 +30,21 @@ class FacetSweeps:
 
     def __init__(self, facet_sizes: np.ndarray, damping: np.ndarray, count: int) -> None:
         """`damping` weighs each facet's updates, and `count` is the number of symmetric sweeps."""
-        self._sizes, self._damping, self._count = facet_sizes, damping, count
+        self._sizes = facet_sizes
+        self._damping = damping
+        self._count = count
         self._iterate: PETSc.Vec = None
 
     def _analyse(self, matrix: PETSc.Mat, start: np.ndarray, columns: np.ndarray) -> None:
-        comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
-        lanes, library = instruction_set(comm).lanes, loader.library("sweeps.c", comm)
+        comm = matrix.comm.tompi4py()
+        first, end = matrix.getOwnershipRange()
+        lanes = instruction_set(comm).lanes
+        library = loader.library("sweeps.c", comm)
         self._fill, self._sweep = (loader.function(library, name) for name in ("fill", "sweep"))
 
         heads = np.flatnonzero(_ranges(0 * self._sizes, self._sizes) % lanes == 0)
-        first_row, lengths = np.append(heads, end - first), np.diff(start)[heads]
+        first_row = np.append(heads, end - first)
+        lengths = np.diff(start)[heads]
         columns = columns[_ranges(start[heads], lengths)]
         is_ghost = (columns < first) | (columns >= end)
         ghosts, places = np.unique(columns[is_ghost], return_inverse=True)
@@ -65,7 +70,8 @@ class FacetSweeps:
         self._fill(address(self._record), address(values))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        strips, rhs = address(self._record), x.array_r
+        strips = address(self._record)
+        rhs = x.array_r
         self._values[:] = 0
         for turn in range(2 * self._count):
             if turn and pc.comm.size > 1:

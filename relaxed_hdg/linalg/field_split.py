@@ -75,7 +75,8 @@ class SplitCondensation(FluxCondensation):
         """A stiff part has large coefficients, and would hide the errors of a soft one."""
         if not np.ndim(term_sizes.variation):
             return None
-        facets, heights = self._facets, self._geometry.diameter / self._cell.degree**2
+        facets = self._facets
+        heights = self._geometry.diameter / self._cell.degree**2
         mass = term_sizes.mass_shift * heights**2 / term_sizes.viscosity
         least = -largest(self._comm, -np.min(term_sizes.variation, initial=1))
         ratios = (term_sizes.variation + mass) / (least + mass)
@@ -92,7 +93,8 @@ class SplitCondensation(FluxCondensation):
 
     def _energy(self, unknowns: np.ndarray) -> float:
         # A flow across thin cells has far larger coefficients than energy.
-        matrix, rows = self._trace.ksp.getOperators()[0], self.numbering.facet_rows
+        matrix = self._trace.ksp.getOperators()[0]
+        rows = self.numbering.facet_rows
         velocity, force = matrix.createVecs()
         velocity.array_w[:] = np.pad(unknowns[:rows], (0, len(unknowns) - rows))
         matrix.mult(velocity, force)

@@ -62,7 +62,9 @@ class FluxCondensation(Condensation):
 
     def _choose_functions(self) -> None:
         """The shared ones, which are lifts, and the private ones: relaxed lifts, and bubbles."""
-        cell, facets, modes = self._cell, self._facets, self._unknowns.modes
+        cell = self._cell
+        facets = self._facets
+        modes = self._unknowns.modes
         lifts, bubbles = _lifts_and_bubbles(cell)
         used = self._unknowns.used[:, :modes]
         relaxed = np.ones((facets.sides, cell.facet_modes - cell.lower_modes), dtype=bool)
@@ -78,9 +80,13 @@ class FluxCondensation(Condensation):
 
     def _condense(self, system: CellSystem, cells: slice) -> np.ndarray:
         """The cells' matrices in (ū, û)."""
-        count, sides, is_private = len(system.velocity), self._cell.sides, self._is_private[cells]
-        modes, width = self._unknowns.modes, self._unknowns.used.shape[1]
-        functions, shared = np.hstack([self._shared, self._private]), sides * modes
+        count = len(system.velocity)
+        sides = self._cell.sides
+        is_private = self._is_private[cells]
+        modes = self._unknowns.modes
+        width = self._unknowns.used.shape[1]
+        functions = np.hstack([self._shared, self._private])
+        shared = sides * modes
         weights = np.hstack([self._signs.reshape(-1, shared)[cells], is_private])
         size = len(functions)
         velocity = functions.T @ system.velocity[:, :size] @ functions
@@ -129,9 +135,11 @@ class FluxCondensation(Condensation):
 
     def _assemble(self, chunks: Chunks, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
         """With a unit diagonal, and rows of unit length for the pressures."""
-        free, width = self._by_cell(1.0 * ~fixed), fixed.shape[1]
+        free = self._by_cell(1.0 * ~fixed)
+        width = fixed.shape[1]
         pinned = ~free[:, ::width].any(1) | self._pinned_cell()
-        diagonals, free = np.empty(free.shape), np.column_stack([free, np.ones(len(free))])
+        diagonals = np.empty(free.shape)
+        free = np.column_stack([free, np.ones(len(free))])
 
         def masked() -> Chunks:
             for cells, matrices in self._with_pressures(chunks, 1.0 * ~pinned):
@@ -162,7 +170,8 @@ class FluxCondensation(Condensation):
 
     def _with_pressures(self, chunks: Chunks, scale: np.ndarray) -> Chunks:
         """In a last row and column, with that scale for each cell."""
-        outward, width = self._outward.reshape(-1, self._cell.sides), self._unknowns.used.shape[1]
+        outward = self._outward.reshape(-1, self._cell.sides)
+        width = self._unknowns.used.shape[1]
         for cells, matrices in chunks:
             whole = np.pad(matrices, ((0, 0), (0, 1), (0, 1)))
             divergence = -outward[cells] * scale[cells, None]
@@ -191,7 +200,9 @@ class FluxCondensation(Condensation):
         return unknowns, total(self._comm, velocity @ velocity) ** 0.5
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
-        facets, modes, free = self._facets, self._unknowns.modes, self._cell.solenoidal
+        facets = self._facets
+        modes = self._unknowns.modes
+        free = self._cell.solenoidal
         by_cell = facets.cells, facets.per_cell
         with ELIMINATE:
             given, reaction = self._given_fluxes(side_load)

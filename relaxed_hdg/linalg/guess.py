@@ -15,7 +15,8 @@ class Guess:
     """
 
     def __init__(self, size: int, comm: MPI.Comm) -> None:
-        self._comm, self._count = comm, 0
+        self._comm = comm
+        self._count = 0
         self._solutions, self._images = np.zeros((2, _DEPTH, size))
 
     def add(self, solution: np.ndarray, image: np.ndarray) -> None:

@@ -42,15 +42,19 @@ class MassSplitCondensation(MultiplierCondensation):
         self._operator: PETSc.Mat = None
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
-        facets, modes, sides = self._facets, self._modes, self._cell.sides
-        width, fixed = unknowns.used.shape[1], unknowns.fixed[facets.owners]
+        facets = self._facets
+        modes = self._modes
+        sides = self._cell.sides
+        width = unknowns.used.shape[1]
+        fixed = unknowns.fixed[facets.owners]
         self._schur = self._facet_blocks(symmetric=True)
         self._stiffness = np.empty((facets.cells, self._cell.solenoidal))
         laplacians = np.empty((facets.cells, sides, modes, sides, modes))
         own = np.empty((facets.cells, sides, width - modes, width - modes))
 
         def observed(cells: slice) -> CellSystem:
-            system, free = systems(cells), slice(self._cell.solenoidal)
+            system = systems(cells)
+            free = slice(self._cell.solenoidal)
             self._stiffness[cells] = np.einsum("cii->ci", system.velocity[:, free, free])
             return system
 
@@ -75,7 +79,9 @@ class MassSplitCondensation(MultiplierCondensation):
         self._trace.set_matrix(self._operator, self._configure, self._blocks_alone)
 
     def _change_basis(self) -> None:
-        normal, along, modes = self._laplacian.basis.by_side(), self._basis.by_side(), self._modes
+        normal = self._laplacian.basis.by_side()
+        along = self._basis.by_side()
+        modes = self._modes
         for cells in self._chunks():
             basis = np.pad(along[cells], ((0, 0), (0, 0), (modes, 0), (modes, 0)))
             basis[:, :, :modes, :modes] = normal[cells]
@@ -99,14 +105,18 @@ class MassSplitCondensation(MultiplierCondensation):
         pc.setFromOptions()
         pc.setUseAmat(False)
         pc.setUp()
-        levels, multiplier = self._trace.keep(self._laplacian.levels), pc.getFieldSplitSubKSP()[1]
+        levels = self._trace.keep(self._laplacian.levels)
+        multiplier = pc.getFieldSplitSubKSP()[1]
         levels.configure(multiplier.getPC(), symmetric=True, sweeps=_SWEEPS)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        normal, along, modes = self._laplacian.numbering, self._tangential, self._modes
+        normal = self._laplacian.numbering
+        along = self._tangential
+        modes = self._modes
         owned = np.hstack([normal.unpack(x.array_r[along.size :]), along.unpack(x.array_r)])
         traces = self._facets.spread(owned)
-        sums, rows = self._facets.sum(self._schur(traces).reshape(traces.shape)), y.array_w
+        sums = self._facets.sum(self._schur(traces).reshape(traces.shape))
+        rows = y.array_w
         rows[: along.size] = along.pack(sums[:, modes:])
         rows[along.size :] = normal.pack(-sums[:, :modes])
 
@@ -116,9 +126,12 @@ class MassSplitCondensation(MultiplierCondensation):
         return 0.3 * total(self._comm, energy) ** 0.5
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
-        normal, along, modes = self._laplacian.basis, self._basis, self._modes
+        normal = self._laplacian.basis
+        along = self._basis
+        modes = self._modes
         with ELIMINATE:
-            loads, unconstrained = self._facet_load(load, side_load), self._inverse(load)
+            loads = self._facet_load(load, side_load)
+            unconstrained = self._inverse(load)
             rhs = np.concatenate([along.rows(loads[:, modes:]), -normal.rows(loads[:, :modes])])
 
         def substitute(unknowns: np.ndarray) -> tuple[Solution, float]:

@@ -15,7 +15,8 @@ class _SafeMonitor:
     """It holds the error back, since the other ranks go on and would wait for this one."""
 
     def __init__(self, monitor: Callable[..., Any], comm: MPI.Comm) -> None:
-        self.monitor, self._comm = monitor, comm
+        self.monitor = monitor
+        self._comm = comm
 
     def __call__(self, *arguments: Any, **keywords: Any) -> None:
         # On several ranks it is still called, since it may communicate.

@@ -18,7 +18,9 @@ def nearest(
     options: SolverOptions,
 ) -> Solution:
     """Solves M u + ∇p = load, with those modes [side, mode] tied, and given on closed sides."""
-    operators, boundary, modes = problem.operators, problem.boundary, used.shape[1]
+    operators = problem.operators
+    boundary = problem.boundary
+    modes = used.shape[1]
     side_load = np.zeros(used.shape)
     side_load[boundary.sides] = moments[:, :modes] * boundary.closed[:, None]
     tied = used.reshape(-1, problem.reference.sides, modes, 1)

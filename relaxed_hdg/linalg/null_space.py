@@ -30,7 +30,8 @@ class NullSpace:
     """Of a steady problem in a periodic or slippery domain. It is often empty."""
 
     def __init__(self, problem: DiscreteProblem, iterates: bool) -> None:
-        self._problem, self._iterates = problem, iterates
+        self._problem = problem
+        self._iterates = iterates
         self._motions = [(motion, self._discrete(motion)) for motion in problem.free_motions]
         self._modes: list[_Mode] = []
         for _, solution in self._motions:
@@ -41,7 +42,8 @@ class NullSpace:
             self._modes.append(_Mode(own.velocity / size, own.traces / size, momentum / size))
 
     def _discrete(self, motion: Motion) -> Solution:
-        problem, free = self._problem, self._problem.reference.solenoidal
+        problem = self._problem
+        free = self._problem.reference.solenoidal
         field = motion.field(problem.mesh)
         momentum = problem.integrator.load(field)()[:, :free].copy()
         traces = problem.traces_of(field, np.arange(problem.facets.sides))
@@ -49,7 +51,8 @@ class NullSpace:
         # Quadrature may differ between a facet's sides. `balanced` would then leave a net load.
         traces = problem.facets.spread(traces[problem.facets.owners])
         if problem.geometry.has_curved:  # where the space does not hold it
-            preset, dim = "iterative" if self._iterates else "direct", problem.geometry.dim
+            preset = "iterative" if self._iterates else "direct"
+            dim = problem.geometry.dim
             options = SolverOptions(preset, "hdg_projection_", dim, "with mass", 1e-11)
             closed = np.zeros((len(problem.boundary.sides), problem.reference.facet_modes))
             used = np.ones((problem.facets.sides, problem.reference.facet_modes), dtype=bool)
@@ -72,7 +75,8 @@ class NullSpace:
         """With one facet velocity of the first cell fixed for each motion."""
         if not self._modes:
             return unknowns
-        facets, comm = self._problem.facets, self._problem.comm
+        facets = self._problem.facets
+        comm = self._problem.comm
         pins = np.zeros(unknowns.fixed.shape)
         if comm.scan(facets.cells) == facets.cells > 0:
             first_cell = np.array([mode.traces[: facets.per_cell].ravel() for mode in self._modes])

@@ -16,7 +16,9 @@ Chunks = Iterable[tuple[slice, np.ndarray]]  # a few cells, and their matrices
 class Numbering:
     def __init__(self, facets: Facets, used: np.ndarray, has_pressures: bool = False) -> None:
         """`used` is [side, facet unknown]. The others get the number -1. Collective."""
-        self._facets, self._used, comm = facets, used[facets.owners], facets.comm
+        self._facets = facets
+        self._used = used[facets.owners]
+        comm = facets.comm
         self._places = None if self._used.all() else np.flatnonzero(self._used)
         self.block_sizes = self._used.sum(1)
         self.block_size = 1 if anywhere(comm, self._places is not None) else used.shape[1]
@@ -59,7 +61,8 @@ class Numbering:
         """If all facets with rows have as many. That spares a third of the memory. Collective."""
         most = int(largest(self._facets.comm, self.block_sizes.max(initial=0)))
         if most and not anywhere(self._facets.comm, (self.block_sizes % most).any()):
-            self.block_size, self._by_blocks = most, True
+            self.block_size = most
+            self._by_blocks = True
 
     def _allocate(self, columns: "Numbering") -> PETSc.Mat:
         facets = self._facets
@@ -68,7 +71,8 @@ class Numbering:
         of_both -= columns.block_sizes * ~facets.on_boundary[facets.owners]
         lengths = np.concatenate([np.repeat(of_both, self.block_sizes), in_cell])[: self.size]
         block_size = self.block_size if columns is self and self.pressures is None else 1
-        sizes, by_blocks = (self.size, columns.size), self._by_blocks and columns is self
+        sizes = (self.size, columns.size)
+        by_blocks = self._by_blocks and columns is self
         return empty_matrix(facets.comm, sizes, lengths, (block_size,) * 2, by_blocks)
 
     def zeroed(self, columns: "Numbering") -> PETSc.Mat:

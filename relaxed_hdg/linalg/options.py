@@ -79,7 +79,9 @@ class SolverOptions:
             given = dict(solver_parameters)
         elif one_of("solver_parameters", solver_parameters or "direct", ("direct", "iterative")):
             given = {"pc_type": "fieldsplit"} if solver_parameters == "iterative" else {}
-        self._given, self._dim, self._rtol = petsctools.flatten_parameters(given), dim, rtol
+        self._given = petsctools.flatten_parameters(given)
+        self._dim = dim
+        self._rtol = rtol
         self._manager = manager = petsctools.OptionsManager(given, prefix)
         self.options_prefix: str = manager.options_prefix
         self.parameters = dict(manager.parameters)  # from all three sources, as they are now
@@ -105,7 +107,8 @@ class SolverOptions:
             "oseen": "lu",
         }
         pc = self._choose_pc(direct[kind])
-        self.splits, self.factors = pc == "fieldsplit", pc in ("lu", "cholesky")
+        self.splits = pc == "fieldsplit"
+        self.factors = pc in ("lu", "cholesky")
         is_direct = self.factors or pc == "python"
         if not is_direct and self._own.get("ksp_type") == "preonly" and self._replaces("pc_type"):
             del self._own["ksp_type"], self.parameters["ksp_type"]  # it went with the script's PC
@@ -165,7 +168,9 @@ class SolverOptions:
     @contextmanager
     def inserted_options(self) -> Iterator[None]:
         """Lends PETSc's database what it lacks of the dictionary and the defaults. It nests."""
-        manager, database, prefix = self._manager, PETSc.Options(), self.options_prefix
+        manager = self._manager
+        database = PETSc.Options()
+        prefix = self.options_prefix
         outer = manager.parameters, manager.to_delete
         # To look for an option counts as reading it, so those that are on loan are passed over.
         lent = {

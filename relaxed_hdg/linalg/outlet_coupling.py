@@ -16,7 +16,8 @@ from .condensation import Solution
 class OutletCoupling:
     def __init__(self, problem: DiscreteProblem, solve: Callable[[np.ndarray], Solution]) -> None:
         """`solve` takes a load on the cells alone."""
-        self._outlets, self._solve = problem.outlets, solve
+        self._outlets = problem.outlets
+        self._solve = solve
         self._has_multiplier = ~problem.unknowns.fixed[:, 0]
         # A common pressure may be a million times the differences that drive the flow, and would
         # magnify the errors of a solve. Its response is known, and takes the last one's place.
@@ -41,11 +42,13 @@ class OutletCoupling:
 
         It also gives p and Q.
         """
-        (flows, responses), fluxes = self._responses, self._outlets.fluxes(free.velocity)
+        flows, responses = self._responses
+        fluxes = self._outlets.fluxes(free.velocity)
         matrix = self._pressures - impedances[:, None] * responses
         scale = 1 / np.abs(matrix).max(1)
         amounts = np.linalg.solve(scale[:, None] * matrix, scale * (impedances * fluxes + offsets))
-        velocity, traces = free.velocity, free.traces
+        velocity = free.velocity
+        traces = free.traces
         for amount, flow in zip(amounts, flows):
             velocity += amount * flow.velocity
             traces += amount * flow.traces

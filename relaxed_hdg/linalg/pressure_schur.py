@@ -20,7 +20,8 @@ class PressureSchur:
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
-        self._problem, self._comm = problem, problem.comm
+        self._problem = problem
+        self._comm = problem.comm
         geometry = problem.geometry
         self._volume = geometry.volumes
         # About the diagonal of a Laplacian.
@@ -50,7 +51,8 @@ class PressureSchur:
         return 1 / np.maximum(torsion(self._volume), least)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        term_sizes, is_open = self._term_sizes, ~self._problem.boundary.closed
+        term_sizes = self._term_sizes
+        is_open = ~self._problem.boundary.closed
         resistance = np.full(len(self._volume), term_sizes.mass_shift)
         if has_drag := term_sizes.viscosity and self._has_walls:
             if self._wall_drag is None:

@@ -26,11 +26,13 @@ class SaddlePointSolver:
     """Solves `CellSystem`s with one KSP, and the condensation that suits each."""
 
     def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
-        self._problem, self._options = problem, options
+        self._problem = problem
+        self._options = options
         self._trace = TraceKSP(options, problem.comm)
         self.ksp: PETSc.KSP = self._trace.ksp
         self._condensation: Condensation | None = None
-        self.factorisations, self._convects = 0, False
+        self.factorisations = 0
+        self._convects = False
         PETSc.garbage_cleanup(problem.comm)  # of the last solver, in a sweep
 
     def _choose(self, term_sizes: TermSizes) -> type[Condensation]:
@@ -62,7 +64,8 @@ class SaddlePointSolver:
     @interruptible
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
         """Condenses, assembles and factors. Collective."""
-        kind, known = self._choose(term_sizes), self._condensation
+        kind = self._choose(term_sizes)
+        known = self._condensation
         # The Stokes flow that Newton's method starts from leaves a long Krylov basis behind.
         if self._options.splits and term_sizes.convects and not self._convects:
             known = None

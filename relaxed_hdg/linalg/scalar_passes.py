@@ -48,9 +48,14 @@ class ScalarPasses:
         factors: np.ndarray,
     ) -> None:
         """`blocks` are the inverse and the extension, and `factors` the `coupling_factors`."""
-        geometry, facets, operators = problem.geometry, problem.facets, problem.scalar_operators
-        target, modes = instruction_set(problem.comm), operators.modes
-        self._facets, self._numbering, self._scale = facets, numbering, scale
+        geometry = problem.geometry
+        facets = problem.facets
+        operators = problem.scalar_operators
+        target = instruction_set(problem.comm)
+        modes = operators.modes
+        self._facets = facets
+        self._numbering = numbering
+        self._scale = scale
         self._shape = geometry.cells, operators.unknowns
         cells = loader.in_batches(np.arange(geometry.cells), target.lanes)
         table = _side_jets(problem.reference, modes).reshape(-1, operators.unknowns)
@@ -58,7 +63,8 @@ class ScalarPasses:
         pairs = facets.owners, facets.across[facets.owners]
         entries = [numbering.pack(modes * sides[:, None] + np.arange(modes)) for sides in pairs]
         sources = np.where(facets.owns, np.arange(facets.sides), facets.across).astype(np.int32)
-        self._sides, self._rhs = facets.side_array(modes), np.empty(numbering.size)
+        self._sides = facets.side_array(modes)
+        self._rhs = np.empty(numbering.size)
         self._arrays = (  # the fields of `workspace`, kept alive here
             (~geometry.curved[cells].any(1)).astype(np.int64),
             operators.integrals[cells, 0],

@@ -26,7 +26,8 @@ class _ScalarCondensation(MultiplierCondensation):
     ) -> None:
         """`pc` is the type that the PC is to get, if the options leave that open."""
         super().__init__(problem, trace, unknowns.used)
-        self._functions, self.pc = problem.reference.scalar_modes, pc
+        self._functions = problem.reference.scalar_modes
+        self.pc = pc
         self._encloses = self._is_symmetric_stress = False
         self._stored = np.ones_like(self._stored)  # as `ScalarPasses` reads the blocks
         self._problem = problem
@@ -57,7 +58,8 @@ class _ScalarCondensation(MultiplierCondensation):
             self._trace.keep(self._levels).configure(pc, self._trace.options.symmetric)
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
-        problem, sides = self._problem, self._cell.sides
+        problem = self._problem
+        sides = self._cell.sides
         factors = np.empty((self._facets.cells, sides, sides))
 
         def observed(cells: slice) -> CellSystem:
@@ -90,7 +92,8 @@ class ScalarTraceSolver:
     """Solves a scalar's `CellSystem`s with one KSP."""
 
     def __init__(self, problem: DiscreteProblem, options: ScalarOptions) -> None:
-        self._problem, self._options = problem, options
+        self._problem = problem
+        self._options = options
         self._trace = TraceKSP(options, problem.comm)
         self.ksp: PETSc.KSP = self._trace.ksp
         self._condensation: _ScalarCondensation | None = None

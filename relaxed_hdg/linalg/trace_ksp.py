@@ -60,7 +60,8 @@ class TraceKSP:
     """One KSP that outlives its matrices, so that what a user sets on it stays."""
 
     def __init__(self, options: SolverOptions, comm: MPI.Comm) -> None:
-        self.options, self._comm = options, comm
+        self.options = options
+        self._comm = comm
         self.ksp = _KSP()
         self.ksp.create(comm)
         self.ksp.contexts = []

@@ -29,8 +29,12 @@ class TwoLevels:
     def __init__(
         self, problem: DiscreteProblem, numbering: Numbering, vanishes: np.ndarray
     ) -> None:
-        mesh, geometry, facets = problem.mesh, problem.geometry, problem.facets
-        self._geometry, self._facets, self._numbering = geometry, facets, numbering
+        mesh = problem.mesh
+        geometry = problem.geometry
+        facets = problem.facets
+        self._geometry = geometry
+        self._facets = facets
+        self._numbering = numbering
         self._prolongation: PETSc.Mat | None = None
         self._has_layers = problem.modes.any_stretched
         self._in_layer = problem.modes.beside_stretched[facets.owners]
@@ -54,7 +58,8 @@ class TwoLevels:
 
     def velocity_traces(self, modes: int) -> np.ndarray:
         """(ū, û) as [owned facet, facet unknown, corner and component]. Ignores curvature."""
-        facets, dim = self._facets, self._geometry.dim
+        facets = self._facets
+        dim = self._geometry.dim
         corners = self._geometry.side_corners(facets.owners)
         dual_tangents = np.linalg.pinv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
         normals = self._geometry.side_normals()[facets.owners, None]
@@ -66,8 +71,11 @@ class TwoLevels:
         """Sets the prolongation from [owned facet, facet unknown, corner and component]."""
         if not self._size:
             return
-        facets, numbering, count = self._facets, self._numbering, values.shape[2]
-        size, components = numbering.facet_rows, count // self._geometry.dim
+        facets = self._facets
+        numbering = self._numbering
+        count = values.shape[2]
+        size = numbering.facet_rows
+        components = count // self._geometry.dim
         rows = np.full(numbering.owned.shape, -1)
         rows[numbering.owned >= 0] = facets.comm.scan(size) - size + np.arange(size)
         columns = (self._corners[:, :, None] * components + np.arange(components)).reshape(
@@ -75,7 +83,8 @@ class TwoLevels:
         )
         # Coarse entries near 1 keep PETSc's absolute thresholds out of play.
         unit = (total(facets.comm, np.vdot(values, values)) / self._size) ** 0.5 or 1.0
-        sizes, blocks = (size, self._owned * components), (numbering.block_size, components)
+        sizes = (size, self._owned * components)
+        blocks = (numbering.block_size, components)
         matrix = assemble(facets.comm, sizes, rows, columns, values / unit, count, blocks)
         self._prolongation = refreshed(self._prolongation, matrix)
 
@@ -139,7 +148,8 @@ class LayerSmoother:
     def __init__(self, in_layer: np.ndarray, sweep: Sweep, symmetric: bool) -> None:
         """`in_layer` is a mask over this rank's rows."""
         self._sweep = sweep
-        self._rows, self._symmetric = np.flatnonzero(in_layer), symmetric
+        self._rows = np.flatnonzero(in_layer)
+        self._symmetric = symmetric
         self._ksp: PETSc.KSP | None = None
         self._block: PETSc.Mat | None = None
 

@@ -32,7 +32,8 @@ class BoundaryParts:
     """The tagged and named parts of the boundary. A part is a mask over `sides`."""
 
     def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, facets: Facets) -> None:
-        self.comm, self._geometry = mesh.comm, geometry
+        self.comm = mesh.comm
+        self._geometry = geometry
         self.sides = np.flatnonzero(facets.on_boundary)
         self.cells, self.local = np.divmod(self.sides, facets.per_cell)
         points = cell_points(mesh)[1].ravel()
@@ -148,7 +149,8 @@ def name_boundary(mesh: fd.MeshGeometry, name: str, where: Callable[[np.ndarray]
     They are those whose corners all pass `where`, which takes points as [point, component] and
     gives a boolean for each. Their other tags stay.
     """
-    geometry, names = Geometry(mesh), tags_by_name(mesh)
+    geometry = Geometry(mesh)
+    names = tags_by_name(mesh)
     if not isinstance(name, str) or not callable(where):
         raise TypeError("name_boundary takes a mesh, a name, and a function of points")
     if name in ("", REST) or _composed(name) in map(_composed, names):
@@ -179,7 +181,8 @@ def name_boundary(mesh: fd.MeshGeometry, name: str, where: Callable[[np.ndarray]
 def describe_boundaries(mesh: fd.MeshGeometry) -> str:
     """A line for each tag, and one for the untagged facets: how many, and where. Collective."""
     parts = BoundaryParts(mesh, Geometry(mesh), Facets(mesh))
-    untagged, lines = np.ones(len(parts.sides), dtype=bool), []
+    untagged = np.ones(len(parts.sides), dtype=bool)
+    lines = []
     for tag, mask in parts.tagged.items():
         count, where = parts.locate(mask)
         found = "interior facets" if tag in parts.interior_tags else f"{count} facets {where}"

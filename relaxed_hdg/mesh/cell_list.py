@@ -31,7 +31,8 @@ class CellList:
 def set_numbers(rows: np.ndarray) -> np.ndarray:
     """From 0 up, and the same for rows that hold the same integers in any order."""
     rows = np.sort(rows, axis=1)
-    order, numbers = np.lexsort(rows.T), np.empty(len(rows), dtype=np.int64)
+    order = np.lexsort(rows.T)
+    numbers = np.empty(len(rows), dtype=np.int64)
     rows = rows[order]
     numbers[order] = np.cumsum(np.append(False, (rows[1:] != rows[:-1]).any(1)))[: len(rows)]
     return numbers
@@ -82,7 +83,8 @@ def _whole_pieces(
 ) -> Pieces:
     """Some programs write a prism as a hexahedron with repeats, whose pieces may be flat."""
     count, reference, nodes = block
-    dim, corners = reference.shape[1], nodes[:, :count]
+    dim = reference.shape[1]
+    corners = nodes[:, :count]
     for own, simplex in pieces(dim, ranks[corners], points[corners] if dim == 2 else None, centred):
         old = [corner for corner in simplex if corner < count]
         yield own[_is_whole(corners[own][:, old])] if count > dim + 1 else own, simplex
@@ -96,8 +98,10 @@ def _folded(
     dim = reference.shape[1]
     if count == dim + 1:
         return np.zeros(len(nodes), dtype=bool)
-    positions, places = with_centre(points[nodes[:, :count], :dim]), with_centre(reference[:count])
-    least, most = np.full(len(nodes), np.inf), np.full(len(nodes), -np.inf)
+    positions = with_centre(points[nodes[:, :count], :dim])
+    places = with_centre(reference[:count])
+    least = np.full(len(nodes), np.inf)
+    most = np.full(len(nodes), -np.inf)
     for own, simplex in _whole_pieces(block, points, ranks, centred):
         signed = volumes(positions[own[:, None], simplex]) * np.sign(volumes(places[simplex]))
         least[own], most[own] = np.minimum(least[own], signed), np.maximum(most[own], signed)
@@ -138,11 +142,17 @@ def _split_cells(
 
     The centres are numbered after the file's nodes.
     """
-    dim, points, next_centre = elements.dim, elements.points, len(elements.points)
-    cells, positions, tagged, total = [], [], defaultdict(list), 0
+    dim = elements.dim
+    points = elements.points
+    next_centre = len(elements.points)
+    cells = []
+    positions = []
+    tagged = defaultdict(list)
+    total = 0
     for block, has_centre in zip(blocks, centred):
         count, reference, nodes = block
-        corners, parents = nodes[:, :count], []
+        corners = nodes[:, :count]
+        parents = []
         vertices = np.column_stack([corners, next_centre + np.cumsum(has_centre) - 1])
         next_centre += int(has_centre.sum())
         for own, simplex in _whole_pieces(block, points, ranks, has_centre):
@@ -168,12 +178,15 @@ def _check_plane(points: np.ndarray) -> None:
 
 def _check_facets(mesh: CellList) -> None:
     """Each facet has at most two cells, and they see it alike."""
-    dim, facets = mesh.vertices.shape[1], mesh.facets.ravel()
-    collapsed, count = np.flatnonzero(~_is_whole(mesh.cells)), np.bincount(facets)
+    dim = mesh.vertices.shape[1]
+    facets = mesh.facets.ravel()
+    collapsed = np.flatnonzero(~_is_whole(mesh.cells))
+    count = np.bincount(facets)
     if mesh.periodic:
         order = np.argsort(mesh.cells, axis=1)
         edges = np.diff(sides_of(np.take_along_axis(mesh.nodes, order[..., None], 1)), axis=1)
-        facets, seen = np.take_along_axis(mesh.facets, order, 1).ravel(), np.empty(edges.shape)
+        facets = np.take_along_axis(mesh.facets, order, 1).ravel()
+        seen = np.empty(edges.shape)
         seen[facets] = edges
         differ = np.abs(edges - seen[facets]).max((1, 2)) > 1e-6 * np.abs(edges).max((1, 2))
         if len(collapsed) or count.max() > 2 or differ.any():
@@ -191,7 +204,9 @@ def _check_facets(mesh: CellList) -> None:
 
 
 def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, ranks: np.ndarray) -> None:
-    dim, members, tags = elements.dim, [], []
+    dim = elements.dim
+    members = []
+    tags = []
     for own_dim, tag, corners in elements.groups:
         for own, simplex in pieces(own_dim, ranks[corners]) if own_dim == dim - 1 else ():
             members.append(corners[own][:, simplex])
@@ -199,7 +214,8 @@ def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, ranks: n
             tags.append(np.full(len(members[-1]), tag))
     if not members:
         return
-    sides, labels = _places(np.vstack(members), sides_of(mesh.cells)), np.concatenate(tags)
+    sides = _places(np.vstack(members), sides_of(mesh.cells))
+    labels = np.concatenate(tags)
     for tag in np.unique(labels).tolist():
         own = sides[labels == tag]
         mesh.facet_tags[tag] = np.unique(own[own >= 0])
@@ -212,8 +228,11 @@ def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, ranks: n
 
 
 def cell_list(elements: Elements) -> CellList:
-    dim, count, pairs = elements.dim, len(elements.points), elements.periodic
-    image, blocks = components(count, *pairs.T)[1], _cell_blocks(elements)
+    dim = elements.dim
+    count = len(elements.points)
+    pairs = elements.periodic
+    image = components(count, *pairs.T)[1]
+    blocks = _cell_blocks(elements)
     if dim == 2:
         _check_plane(elements.points[np.concatenate([nodes.ravel() for *_, nodes in blocks])])
     ranks, centred = _sound_split(blocks, elements.points, image)

@@ -55,7 +55,8 @@ class SharedNodes:
 
 class Facets:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self.comm, self._is_parallel = mesh.comm, mesh.comm.size > 1
+        self.comm = mesh.comm
+        self._is_parallel = mesh.comm.size > 1
         nodes = SharedNodes(fd.FunctionSpace(mesh, "HDiv Trace", 0))
         self.cells, self.per_cell = nodes.shape
         self.sides = self.cells * self.per_cell
@@ -118,7 +119,8 @@ class Facets:
         self, forest: PETSc.SF, values: np.ndarray, first: np.ndarray, second: np.ndarray | None
     ) -> np.ndarray:
         values = np.ascontiguousarray(values, dtype=float)
-        further, result = self._fetch(forest, values), np.empty((len(first), values.shape[1]))
+        further = self._fetch(forest, values)
+        result = np.empty((len(first), values.shape[1]))
         self._combine(
             *(len(first), len(values), address(first), 0 if second is None else address(second)),
             *(values.shape[1], address(values), address(further), address(result)),
@@ -147,10 +149,8 @@ class Facets:
         """
         by_cell = np.ascontiguousarray(by_cell)
         sent = by_cell[: self.cells * self._is_parallel, : self.per_cell * width]
-        further, result = (
-            self._fetch(self._forest, sent.reshape(-1, width)),
-            np.empty(by_cell.shape),
-        )
+        further = self._fetch(self._forest, sent.reshape(-1, width))
+        result = np.empty(by_cell.shape)
         self._blend(
             *(self.cells, self.per_cell, address(self.across), address(weights), width),
             *(by_cell.shape[1], address(by_cell), address(further), address(result)),

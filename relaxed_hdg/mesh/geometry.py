@@ -22,7 +22,8 @@ def check_cell_type(mesh: Any) -> None:
         raise TypeError(
             f"mesh must be a Firedrake mesh, not {type(mesh).__name__}; read_mesh opens a file"
         )
-    cell, dim = mesh.ufl_cell().cellname, mesh.topological_dimension
+    cell = mesh.ufl_cell().cellname
+    dim = mesh.topological_dimension
     if cell not in ("triangle", "tetrahedron"):
         raise ValueError(f"the mesh has {cell} cells; remesh it with triangles or tetrahedra")
     if mesh.geometric_dimension != dim:
@@ -39,7 +40,8 @@ def piola_map(jacobians: np.ndarray) -> np.ndarray:
 class Geometry:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         check_cell_type(mesh)
-        self.comm, self.dim = mesh.comm, mesh.topological_dimension
+        self.comm = mesh.comm
+        self.dim = mesh.topological_dimension
         keep_until_exit(self.comm)
         self.element = fiat_element(mesh.coordinates.function_space())
         self.nodes = cell_values(mesh.coordinates)
@@ -81,7 +83,8 @@ class Geometry:
 
     def piola_gradient(self, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """The derivatives of `piola`, with the reference direction last."""
-        jacobian, second = self.derivatives(points, cells), self.derivatives(points, cells, 2)
+        jacobian = self.derivatives(points, cells)
+        second = self.derivatives(points, cells, 2)
         stretch = np.einsum("cqai,cqiaj->cqj", np.linalg.inv(jacobian), second)
         scaled = second - jacobian[..., None] * stretch[:, :, None, None]
         return scaled / np.linalg.det(jacobian)[..., None, None, None]

@@ -13,7 +13,8 @@ _SINGLE_PRECISION = 1e-6
 
 def _corners(elements: Elements) -> list[np.ndarray]:
     """Of the cells, as [cell, corner] for each block."""
-    blocks, dim = elements.blocks, elements.dim
+    blocks = elements.blocks
+    dim = elements.dim
     return [nodes[:, :count] for count, places, nodes in blocks if places.shape[1] == dim]
 
 
@@ -46,7 +47,8 @@ def _merged_vertices(elements: Elements, pieces: np.ndarray) -> np.ndarray:
 
     Two nodes of one piece stay apart, since they are the two sides of a thin wall.
     """
-    numbers, uses = np.arange(len(pieces)), _uses(elements)
+    numbers = np.arange(len(pieces))
+    uses = _uses(elements)
     vertices = np.flatnonzero(uses)
     # Results that jump between cells are written with nodes for each cell.
     is_loose = uses.max() == 1 and sum(map(len, _corners(elements))) > 1

@@ -69,7 +69,8 @@ def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> E
 
 def _facet_file_beside(path: Path) -> Path | None:
     name = path.name.removesuffix(".gz")
-    stem, suffix = Path(name).stem, Path(name).suffix
+    stem = Path(name).stem
+    suffix = Path(name).suffix
     names = (form.format(stem) + suffix + gz for form in _FACET_FILES for gz in ("", ".gz"))
     return next((other for name in names if (other := path.with_name(name)).is_file()), None)
 
@@ -126,7 +127,8 @@ def _polymesh_of(path: Path) -> Path | None:
 def read_elements(path: Path, facets: Path | None, periodic: bool) -> Elements:
     """Its errors do not name the path."""
     if foam := _polymesh_of(path):
-        reader, path = "openfoam.read", foam
+        reader = "openfoam.read"
+        path = foam
     else:
         if path.is_dir():
             path, surfaces = _files_in(path)

@@ -20,11 +20,13 @@ def _slopes(dim: int, order: int, place: np.ndarray) -> np.ndarray:
 
 def _rims(mesh: CellList, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each edge of each side: which side, its vertices, and the side's normal at its middle."""
-    dim, found = mesh.vertices.shape[1], []
+    dim = mesh.vertices.shape[1]
+    found = []
     cells, local = np.divmod(sides, dim + 1)
     for side, other in product(range(dim + 1), repeat=2):
         if side != other:
-            own, edge = np.flatnonzero(local == side), np.delete(np.arange(dim + 1), [side, other])
+            own = np.flatnonzero(local == side)
+            edge = np.delete(np.arange(dim + 1), [side, other])
             nodes = mesh.nodes[cells[own]]
             slopes = _slopes(dim, mesh.order, np.eye(dim + 1)[edge, 1:].mean(0))
             normals = np.linalg.pinv(slopes @ (nodes - nodes[:, :1])) @ outward_normals(dim)[side]
@@ -36,7 +38,8 @@ def _rims(mesh: CellList, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 def tag_patches(mesh: CellList, angle: float) -> None:
     """The new tags follow the highest old one, from the largest patch down."""
-    facets, dim = mesh.facets.ravel(), mesh.vertices.shape[1]
+    facets = mesh.facets.ravel()
+    dim = mesh.vertices.shape[1]
     is_free = np.bincount(facets) == 1
     for tagged in mesh.facet_tags.values():
         is_free[facets[tagged]] = False
@@ -45,7 +48,8 @@ def tag_patches(mesh: CellList, angle: float) -> None:
     own, edges, normals = _rims(mesh, sides)
     numbers = set_numbers(edges)
     order = np.argsort(numbers)
-    first, second = order[:-1], order[1:]
+    first = order[:-1]
+    second = order[1:]
     cosines = (normals[first] * normals[second]).sum(1)
     # An edge at just that angle counts as sharp, whatever the round-off.
     smooth = (numbers[first] == numbers[second]) & (cosines > np.cos(np.radians(angle)) + 1e-9)

@@ -81,7 +81,8 @@ def _search(geometry: Geometry, points: np.ndarray) -> Hits:
 def _across_seams(geometry: Geometry, facets: Facets, points: np.ndarray, hits: Hits) -> Hits:
     """Adds the cells that meet at a point's periodic images. Collective."""
     shifts = geometry.seam_shifts(facets).reshape(geometry.cells, geometry.dim + 1, geometry.dim)
-    latest, positions = hits, points[hits.point]
+    latest = hits
+    positions = points[hits.point]
     for _ in range(geometry.dim):  # the seams between opposite corners of a periodic box
         on_side = barycentric(latest.places) <= latest.blur[:, None]
         hit, side = np.nonzero(on_side & shifts[latest.cells].any(2))
@@ -90,7 +91,8 @@ def _across_seams(geometry: Geometry, facets: Facets, points: np.ndarray, hits: 
         if not len(images):
             break
         found = _search(geometry, images[:, 1:])
-        index, positions = images[found.point, 0].astype(int), images[found.point, 1:]
+        index = images[found.point, 0].astype(int)
+        positions = images[found.point, 1:]
         known = len(hits.cells)
         hits = Hits(*map(np.concatenate, zip(hits, found._replace(point=index))))
         first = np.sort(np.unique(hits.cells * len(points) + hits.point, return_index=True)[1])

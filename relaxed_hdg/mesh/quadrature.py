@@ -29,7 +29,8 @@ def rule(dim: int, degree: int, symmetric: bool = False) -> tuple[np.ndarray, np
 def _grundmann_moeller(dim: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     """Exact to degree 2 level + 1."""
     degree = 2 * level + 1
-    points, weights = [], []
+    points = []
+    weights = []
     for i in range(level + 1):
         spacing = degree + dim - 2 * i
         weight = (
@@ -52,7 +53,8 @@ def positive_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
         return rule(dim, degree)
     from scipy.optimize import nnls  # a quarter of the package's import, and seldom needed
 
-    basis, steps = FIAT.Legendre(FIAT.ufc_simplex(dim), degree, variant="integral"), 2 * degree + 4
+    basis = FIAT.Legendre(FIAT.ufc_simplex(dim), degree, variant="integral")
+    steps = 2 * degree + 4
     places = [(*i, steps - sum(i)) for i in product(range(steps + 1), repeat=dim)]
     places = [place for place in places if place == tuple(sorted(place))]
     orbits = [(np.array(sorted(set(permutations(p))))[:, 1:] + 0.4) / (steps + 1.6) for p in places]

@@ -10,13 +10,16 @@ class SideFrames:
     """Its arrays are [side, point, ...]."""
 
     def __init__(self, geometry: Geometry, sides: np.ndarray, facet_points: np.ndarray) -> None:
-        dim, shape = geometry.dim, (len(sides), len(facet_points), geometry.dim)
+        dim = geometry.dim
+        shape = (len(sides), len(facet_points), geometry.dim)
         cells, local = np.divmod(sides, dim + 1)
-        self.positions, self.normals = np.empty(shape), np.empty(shape)
+        self.positions = np.empty(shape)
+        self.normals = np.empty(shape)
         self.tangents = np.empty((*shape, dim - 1))  # UFL's FacetJacobian
         self.inverse_heights = np.empty(shape[:2])  # `forms.inverse_height`
         for side, points in enumerate(np.split(side_points(dim, facet_points), dim + 1)):
-            own, corners = local == side, np.delete(np.eye(dim + 1)[:, 1:], side, 0)
+            own = local == side
+            corners = np.delete(np.eye(dim + 1)[:, 1:], side, 0)
             jacobians = geometry.derivatives(points, cells[own])
             slopes = outward_normals(dim)[side] @ np.linalg.inv(jacobians)
             self.positions[own] = geometry.positions(points, cells[own])

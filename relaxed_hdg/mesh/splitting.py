@@ -65,7 +65,8 @@ def pieces(
     `corners` are the positions, for the cells of a plane mesh. `centred` says which solids are
     split from their centres.
     """
-    count, everything = numbers.shape[1], np.arange(len(numbers))
+    count = numbers.shape[1]
+    everything = np.arange(len(numbers))
     if count == dim + 1:
         yield everything, list(range(count))
     elif dim == 2:

@@ -51,10 +51,15 @@ class ApproximateCoupledJacobian:
         narrow: FacetUnknowns,
         at: Linearisation,
     ) -> None:
-        self._problem, self._flow, self._at, cell = problem, flow, at, problem.reference
-        own, count = flow.unknowns(narrow), len(at.scalars)
+        self._problem = problem
+        self._flow = flow
+        self._at = at
+        cell = problem.reference
+        own = flow.unknowns(narrow)
+        count = len(at.scalars)
         parts = own, *(scalar.approximate_jacobian.unknowns for scalar in at.scalars)
-        self._width, self._columns = own.used.shape[1], problem.operators.columns
+        self._width = own.used.shape[1]
+        self._columns = problem.operators.columns
         self.unknowns = FacetUnknowns(
             own.modes,
             np.hstack([part.used for part in parts]),
@@ -62,7 +67,8 @@ class ApproximateCoupledJacobian:
             tuple(self._width + n * cell.facet_modes for n in range(count)),
         )
         self._along = self.unknowns.used.shape[1] - own.modes
-        shared, size = self._columns + cell.sides * self._along, cell.scalar_modes
+        shared = self._columns + cell.sides * self._along
+        size = cell.scalar_modes
         # For each scalar its inverse, extension and restriction, as in a condensation.
         self._blocks = [
             [
@@ -73,7 +79,8 @@ class ApproximateCoupledJacobian:
         ]
 
     def _flow_system(self, cells: slice) -> CellSystem:
-        problem, at = self._problem, self._at
+        problem = self._problem
+        at = self._at
         stokes = at.stokes(cells).restricted()
         if at.mass_shift:
             mass = problem.operators.mass(cells)[:, : self._columns]
@@ -81,13 +88,16 @@ class ApproximateCoupledJacobian:
         if at.strain is not None:
             changes = at.weight * problem.varying.strain_rows(at.strain[cells], cells)
             rows, along = problem.varying.response(at.velocity, changes, cells)
-            own, tangential = stokes.velocity + rows, stokes.tangential + along
+            own = stokes.velocity + rows
+            tangential = stokes.tangential + along
             stokes = CellSystem(own, stokes.normal, tangential, stokes.facet, stokes.tangential)
         return self._flow.system(stokes, at.facet_weights, at.wind, cells)
 
     def _action(self, scalar: ActiveScalar, cells: slice) -> tuple[np.ndarray, np.ndarray]:
         """The scalar's columns in the rows of the cell velocity, and in the `tangential` ones."""
-        problem, cell, count = self._problem, self._problem.reference, cells.stop - cells.start
+        problem = self._problem
+        cell = self._problem.reference
+        count = cells.stop - cells.start
         raw = np.zeros((count, self._columns, cell.scalar_modes))
         along = np.zeros((count, cell.sides, (cell.dim - 1) * problem.modes.count, raw.shape[2]))
         if scalar.viscosity is not None:
@@ -102,7 +112,8 @@ class ApproximateCoupledJacobian:
         flow = self._flow_system(cells)
         if not self._at.scalars:
             return flow
-        (count, sides, width, size), along = flow.tangential.shape, self._along
+        count, sides, width, size = flow.tangential.shape
+        along = self._along
 
         def joined(own: np.ndarray, rows: np.ndarray, first: int) -> np.ndarray:
             """[cell, shared unknown, column]"""
@@ -145,7 +156,8 @@ class ApproximateCoupledJacobian:
         sides = self._flow.side_load(load, side_load)
         if not self._blocks:
             return *self._flow.narrowed(*condensed(load, sides)), []
-        modes, further = self.unknowns.modes, self.unknowns.used.shape[1] - self._width
+        modes = self.unknowns.modes
+        further = self.unknowns.used.shape[1] - self._width
         sides = np.pad(sides, ((0, 0), (0, further)))
         for (_, _, restriction), own in zip(self._blocks, loads):
             cells, along = np.split(restriction.transposed(own), [self._columns], axis=1)

@@ -29,7 +29,8 @@ _WIDENED_FROM = {2: 0.05, 3: 6.0}
 
 class ApproximateJacobian:
     def __init__(self, problem: DiscreteProblem) -> None:
-        self._problem, cell = problem, problem.reference
+        self._problem = problem
+        cell = problem.reference
         form = partial(PointwiseForm, geometry=problem.geometry, reference=cell, has_wind=True)
         # A preconditioner can do with this much quadrature.
         form = partial(form, degrees=(2 * cell.degree + 1, 2 * cell.degree + 1))
@@ -65,7 +66,8 @@ class ApproximateJacobian:
 
         Facets stay widened, so that the pattern seldom changes.
         """
-        problem, cell = self._problem, self._problem.reference
+        problem = self._problem
+        cell = self._problem.reference
         fluxes = np.abs(problem.side_fluxes(wind)).sum(1) / 2
         peclet = (
             fluxes
@@ -82,9 +84,11 @@ class ApproximateJacobian:
             self._lay_out()
 
     def _lay_out(self) -> None:
-        problem, cell = self._problem, self._problem.reference
+        problem = self._problem
+        cell = self._problem.reference
         self._convective = problem.operators
-        self._used, self._tops = problem.modes.used, 0
+        self._used = problem.modes.used
+        self._tops = 0
         if anywhere(problem.comm, self._widened.any()):
             used = np.pad(self._used, ((0, 0), (0, cell.facet_modes - problem.modes.count)))
             self._used, self._tops = used | self._widened[:, None], cell.top // cell.sides
@@ -102,7 +106,8 @@ class ApproximateJacobian:
         return replace(wide, used=np.hstack([wide.used, jumps]), fixed=np.hstack([fixed, ~jumps]))
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
-        dim, narrow = self._problem.reference.dim, self._problem.modes.count
+        dim = self._problem.reference.dim
+        narrow = self._problem.modes.count
         padded = np.zeros((len(values), dim, self._used.shape[1]), dtype=values.dtype)
         padded[:, :, :narrow] = values.reshape(len(values), dim, narrow)
         return merge(padded, 1)
@@ -122,14 +127,17 @@ class ApproximateJacobian:
 
     def _padded_rows(self, rows: np.ndarray) -> np.ndarray:
         count, sides, _, size = rows.shape
-        tangents, narrow = self._problem.reference.dim - 1, self._problem.modes.count
+        tangents = self._problem.reference.dim - 1
+        narrow = self._problem.modes.count
         padded = np.zeros((count, sides, tangents, self._used.shape[1], size))
         padded[:, :, :, :narrow] = rows.reshape(count, sides, tangents, narrow, size)
         return merge(padded, 2)
 
     def narrowed(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A solution in `unknowns`, in the flow's own."""
-        problem, cell, modes = self._problem, self._problem.reference, self._used.shape[1]
+        problem = self._problem
+        cell = self._problem.reference
+        modes = self._used.shape[1]
         own, jumps = np.split(traces, [cell.dim * modes], axis=1)
         tops = cell.sides * self._tops
         velocity[:, :tops] += (self._jump_signs * jumps).reshape(len(velocity), tops)
@@ -141,7 +149,8 @@ class ApproximateJacobian:
     ) -> CellSystem:
         """Stokes plus the likeness. Its `facet_weights` and the wind are those of all cells."""
         operators = self._convective
-        wind, own = wind[cells], slice(operators.columns)
+        wind = wind[cells]
+        own = slice(operators.columns)
         with ELEMENT_MATRICES:
             cell = self._transport(cells, wind)[:, 0] + self._own_flux(cells, wind).sum(1)
             leaving, entering = (
@@ -171,7 +180,9 @@ class ApproximateJacobian:
 
     def _with_jumps(self, stokes: CellSystem, convection: CellSystem, cells: slice) -> CellSystem:
         """The cell velocity is Ru, and u is that plus the jumps."""
-        problem, cell, tops = self._problem, self._problem.reference, self._tops
+        problem = self._problem
+        cell = self._problem.reference
+        tops = self._tops
         count, sides, along = stokes.tangential.shape[:3]
         signs = np.repeat(self._jump_signs.reshape(-1, sides)[cells], tops, axis=1)
         is_raw_test = not problem.variant.pressure_robust

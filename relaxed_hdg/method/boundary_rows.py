@@ -26,13 +26,16 @@ class BoundaryTables:
     """What does not depend on the viscosity, for each boundary side."""
 
     def __init__(self, problem: DiscreteProblem) -> None:
-        self.problem, operators, sides = problem, problem.operators, problem.boundary.sides
+        self.problem = problem
+        operators = problem.operators
+        sides = problem.boundary.sides
         self.normal = operators.on_sides(operators.normal, sides)
         self.inverse_mass = np.linalg.inv(operators.on_sides(operators.facet_mass, sides))
 
     def uniform_rows(self, viscosity: float, penalty: float) -> list[np.ndarray]:
         """`tangential` and `facet`"""
-        problem, operators = self.problem, self.problem.operators
+        problem = self.problem
+        operators = self.problem.operators
 
         def rows(cells: np.ndarray) -> np.ndarray:
             terms = operators.facet_terms(penalty, cells)
@@ -44,14 +47,16 @@ class BoundaryTables:
     @cached_property
     def uniform_flows(self) -> np.ndarray:
         """As [boundary side, direction, facet unknown]."""
-        problem, axes = self.problem, np.eye(self.problem.reference.dim)
+        problem = self.problem
+        axes = np.eye(self.problem.reference.dim)
         sides = problem.boundary.sides
         return np.stack([problem.traces_of(fd.Constant(axis), sides) for axis in axes], 1)
 
     @cached_property
     def turning(self) -> np.ndarray:
         """The moments of ∇uᵀn, as [boundary side, component, mode, function]."""
-        problem, cell = self.problem, self.problem.reference
+        problem = self.problem
+        cell = self.problem.reference
         exact = 2 * cell.degree
         form = PointwiseForm(
             lambda e, u, mesh: forms.transposed_stress(u, e, mesh),
@@ -61,7 +66,8 @@ class BoundaryTables:
             (exact, exact + 2),
             on_sides=True,
         )
-        sides, free = problem.boundary.sides, cell.solenoidal
+        sides = problem.boundary.sides
+        free = cell.solenoidal
         rows = problem.operators.on_sides(lambda cells: form(cells)[..., :free], sides)
         return rows.reshape(len(sides), cell.dim, cell.facet_modes, free)
 
@@ -70,13 +76,19 @@ class BoundaryRows:
     """`normal`, `tangential` and `facet` are those of `CellSystem`, for each boundary side."""
 
     def __init__(self, tables: BoundaryTables, tangential: np.ndarray, facet: np.ndarray) -> None:
-        self._boundary, self._modes = tables.problem.boundary, tables.problem.modes
-        self.tables, self._inverse_mass = tables, tables.inverse_mass
-        self.normal, self.tangential, self.facet = tables.normal, tangential, facet
+        self._boundary = tables.problem.boundary
+        self._modes = tables.problem.modes
+        self.tables = tables
+        self._inverse_mass = tables.inverse_mass
+        self.normal = tables.normal
+        self.tangential = tangential
+        self.facet = facet
 
     def terms(self, data: DataMoments) -> BoundaryTerms:
-        closed, sticks = self._boundary.closed[:, None], self._boundary.sticks[:, None]
-        modes, used = self._modes.count, self._modes.used[self._boundary.sides]
+        closed = self._boundary.closed[:, None]
+        sticks = self._boundary.sticks[:, None]
+        modes = self._modes.count
+        used = self._modes.used[self._boundary.sides]
         moments = merge(data.tangential[:, :, :modes] * used[:, None], 1)
         multiplier = -data.normal * ~closed
         velocity = np.einsum("sij,sj->si", self._inverse_mass, moments * sticks)
@@ -89,7 +101,8 @@ class BoundaryRows:
 
     def facet_velocity(self, velocity: np.ndarray, data: DataMoments) -> np.ndarray:
         """û, as the data and the velocity of each side's cell determine it."""
-        terms, modes = self.terms(data), self._modes.count
+        terms = self.terms(data)
+        modes = self._modes.count
         rows = terms.side_load[:, modes:] - self._from_cells(velocity)
         free = np.linalg.solve(self.facet, rows[..., None])[..., 0]
         return np.where(self._boundary.sticks[:, None], terms.fixed[:, modes:], free)

@@ -35,13 +35,15 @@ class CellSystem:
 
     def scaled(self, factor: float) -> "CellSystem":
         """A symmetric one, but for its constraints."""
-        velocity, tangential = factor * self.velocity, factor * self.tangential
+        velocity = factor * self.velocity
+        tangential = factor * self.tangential
         return CellSystem(velocity, self.normal, tangential, factor * self.facet)
 
     def restricted(self) -> "CellSystem":
         """A symmetric one, to the functions that are its columns."""
         own = slice(self.velocity.shape[2])
-        normal, tangential = self.normal[..., own], self.tangential[..., own]
+        normal = self.normal[..., own]
+        tangential = self.tangential[..., own]
         return CellSystem(self.velocity[:, own], normal, tangential, self.facet)
 
     def coupling(self, functions: slice, transposed: bool = False) -> np.ndarray:

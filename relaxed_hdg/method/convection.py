@@ -39,7 +39,8 @@ class Convection:
         self, variant: Variant, top: int, make_kernel: Callable[[], ConvectionKernel]
     ) -> None:
         """A cell has `top` normal moments of degree k."""
-        self._variant, self._make_kernel = variant, make_kernel
+        self._variant = variant
+        self._make_kernel = make_kernel
         self.top = top
 
     @cached_property

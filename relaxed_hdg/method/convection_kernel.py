@@ -52,10 +52,15 @@ class ConvectionKernel:
         reconstructs: np.ndarray,
     ) -> None:
         """`reconstructs` marks the cells whose test functions R changes. Collective."""
-        self._reference, self._geometry, self._facets = reference, geometry, facets
+        self._reference = reference
+        self._geometry = geometry
+        self._facets = facets
         rate_factors = _spectral_factors(geometry, reference.degree, reconstructs)
-        dim, free, target = reference.dim, reference.solenoidal, instruction_set(facets.comm)
-        self._panels, lanes = partial(loader.in_panels, panel=target.panel), target.lanes
+        dim = reference.dim
+        free = reference.solenoidal
+        target = instruction_set(facets.comm)
+        self._panels = partial(loader.in_panels, panel=target.panel)
+        lanes = target.lanes
         cell_degree, facet_degree = forms.convection_degrees(reference.degree)
         self._points, weights = rule(dim, cell_degree, geometry.has_curved)
         facet_points, facet_weights = rule(dim - 1, facet_degree)
@@ -80,7 +85,8 @@ class ConvectionKernel:
         self._traces = facets.side_array(width, spare=len(boundary.sides))
         self._first_inflow = len(self._traces) - len(boundary.sides)
         self._inflow: np.ndarray | None = None
-        outside, mirror = facets.across.astype(np.int32), np.zeros(facets.sides)
+        outside = facets.across.astype(np.int32)
+        mirror = np.zeros(facets.sides)
         outside[boundary.sides] = self._first_inflow + np.arange(len(boundary.sides))
         mirror[boundary.sides] = boundary.mirror
 
@@ -115,7 +121,8 @@ class ConvectionKernel:
         return lanes_last(rows.reshape(*batches.shape, rows.shape[1]))
 
     def _curved_geometry(self, batches: np.ndarray) -> np.ndarray:
-        cells, geometry = batches.ravel(), self._geometry
+        cells = batches.ravel()
+        geometry = self._geometry
         piola = geometry.piola(self._points, cells)
         signed = geometry.sign[cells, None, None, None] * piola
         rows = _rows(
@@ -152,7 +159,8 @@ class ConvectionKernel:
         if inflow is not self._inflow:
             self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)
             self._inflow = inflow
-        free, size = self._reference.solenoidal, self._reference.size
+        free = self._reference.solenoidal
+        size = self._reference.size
         tests = self._pressure_tests if non_solenoidal else self._velocity_tests
         result = np.empty((len(wind), size - free if non_solenoidal else free))
         fields = [address(self._workspace), address(wind), address(transported)]

@@ -44,11 +44,15 @@ class _BoundaryDatum:
         self, part: tuple[Key, np.ndarray, Condition], integrator: Integrator, boundary: Boundary
     ) -> None:
         key, self.mask, condition = part
-        self.name, mesh = f"the {type(condition).__name__} on {key!r}", integrator.spaces.mesh
-        self.is_velocity, value = condition.fixes_normal, condition.value
-        self.profile, self._rate = None, condition.value
+        self.name = f"the {type(condition).__name__} on {key!r}"
+        mesh = integrator.spaces.mesh
+        self.is_velocity = condition.fixes_normal
+        value = condition.value
+        self.profile = None
+        self._rate = condition.value
         if isinstance(condition, Inflow):
-            geometry, degree = integrator.geometry, integrator.reference.degree
+            geometry = integrator.geometry
+            degree = integrator.reference.degree
             self.profile = InletProfile(self.name, mesh, geometry, boundary, self.mask, degree)
             value = value * self.profile.velocity
         self.field = vector_field(self.name, value, mesh)
@@ -70,8 +74,11 @@ class DataSource:
     def __init__(
         self, integrator: Integrator, boundary: Boundary, forcing: Any, time: fd.Constant
     ) -> None:
-        self._integrator, self._boundary, self._comm = integrator, boundary, boundary.comm
-        self._time, parts = time, [part for part in boundary.parts if part[2].value is not None]
+        self._integrator = integrator
+        self._boundary = boundary
+        self._comm = boundary.comm
+        self._time = time
+        parts = [part for part in boundary.parts if part[2].value is not None]
         self._data = [_BoundaryDatum(part, integrator, boundary) for part in parts]
         self._forcing_watches: list[Watch] = []
         self.fields = [datum.field for datum in self._data]  # all data, as UFL
@@ -151,7 +158,8 @@ class DataSource:
 
         That of a Signal is a difference over so short a time.
         """
-        sides, variable = self._boundary.sides, ufl.variable(self._time)
+        sides = self._boundary.sides
+        variable = ufl.variable(self._time)
         moving = {self._time: variable}
         with shared_errors(self._comm):
             for signal in signals_in(*(d.field for d in self._data if d.is_velocity)):
@@ -169,7 +177,8 @@ class DataSource:
         return rate
 
     def _integrate_boundary(self) -> tuple[np.ndarray, ...]:
-        sides, cell = self._boundary.sides, self._integrator.reference
+        sides = self._boundary.sides
+        cell = self._integrator.reference
         normal = np.zeros((len(sides), cell.facet_modes))
         tangential = np.zeros((len(sides), cell.dim - 1, cell.facet_modes))
         inflow = np.zeros((len(sides), cell.facet_modes, cell.dim))

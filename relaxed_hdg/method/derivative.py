@@ -12,7 +12,8 @@ class Derivative:
     """Of the convection at one velocity, with the upwind sides kept as they are there."""
 
     def __init__(self, problem: DiscreteProblem, level: TimeLevel) -> None:
-        self._problem, self._inflow = problem, level.data.inflow
+        self._problem = problem
+        self._inflow = level.data.inflow
         self._wind, self._transported = problem.variant.convected(level.raw, level.reconstructed)
         self._directions = problem.convection.kernel.directions(self._wind)
         self._no_inflow = np.zeros(self._inflow.shape)

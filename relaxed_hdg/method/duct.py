@@ -39,7 +39,8 @@ class Duct:
     """
 
     def __init__(self, comm: MPI.Comm, numbers: np.ndarray, fluxes: np.ndarray) -> None:
-        self._comm, self._size = comm, int(largest(comm, numbers.max(initial=-1))) + 1
+        self._comm = comm
+        self._size = int(largest(comm, numbers.max(initial=-1))) + 1
         self._numbers = np.where(numbers < 0, self._size, numbers)  # one more, which is dropped
         self._all_numbers = comm.gather(self._numbers)
         self._fluxes = self._assembled(fluxes)
@@ -54,10 +55,12 @@ class Duct:
 
         def solve() -> np.ndarray | None:
             assert gathered is not None and self._all_numbers is not None
-            numbers, entries = np.concatenate(self._all_numbers), np.concatenate(gathered)
+            numbers = np.concatenate(self._all_numbers)
+            entries = np.concatenate(gathered)
             rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
             is_free = np.maximum(rows, columns) < self._size
-            places, shape = (rows[is_free], columns[is_free]), (self._size, self._size)
+            places = (rows[is_free], columns[is_free])
+            shape = (self._size, self._size)
             matrix = coo_array((entries[is_free], places), shape).tocsc()
             try:
                 return splu(matrix, "MMD_AT_PLUS_A").solve(np.column_stack(loads)).T
@@ -134,7 +137,8 @@ class Duct:
         self, secant: SideMatrices, start: _Iterate, step: np.ndarray
     ) -> tuple[_Iterate, float] | None:
         """The flow minimises a potential, whose slope along the step is the residual's work."""
-        descent, length = -start.residual @ step, 1.0
+        descent = -start.residual @ step
+        length = 1.0
         for _ in range(_MOST_HALVINGS if descent > 0 else 0):
             trial = self._iterate(secant, start.values + length * step)
             if trial.residual @ step <= descent / 2:

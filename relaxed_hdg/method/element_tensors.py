@@ -19,7 +19,8 @@ class ElementTensors:
     """Of a form with either a `dx` or a `ds` integral. `ds` may be taken over any side."""
 
     def __init__(self, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
-        self._form, self._mesh = form, mesh
+        self._form = form
+        self._mesh = mesh
         self._compiled = CompiledForm(form, mesh.comm)
         self.shape, self._source = self._compiled.shape, self._compiled.source
         self._constants = constants_in(form)

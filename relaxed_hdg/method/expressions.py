@@ -121,9 +121,11 @@ def polynomial_degree(field: Expr) -> int | None:
             rough = not (isinstance(exponent, ufl.classes.IntValue) and int(exponent) >= 0)
             varying = node
         elif isinstance(node, Division):
-            rough, varying = True, node.ufl_operands[1]
+            rough = True
+            varying = node.ufl_operands[1]
         else:
-            rough, varying = isinstance(node, _ROUGH), node
+            rough = isinstance(node, _ROUGH)
+            varying = node
         if rough and extract_domains(varying):
             return None
     return estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(field))

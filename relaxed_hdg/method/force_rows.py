@@ -16,11 +16,14 @@ class Turning:
 
     def __init__(self, tables: BoundaryTables, products: np.ndarray) -> None:
         """`products` [boundary side, mode, mode] multiplies a function's moments by ν."""
-        cell, sides = tables.problem.reference, len(tables.normal)
+        cell = tables.problem.reference
+        sides = len(tables.normal)
         shape = sides, cell.dim, cell.facet_modes, cell.solenoidal
-        self._products, self._rows = 0 * products, np.broadcast_to(0.0, shape)
+        self._products = 0 * products
+        self._rows = np.broadcast_to(0.0, shape)
         if not tables.problem.symmetric:
-            self._products, self._rows = products, products[:, None] @ tables.turning
+            self._products = products
+            self._rows = products[:, None] @ tables.turning
 
     def mean_rows(self, is_given: np.ndarray) -> np.ndarray:
         """From the velocity to the integral, as [boundary side, component, function]."""
@@ -46,7 +49,8 @@ class ForceRows:
         shear = rows.tangential[:, :, : problem.reference.solenoidal]
         # [boundary side, component, velocity and then facet unknown]
         self._fluxes = np.concatenate([-along @ shear, normal, -along @ rows.facet], axis=2)
-        self._blocks, self._turning = CellBlocks(self._fluxes.shape, problem.comm), turning
+        self._blocks = CellBlocks(self._fluxes.shape, problem.comm)
+        self._turning = turning
         self._data: DataMoments | None = None
         self._is_given: np.ndarray | None = None
 
@@ -57,6 +61,7 @@ class ForceRows:
             if self._is_given is None or not np.array_equal(self._is_given, is_given):
                 matrices = self._fluxes.copy()
                 matrices[..., : velocity.shape[1]] -= self._turning.mean_rows(is_given)
-                self._blocks[:], self._is_given = matrices, is_given
+                self._blocks[:] = matrices
+                self._is_given = is_given
             self._data, self._given = data, moments[:, 0].copy()
         return self._blocks(np.concatenate([velocity, traces], axis=1)) - self._given

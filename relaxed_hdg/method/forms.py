@@ -109,7 +109,8 @@ def viscous_form(
     trial: Fields, test: Fields, nu: Expr, tau: Expr, mesh: ufl.Mesh, symmetric: bool = False
 ) -> Integrands:
     """The paper's A(u, v) = ν(Du, ∇v) - ν<Du n, [v]> - ν<Dv n, [u]> + ντ<[u]/h, [v]>"""
-    u, v = trial.velocity, test.velocity
+    u = trial.velocity
+    v = test.velocity
     return Integrands(
         nu * viscous(u, v, symmetric),
         -nu * consistency(u, test.jump, mesh, symmetric)
@@ -125,7 +126,8 @@ def stokes(
 
     `Operators` compiles these terms one by one, which takes seconds where the whole takes minutes.
     """
-    u, v = trial.velocity, test.velocity
+    u = trial.velocity
+    v = test.velocity
     viscosity = viscous_form(trial, test, nu, tau, mesh, symmetric)
     return Integrands(
         viscosity.cell + divergence(v, trial.pressure) + divergence(u, test.pressure),

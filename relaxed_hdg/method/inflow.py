@@ -75,8 +75,11 @@ class InletProfile:
         inlet: np.ndarray,
         degree: int,
     ) -> None:
-        self._name, self._mesh, self._inlet = name, mesh, inlet
-        self._cells, self._local = boundary.cells[inlet], boundary.local[inlet]
+        self._name = name
+        self._mesh = mesh
+        self._inlet = inlet
+        self._cells = boundary.cells[inlet]
+        self._local = boundary.local[inlet]
         degree = max(degree, geometry.dim)  # so that a single facet has a bubble
         self._quadrature_degree = 2 * degree + 2 * (geometry.element.degree() - 1)
         normal = fd.Constant(_mean_normal(name, geometry, boundary.sides[inlet]))
@@ -89,7 +92,8 @@ class InletProfile:
         on_side = np.array([np.flatnonzero(np.abs(column) < 1e-12) for column in places.T])
         self._own = on_side[self._local]  # [side, its node], as numbers within the cell
         self._numbers, self._meets_wall = self._numbered(boundary, on_side)
-        trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+        trial = fd.TrialFunction(space)
+        test = fd.TestFunction(space)
         ds = ufl.ds(mesh, degree=self._quadrature_degree)
         kernel = ElementTensors(forms.normal_moments(normal, test, mesh) * ds, mesh)
         fluxes = np.take_along_axis(kernel(self._cells, self._local), self._own, 1)
@@ -108,14 +112,16 @@ class InletProfile:
 
     def _numbered(self, boundary: Boundary, on_side: np.ndarray) -> tuple[np.ndarray, bool]:
         """The inlet's unknown at each [cell, node] or -1, and whether the inlet meets a wall."""
-        comm, nodes = self._mesh.comm, SharedNodes(self._space)
+        comm = self._mesh.comm
+        nodes = SharedNodes(self._space)
 
         def touched(sides: np.ndarray) -> np.ndarray:
             marks = np.zeros(nodes.shape)
             marks[boundary.cells[sides, None], on_side[boundary.local[sides]]] = 1
             return nodes.sum(marks) > 0
 
-        inside, walls = touched(self._inlet), touched(boundary.sticks & ~self._inlet)
+        inside = touched(self._inlet)
+        walls = touched(boundary.sticks & ~self._inlet)
         free = inside & ~walls
         count = int(free.sum())
         first = comm.scan(count) - count
@@ -143,11 +149,13 @@ class InletProfile:
         scalars
             The value of each scalar in the viscosity, with its conditions.
         """
-        self.viscosity, self._has_failed = None, False
+        self.viscosity = None
+        self._has_failed = False
         self._set(self._newtonian)
         if viscosity is None or not self._meets_wall:
             return
-        mesh, speed = self._mesh, ufl.Coefficient(self._space.ufl_function_space())
+        mesh = self._mesh
+        speed = ufl.Coefficient(self._space.ufl_function_space())
         if not isinstance(viscosity, Expr):
             shear = ufl.sqrt(rate**2 * forms.duct_flow(speed, speed, mesh) + _TINY)
             viscosity = viscosity(ufl.variable(shear))
@@ -155,7 +163,8 @@ class InletProfile:
         if viscosity is None:
             self._warn("its viscosity follows a scalar that has no one Value on the whole inlet")
             return
-        trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
+        trial = fd.TrialFunction(self._space)
+        test = fd.TestFunction(self._space)
         ds = ufl.ds(mesh, degree=self._quadrature_degree + 4)
         secant = viscosity * forms.duct_flow(trial, test, mesh) * ds
         tangent = ufl.derivative(viscosity * forms.duct_flow(speed, test, mesh) * ds, speed, trial)
@@ -180,7 +189,8 @@ class InletProfile:
             return None
 
     def _side_matrices(self, form: ufl.Form, speed: ufl.Coefficient) -> SideMatrices:
-        kernel, cells = ElementTensors(form, self._mesh), self._cells
+        kernel = ElementTensors(form, self._mesh)
+        cells = self._cells
         nodal = np.zeros(self._numbers.shape)
 
         def matrices(values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,9 @@ class Integrator:
     def __init__(
         self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, degree: int | None
     ) -> None:
-        self.spaces, self.geometry, self.reference = spaces, geometry, reference
+        self.spaces = spaces
+        self.geometry = geometry
+        self.reference = reference
         self._degree = degree
         self._coordinates = {spaces.mesh.coordinates: geometry.nodes}  # which spares a gather
 
@@ -31,7 +33,8 @@ class Integrator:
         """Exact for polynomials on straight cells, and otherwise as good as round-off allows."""
         if self._degree is not None:
             return self._degree
-        k, dim = self.reference.degree, self.reference.dim
+        k = self.reference.degree
+        dim = self.reference.dim
         generous = 2 * k + 16
         own = polynomial_degree(field)
         if own is None:
@@ -42,10 +45,12 @@ class Integrator:
 
     def load(self, field: Expr, name: str = "the field") -> Callable[[], np.ndarray]:
         """Computes (field, v) as [cell, function], with the field's values at each call."""
-        mesh, degree = self.spaces.mesh, self.degree(field)
+        mesh = self.spaces.mesh
+        degree = self.degree(field)
         points = own_rule(name, field, on_boundary=False)
         if points or is_piecewise(field):
-            test, table = self.spaces.velocity_argument(0), self.reference.basis
+            test = self.spaces.velocity_argument(0)
+            table = self.reference.basis
         else:
             # The kernel stops at the quadrature points, since tables this large compile slowly.
             test = self.spaces.pointwise_velocity_argument(degree)
@@ -58,8 +63,10 @@ class Integrator:
         self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
     ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Computes the normal, tangential and plain moments on given sides, as in `DataMoments`."""
-        mesh, dim = self.spaces.mesh, self.reference.dim
-        degree, points = self.degree(field) + extra, own_rule(name, field, on_boundary=True)
+        mesh = self.spaces.mesh
+        dim = self.reference.dim
+        degree = self.degree(field) + extra
+        points = own_rule(name, field, on_boundary=True)
         test, table = self._side_tests(field, degree, 2, bool(points))
         trace, plain = (ufl.as_vector([test[first + i] for i in range(dim)]) for first in (0, dim))
         if is_velocity:
@@ -83,7 +90,8 @@ class Integrator:
 
     def turning_moments(self, field: Expr) -> Callable[[np.ndarray], np.ndarray] | None:
         """Computes `DataMoments.turning` on given sides, if UFL can differentiate the field."""
-        mesh, degree = self.spaces.mesh, self.degree(field)
+        mesh = self.spaces.mesh
+        degree = self.degree(field)
         if own_rule("the field", field, on_boundary=True):
             return None
         test, table = self._side_tests(field, degree, 1, False)
@@ -107,7 +115,8 @@ class Integrator:
         self, kernel: ElementTensors, table: np.ndarray, vectors: int
     ) -> Callable[[np.ndarray], np.ndarray]:
         """Computes [side, mode, component]."""
-        count, width = self.reference.sides, vectors * self.reference.dim
+        count = self.reference.sides
+        width = vectors * self.reference.dim
 
         def moments(sides: np.ndarray) -> np.ndarray:
             if not kernel.shape:  # the form vanishes

@@ -39,7 +39,8 @@ class FacetUnknowns:
 
 def facet_unknowns(boundary: Boundary, used: np.ndarray, components: int) -> FacetUnknowns:
     """For the modes [side, mode]. λ is fixed where the boundary is open, and û where it sticks."""
-    modes, used = used.shape[1], np.tile(used, components)
+    modes = used.shape[1]
+    used = np.tile(used, components)
     fixed = ~used
     fixed[boundary.sides, :modes] |= ~boundary.closed[:, None]
     fixed[boundary.sides, modes:] |= boundary.sticks[:, None]
@@ -50,7 +51,8 @@ class FacetModes:
     def __init__(
         self, method: str, geometry: Geometry, facets: Facets, reference: ReferenceCell
     ) -> None:
-        self._geometry, comm = geometry, facets.comm
+        self._geometry = geometry
+        comm = facets.comm
         self.aspect_ratios = geometry.aspect_ratios()
         self.worst_aspect_ratio = largest(comm, self.aspect_ratios.max(initial=1))
         if self.worst_aspect_ratio > _TOO_THIN:
@@ -83,7 +85,9 @@ class FacetModes:
 
     def warn_of_round_off(self, fluxes: np.ndarray) -> None:
         """Once, if the flow with these fluxes [cell, side] crosses very thin cells. Collective."""
-        geometry, comm, areas = self._geometry, self._geometry.comm, self._geometry.side_areas
+        geometry = self._geometry
+        comm = self._geometry.comm
+        areas = self._geometry.side_areas
         speed = largest(comm, np.abs(fluxes / areas).max(initial=0))
         across = np.abs(fluxes).max(1) / areas.max(1) / (speed or 1)
         errors = _CROSSING_ROUND_OFF * self.aspect_ratios**3 * across
@@ -99,7 +103,8 @@ class FacetModes:
 
     def _describe(self, limit: float) -> str:
         """The cells over that aspect ratio. Collective."""
-        comm, centres = self._geometry.comm, self._geometry.vertices.mean(1)
+        comm = self._geometry.comm
+        centres = self._geometry.vertices.mean(1)
         count, where = whereabouts(comm, centres[self.aspect_ratios > limit])
         worst = centres[self.aspect_ratios == self.worst_aspect_ratio][:1]
         _, place = whereabouts(comm, worst if comm.scan(len(worst)) == 1 else worst[:0])

@@ -45,7 +45,8 @@ class FacetTerms(NamedTuple):
 
     def system(self, gradients: np.ndarray, normal: np.ndarray, columns: int) -> CellSystem:
         """With (ν Du, ∇v), and [u] = Π uᵗ - û put in."""
-        tangential, own = self.tangential, slice(columns)
+        tangential = self.tangential
+        own = slice(columns)
         velocity = gradients[..., own] - side_product(self.projection, tangential[..., own])
         velocity -= side_product(self.shear, self.projection[..., own])
         return CellSystem(velocity, normal, tangential, self.facet)
@@ -60,10 +61,13 @@ class Operators:
         symmetric: bool = False,
     ) -> None:
         """`used` is [side, mode]. The other facet modes are coupled to nothing. Collective."""
-        self._reference, self._geometry, self.modes = reference, geometry, used.shape[1]
+        self._reference = reference
+        self._geometry = geometry
+        self.modes = used.shape[1]
         self._used = used.reshape(geometry.cells, reference.sides, self.modes, 1)
         self._all_used = used.all()
-        self.unknowns, self.columns = reference.solenoidal, reference.solenoidal + 1
+        self.unknowns = reference.solenoidal
+        self.columns = reference.solenoidal + 1
         exact = 2 * reference.degree
         form = partial(PointwiseForm, geometry=geometry, reference=reference)
         # On curved cells the mass is rational, and energies and projections show its error.
@@ -149,7 +153,8 @@ class Operators:
         return np.tile(self._used[cells], (1, 1, self._reference.dim - 1, 1))
 
     def _of_facet_velocity(self, matrices: np.ndarray) -> np.ndarray:
-        cell, shape = self._reference, matrices.shape
+        cell = self._reference
+        shape = matrices.shape
         rows = matrices.reshape(*shape[:2], cell.dim, cell.facet_modes, shape[3])
         return merge(rows[:, :, 1:, : self.modes], 2)
 

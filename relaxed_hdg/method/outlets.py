@@ -35,7 +35,8 @@ class Outlets:
     """Arrays here have an entry for each outlet, and are the same on all ranks."""
 
     def __init__(self, boundary: Boundary, geometry: Geometry, reference: ReferenceCell) -> None:
-        self._comm, self._shape = boundary.comm, (geometry.cells, reference.solenoidal)
+        self._comm = boundary.comm
+        self._shape = (geometry.cells, reference.solenoidal)
         parts = [part for part in boundary.parts if isinstance(part[2], Windkessel)]
         self._conditions: list[Any] = [condition for *_, condition in parts]
         self._keys = [key for key, *_ in parts]
@@ -108,7 +109,8 @@ class Outlets:
 
     def settled(self, velocity: np.ndarray, distal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """p and q at that velocity. A capacitor keeps its q, unless that is NaN. Collective."""
-        (resistances, capacitances, beyond), fluxes = self._parameters(), self.fluxes(velocity)
+        resistances, capacitances, beyond = self._parameters()
+        fluxes = self.fluxes(velocity)
         distal = np.where((capacitances * beyond > 0) & ~np.isnan(distal), distal, beyond * fluxes)
         return resistances * fluxes + distal, distal
 

@@ -19,13 +19,16 @@ class Penalty:
     def __init__(
         self, operators: Operators | ScalarOperators, geometry: Geometry, reference: ReferenceCell
     ) -> None:
-        self._operators, self._geometry, self._reference = operators, geometry, reference
+        self._operators = operators
+        self._geometry = geometry
+        self._reference = reference
         self._known_stable = np.inf
 
     @cached_property
     def default(self) -> float:
         """Collective."""
-        dim, degree = self._reference.dim, self._reference.degree
+        dim = self._reference.dim
+        degree = self._reference.degree
         enough = (dim + 1) * (degree + dim - 1) / degree  # by the inverse trace inequality
         # With the symmetric stress too, whose shear is as small against its own energy.
         if self._geometry.has_curved:
@@ -71,7 +74,8 @@ class Penalty:
         return quotients / self._reference.degree**2
 
     def _shear_quotients(self, cells: np.ndarray) -> np.ndarray:
-        operators, free = self._operators, slice(self._operators.unknowns)
+        operators = self._operators
+        free = slice(self._operators.unknowns)
         shear = operators.shear(cells)[..., free]
         boundary = side_product(shear, np.linalg.solve(operators.facet_mass(cells), shear))
         # Both energies vanish for a rigid motion; a trace of mass makes the quotient zero there.

@@ -90,7 +90,8 @@ def _table(
 
 def _element(dim: int, kind: Kind) -> Any:
     """The stand-in's."""
-    cell, shape = ufl.Cell(("triangle", "tetrahedron")[dim - 2]), _shape(dim, kind)
+    cell = ufl.Cell(("triangle", "tetrahedron")[dim - 2])
+    shape = _shape(dim, kind)
     if shape is None:
         return fd.FiniteElement("Lagrange" if kind is Kind.SCALAR_GRADIENT else "BDM", cell, 1)
     constants = fd.FiniteElement("DG", cell, 0)
@@ -140,8 +141,11 @@ class PointwiseForm:
 
         `degrees` are those of the quadrature on straight cells and on curved ones.
         """
-        self._kinds, self._geometry, self._reference = kinds, geometry, reference
-        self._degrees, dim = degrees, geometry.dim
+        self._kinds = kinds
+        self._geometry = geometry
+        self._reference = reference
+        self._degrees = degrees
+        dim = geometry.dim
         self._sides = list(range(dim + 1)) if on_sides else [None]
         mesh, self._nodes = _stand_in(dim, 2 if geometry.has_curved else 1)
         velocities, *spaces = (
@@ -203,7 +207,9 @@ class PointwiseForm:
         wind: np.ndarray | None,
     ) -> np.ndarray:
         """The integrand, times the cell's or the side's measure, as [cell, point, test, trial]."""
-        geometry, dim, items = self._geometry, self._geometry.dim, len(cells) * len(points)
+        geometry = self._geometry
+        dim = self._geometry.dim
+        items = len(cells) * len(points)
         offsets = self._nodes - _centre(dim, side)
         corners = geometry.vertices[cells, None].swapaxes(2, 3)
         jacobians = (

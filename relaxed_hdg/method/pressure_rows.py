@@ -12,8 +12,11 @@ class PressureRows:
     """Those of the expanding functions, each of which sees one mode of the pressure."""
 
     def __init__(self, problem: DiscreteProblem, stokes: Systems) -> None:
-        cell, operators, count = problem.reference, problem.operators, problem.geometry.cells
-        free, columns = cell.solenoidal, cell.sides * problem.unknowns.used.shape[1]
+        cell = problem.reference
+        operators = problem.operators
+        count = problem.geometry.cells
+        free = cell.solenoidal
+        columns = cell.sides * problem.unknowns.used.shape[1]
         self._blocks = CellBlocks((count, cell.size - free, 2 * free + columns), problem.comm)
         self._divergence = np.empty((count, cell.size - free))
         for cells in operators.chunks():

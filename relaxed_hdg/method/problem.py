@@ -57,7 +57,10 @@ class DiscreteProblem:
         time: fd.Constant,
         symmetric: bool,
     ) -> None:
-        self.mesh, self.comm, self.variant, self.symmetric = mesh, mesh.comm, variant, symmetric
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.variant = variant
+        self.symmetric = symmetric
         self.geometry = geometry = Geometry(mesh)
         self.facets = facets = Facets(mesh)
         geometry.check_overlap(facets)

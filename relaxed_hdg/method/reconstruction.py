@@ -27,14 +27,17 @@ class Reconstruction:
         boundary: Boundary,
         modes: FacetModes,
     ) -> None:
-        self._facets, self._tops = facets, reference.top // reference.sides
-        self._is_identity, self._lower = not modes.any_relaxed, reference.lower_modes
+        self._facets = facets
+        self._tops = reference.top // reference.sides
+        self._is_identity = not modes.any_relaxed
+        self._lower = reference.lower_modes
         self._weights = np.full((facets.sides, 2), 0.5)
         self._weights[boundary.sides, 0] = ~boundary.closed
         self._weights[modes.conforming] = 1, 0
         self._jump_weights = (1, 0) - self._weights
         self._given = np.flatnonzero(boundary.closed & ~modes.conforming[boundary.sides])
-        cells, local = boundary.cells[self._given, None], boundary.local[self._given, None]
+        cells = boundary.cells[self._given, None]
+        local = boundary.local[self._given, None]
         tops = np.arange(self._tops)
         functions = local * self._tops + tops
         self._given_places = (cells * reference.solenoidal + functions).ravel()

@@ -35,10 +35,13 @@ def _legendre(dim: int, degree: int) -> FIAT.Legendre:
 class ReferenceCell:
     def __init__(self, dim: int, degree: int) -> None:
         cell = FIAT.ufc_simplex(dim)
-        self.dim, self.degree, self.sides = dim, degree, dim + 1
+        self.dim = dim
+        self.degree = degree
+        self.sides = dim + 1
         self.bdm = FIAT.BrezziDouglasMarini(cell, degree, variant="integral")
         # Orthogonal, in order of degree, and starting with the constant 1, like the facet modes.
-        self.pressure, self.scalar = _legendre(dim, degree - 1), _legendre(dim, degree)
+        self.pressure = _legendre(dim, degree - 1)
+        self.scalar = _legendre(dim, degree)
         self.scalar_modes = comb(degree + dim, dim)
         self.facet_modes = comb(degree + dim - 1, dim - 1)
         self.lower_modes = comb(degree + dim - 2, dim - 1)

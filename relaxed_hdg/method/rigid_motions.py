@@ -51,7 +51,8 @@ def traces_of(
 ) -> np.ndarray:
     """<μ, e·n> and Π eᵗ of the field e, as [side, facet unknown]. Collective."""
     normal, tangential, _ = integrator.side_moments(field)(sides)
-    count, used = modes.count, modes.used[sides]
+    count = modes.count
+    used = modes.used[sides]
     moments = merge(tangential[:, :, :count] * used[:, None], 1)[..., None]
     along = np.linalg.solve(operators.on_sides(operators.facet_mass, sides), moments)
     return np.hstack([normal[:, :count] * used, along[..., 0]])
@@ -61,14 +62,16 @@ def free_motions(
     geometry: Geometry, facets: Facets, boundary: Boundary, may_rotate: bool
 ) -> list[Motion]:
     """Those that no wall resists, which a steady problem leaves open. Collective."""
-    comm, dim = boundary.comm, geometry.dim
+    comm = boundary.comm
+    dim = geometry.dim
     if anywhere(comm, boundary.sticks.any()):
         return []
     weighted = geometry.volumes @ np.column_stack([geometry.vertices.mean(1), [1] * geometry.cells])
     *sums, volume = reduce(comm, weighted, MPI.SUM)
     centre = np.array(sums) / volume
     radius = largest(comm, np.abs(geometry.vertices - centre).max(initial=0))
-    axes, planes = np.eye(dim), list(combinations(range(dim), 2)) * may_rotate
+    axes = np.eye(dim)
+    planes = list(combinations(range(dim), 2)) * may_rotate
     velocities = np.vstack([axes, np.zeros((len(planes), dim))])
     spins = np.zeros((len(velocities), dim, dim))
     for spin, (i, j) in zip(spins[dim:], planes):
@@ -77,7 +80,8 @@ def free_motions(
     points, weights = rule(dim - 1, 2 * geometry.element.degree())
     walls = SideFrames(geometry, boundary.sides[boundary.closed], points)
     values = velocities + np.einsum("aij,sqj->sqai", spins, walls.positions - centre)
-    crossing, areas = np.einsum("sqai,sqi->sqa", values, walls.normals), weights * walls.scales
+    crossing = np.einsum("sqai,sqi->sqa", values, walls.normals)
+    areas = weights * walls.scales
     area = float(reduce(comm, areas.sum(), MPI.SUM)) or 1.0
     resistance = np.einsum("sq,sqa,sqb->ab", areas / area, crossing, crossing)
     tears = np.einsum("aij,sj->sia", spins, geometry.seam_shifts(facets))  # of a periodic seam

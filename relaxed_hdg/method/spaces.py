@@ -16,7 +16,8 @@ class Spaces:
     """Built when first asked for, since a solve needs few of them."""
 
     def __init__(self, mesh: fd.MeshGeometry, reference: ReferenceCell) -> None:
-        self.mesh, self._reference = mesh, reference
+        self.mesh = mesh
+        self._reference = reference
         self._bdm = fd.FiniteElement("BDM", mesh.ufl_cell(), reference.degree, variant="integral")
 
     @cached_property
@@ -37,7 +38,8 @@ class Spaces:
 
     def trace_element(self, components: int) -> fd.VectorElement:
         """Of degree k. Its modes are in order of degree, and the relaxed method drops the last."""
-        cell, degree = self.mesh.ufl_cell(), self._reference.degree
+        cell = self.mesh.ufl_cell()
+        degree = self._reference.degree
         return fd.VectorElement("HDiv Trace", cell, degree, dim=components, variant="integral")
 
     # Element tensors need no numbering of the mesh, so their arguments are plain UFL.
@@ -58,7 +60,8 @@ class Spaces:
 
     def pointwise_trace_argument(self, degree: int, vectors: int = 1) -> ufl.Argument:
         """A test function by its values at the points of that quadrature on each side."""
-        cell, size = self.mesh.ufl_cell(), vectors * self._reference.dim
+        cell = self.mesh.ufl_cell()
+        size = vectors * self._reference.dim
         scalar = fd.FiniteElement("Boundary Quadrature", cell, degree, quad_scheme="default")
         return ufl.Argument(ufl.FunctionSpace(self.mesh, fd.VectorElement(scalar, dim=size)), 0)
 
@@ -70,7 +73,8 @@ class Spaces:
 
     def scalar_coefficient(self) -> ufl.Coefficient:
         """In the modes that a scalar is stored by."""
-        cell, degree = self.mesh.ufl_cell(), self._reference.degree
+        cell = self.mesh.ufl_cell()
+        degree = self._reference.degree
         element = fd.FiniteElement("DG", cell, degree, variant="integral")
         return ufl.Coefficient(ufl.FunctionSpace(self.mesh, element))
 

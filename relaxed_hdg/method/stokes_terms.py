@@ -37,7 +37,10 @@ class StokesTerms:
     ) -> None:
         """Terms for a field borrow the matrices of those `near` them, and so cost little."""
         problem.penalty.check(penalty)
-        self.problem, self.viscosity, self.penalty, self._near = problem, viscosity, penalty, near
+        self.problem = problem
+        self.viscosity = viscosity
+        self.penalty = penalty
+        self._near = near
         self.field = viscosity if isinstance(viscosity, ViscosityField) else None
         self.tables: BoundaryTables = near.tables if near else BoundaryTables(problem)
         self._loads: tuple[DataMoments, Loads] | None = None
@@ -94,7 +97,8 @@ class StokesTerms:
 
     def loads(self, data: DataMoments) -> Loads:
         if self._loads is None or self._loads[0] is not data:
-            problem, free = self.problem, self.problem.reference.solenoidal
+            problem = self.problem
+            free = self.problem.reference.solenoidal
             terms = self._boundary.terms(data)
             load = np.zeros((problem.geometry.cells, free))
             if data.forcing is not None:
@@ -174,7 +178,8 @@ def viscous_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """[cell, function] and [side, facet unknown], by default for the divergence-free functions."""
     tests = tests or problem.reference.solenoidal
-    sides, along = np.zeros(traces.shape), slice(problem.modes.count, None)
+    sides = np.zeros(traces.shape)
+    along = slice(problem.modes.count, None)
     cells, sides[:, along] = problem.varying.rows(field, penalty, velocity, traces[:, along], tests)
     return cells, sides
 
@@ -184,11 +189,15 @@ class StoredStokes:
 
     def __init__(self, terms: StokesTerms, with_pressure_rows: bool) -> None:
         """The terms can take their `pressure_rows` from the same pass over the cells."""
-        self.terms, problem = terms, terms.problem
-        self._operators, self._modes = problem.operators, problem.modes.count
-        count, sides = problem.geometry.cells, problem.reference.sides
+        self.terms = terms
+        problem = terms.problem
+        self._operators = problem.operators
+        self._modes = problem.modes.count
+        count = problem.geometry.cells
+        sides = problem.reference.sides
         size = self._operators.columns
-        along, own = problem.unknowns.used.shape[1] - self._modes, slice(size)
+        along = problem.unknowns.used.shape[1] - self._modes
+        own = slice(size)
         self._velocity = CellBlocks((count, size, size), problem.comm, symmetric=True)
         self._tangential = CellBlocks((count, sides * along, size), problem.comm)
         self._facet = np.empty((count, sides, along, along))
@@ -217,14 +226,16 @@ class StoredStokes:
 
     def system(self, cells: slice) -> CellSystem:
         """With the functions of constant divergence alone, as rows too."""
-        facet, size = self._facet[cells], self._operators.columns
+        facet = self._facet[cells]
+        size = self._operators.columns
         normal = self._operators.used_normal(cells)[..., :size]
         tangential = self._tangential[cells].reshape(*facet.shape[:3], size)
         return CellSystem(self._velocity[cells], normal, tangential, facet)
 
     def __call__(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows [cell, divergence-free function] and [side, facet unknown]."""
-        velocity, along = np.pad(velocity, ((0, 0), (0, 1))), traces[:, self._modes :].copy()
+        velocity = np.pad(velocity, ((0, 0), (0, 1)))
+        along = traces[:, self._modes :].copy()
         multipliers = self._signs * traces[:, : self._modes]
         cells = self._velocity(velocity) + self._tangential.transposed(along)
         cells += multipliers.reshape(len(velocity), len(self._normal)) @ self._normal

@@ -35,7 +35,10 @@ class TimeLevel:
         self.multiplier = multiplier  # of the step that led here, if it carried one
         self.scalars = scalars
         self.distal = distal  # the pressure on each Windkessel's capacitor
-        self.raw, self.reconstructed, self.data, self._convect = raw, reconstructed, data, convect
+        self.raw = raw
+        self.reconstructed = reconstructed
+        self.data = data
+        self._convect = convect
 
     @cached_property
     def jumps(self) -> np.ndarray:

@@ -64,8 +64,11 @@ class WallStress:
     """Its arguments and results have a row for each boundary side."""
 
     def __init__(self, problem: DiscreteProblem, rows: BoundaryRows, turning: Turning) -> None:
-        self._problem, self._rows, self._turning = problem, rows, turning
-        self._dim, self._modes = problem.reference.dim, problem.modes.count
+        self._problem = problem
+        self._rows = rows
+        self._turning = turning
+        self._dim = problem.reference.dim
+        self._modes = problem.modes.count
 
     @cached_property
     def _nodes(self) -> _Points:
@@ -74,7 +77,8 @@ class WallStress:
     @cached_property
     def _quadrature(self) -> tuple[_Points, np.ndarray]:
         """The points, and their weights times their arms from each side's centre."""
-        geometry, sides = self._problem.geometry, self._problem.boundary.sides
+        geometry = self._problem.geometry
+        sides = self._problem.boundary.sides
         degree = self._problem.reference.degree + self._dim * geometry.element.degree()
         points, weights = rule(self._dim - 1, degree + 2 * geometry.has_curved)
         at = _Points(self._problem, points)
@@ -93,13 +97,15 @@ class WallStress:
 
     def shear(self, velocity: np.ndarray, data: DataMoments) -> np.ndarray:
         """Its tangential part at the `wall_nodes`, from the velocity of the sides' cells alone."""
-        along, normals = self._rows.facet_velocity(velocity, data), self._nodes.frames.normals
+        along = self._rows.facet_velocity(velocity, data)
+        normals = self._nodes.frames.normals
         force = self._viscous(self._nodes, velocity, along, data)
         return force - normals * (force * normals).sum(2, keepdims=True)
 
     def torques(self, velocity: np.ndarray, traces: np.ndarray, data: DataMoments) -> np.ndarray:
         """About the mean of each side's corners, with one component in 2D."""
-        (at, arms), modes = self._quadrature, self._modes
+        at, arms = self._quadrature
+        modes = self._modes
         multiplier = traces[:, :modes] @ at.modes[:, :modes].T
         force = self._viscous(at, velocity, traces[:, modes:], data)
         return moment(arms, force + multiplier[..., None] * at.frames.normals).sum(1)

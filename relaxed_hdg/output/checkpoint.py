@@ -104,7 +104,8 @@ def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) ->
     """
     flow = _flow_of(target)
     path = real_path(flow.mesh.comm, path)
-    saved, mesh = target.core.save(), flow.mesh
+    saved = target.core.save()
+    mesh = flow.mesh
     if anywhere(
         mesh.comm, (cell_values(mesh.coordinates) != flow.core.problem.geometry.nodes).any()
     ):

@@ -28,7 +28,8 @@ def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
 
     cell: Any = vtkLagrangeTriangle() if dim == 2 else vtkLagrangeTetra()
     count = (degree + 1) * (degree + 2) * (degree + 3 if dim == 3 else 3) // 6
-    index, points = [0] * (dim + 1), []
+    index = [0] * (dim + 1)
+    points = []
     for number in range(count):
         cell.BarycentricIndex(number, index, degree)
         points.append(index[:dim])
@@ -47,7 +48,9 @@ def _piece(cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]) ->
         return numpy_to_vtk(np.pad(flat, ((0, 0), (0, int(flat.shape[1] == 2)))), deep=True)
 
     cells, per_cell = points.shape[:2]
-    grid, nodes, topology = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    grid = vtkUnstructuredGrid()
+    nodes = vtkPoints()
+    topology = vtkCellArray()
     nodes.SetData(array(points))
     numbers = per_cell * np.arange(cells + 1), np.arange(cells * per_cell)
     topology.SetData(*(numpy_to_vtkIdTypeArray(n, deep=True) for n in numbers))
@@ -98,7 +101,8 @@ def _distinct(times: list[float]) -> list[float]:
     """
     levels, counts = np.unique(times, return_counts=True)
     spacing = 1e-3 * float(np.diff(levels).min() / counts.max()) if len(levels) > 1 else 1.0
-    shown, last = list(times), -math.inf
+    shown = list(times)
+    last = -math.inf
     for n in sorted(range(len(times)), key=times.__getitem__):
         if shown[n] <= last:
             shown[n] = last + max(spacing, math.ulp(last))
@@ -142,7 +146,8 @@ class ParaViewWriter(WarnsOfIdleSettings):
     def __init__(self, path: str | PathLike[str], flow: Flow, *, append: bool = False) -> None:
         if not isinstance(flow, Flow):
             raise TypeError(f"a ParaViewWriter takes a path and a Flow, not {type(flow).__name__}")
-        self._flow, self._comm = flow, flow.mesh.comm
+        self._flow = flow
+        self._comm = flow.mesh.comm
         self._path = real_path(self._comm, path)
         if self._path.suffix != ".pvd":
             raise ValueError(f"ParaView output needs a name that ends in .pvd, not {self._path}")
@@ -176,7 +181,9 @@ class ParaViewWriter(WarnsOfIdleSettings):
         if self._resuming:  # another writer may have added frames since this one was made
             listed = on_root(self._comm, lambda: self._open(append=True))
             frames = [frame for frame in listed if is_before(frame[0], now)]
-        stem, size, rank = f"frame_{_free_number(frames)}", self._comm.size, self._comm.rank
+        stem = f"frame_{_free_number(frames)}"
+        size = self._comm.size
+        rank = self._comm.rank
         pieces = [f"{stem}_{n}.vtu" for n in range(size)] if size > 1 else [f"{stem}.vtu"]
         name = pieces[0] if size == 1 else f"{stem}.pvtu"
         frames.append((now, f"{self._folder.name}/{name}"))
@@ -190,10 +197,12 @@ class ParaViewWriter(WarnsOfIdleSettings):
                 contents[self._folder / name] = _index(pieces, fields)
             contents[self._path] = _collection(frames)
         replace_together(self._comm, contents)
-        self._frames, self._resuming = frames, False
+        self._frames = frames
+        self._resuming = False
 
     def _fields(self) -> dict[str, np.ndarray]:
-        problem, state = self._flow.core.problem, self._flow.core.state
+        problem = self._flow.core.problem
+        state = self._flow.core.state
         modes = tabulate(problem.reference.pressure, self._points)
         shear = partial(at_wall_points, problem.reference, self._flow.core.wall_shear(state))
         fields = {
@@ -213,7 +222,8 @@ class ParaViewWriter(WarnsOfIdleSettings):
             fields["viscosity"] = problem.varying.fitted(field, self._points)[..., None]
         if averages is None:
             return fields
-        walls, spare = self._on_walls(averages.walls.at), (0, 3 - problem.geometry.dim)
+        walls = self._on_walls(averages.walls.at)
+        spare = (0, 3 - problem.geometry.dim)
         index = averages.shear_index(self._flow.core.viscosity_range()[1])
         table = tabulate(averages.element, self._points)
         stress = realisable(np.einsum("pn,cnij->cpij", table, averages.covariance, optimize=True))
@@ -228,12 +238,16 @@ class ParaViewWriter(WarnsOfIdleSettings):
 
     def _on_walls(self, field: WallField) -> np.ndarray:
         """Its values at the cells' points, with 0 off the walls."""
-        problem, shares = self._flow.core.problem, barycentric(self._points)
-        boundary, shape = problem.boundary, (problem.geometry.cells, len(self._points))
+        problem = self._flow.core.problem
+        shares = barycentric(self._points)
+        boundary = problem.boundary
+        shape = (problem.geometry.cells, len(self._points))
         components = field(np.zeros(0, int), np.zeros((0, problem.geometry.dim - 1))).shape[1]
-        sums, counts = np.zeros((*shape, components)), np.zeros((*shape, 1))
+        sums = np.zeros((*shape, components))
+        counts = np.zeros((*shape, 1))
         for side, column in enumerate(shares.T):
-            points, own = np.flatnonzero(column < 1e-9), boundary.walls & (boundary.local == side)
+            points = np.flatnonzero(column < 1e-9)
+            own = boundary.walls & (boundary.local == side)
             places = np.delete(shares[points], side, 1)[:, 1:]
             sums[boundary.cells[own, None], points] += field(np.flatnonzero(own)[:, None], places)
             counts[boundary.cells[own, None], points] += 1

@@ -43,11 +43,15 @@ class Probes(WarnsOfIdleSettings):
     def __init__(self, flow: Flow, points: Any) -> None:
         if not isinstance(flow, Flow):
             raise TypeError(f"Probes takes a Flow, not {type(flow).__name__}")
-        self._core, problem = flow.core, flow.core.problem
-        geometry, cell = problem.geometry, problem.reference
+        self._core = flow.core
+        problem = flow.core.problem
+        geometry = problem.geometry
+        cell = problem.reference
         self.points = _checked_points(points, cell.dim)
         hits = locate_points(geometry, problem.facets, self.points)
-        self._cells, self._index, places = hits.cells, hits.point, hits.places
+        self._cells = hits.cells
+        self._index = hits.point
+        places = hits.places
         self._places = places
         counts = np.bincount(self._index, minlength=len(self.points))
         self._counts = reduce(geometry.comm, counts, MPI.SUM)[:, None]
@@ -98,7 +102,8 @@ class Probes(WarnsOfIdleSettings):
         averages = averages_of(self._core)
         sums = np.zeros((len(self.points), *averages.covariance.shape[2:]))
         if len(self._places):
-            table, nodal = tabulate(averages.element, self._places), averages.covariance
+            table = tabulate(averages.element, self._places)
+            nodal = averages.covariance
             np.add.at(sums, self._index, np.einsum("pn,pnij->pij", table, nodal[self._cells]))
         sums = reduce(self._core.problem.comm, sums, MPI.SUM)
         return realisable(sums / self._counts[..., None])
@@ -130,10 +135,13 @@ class _WallPoints:
         index: np.ndarray,
         places: np.ndarray,
     ) -> None:
-        boundary, cell, self._comm = problem.boundary, problem.reference, problem.comm
+        boundary = problem.boundary
+        cell = problem.reference
+        self._comm = problem.comm
         wall = np.full(problem.facets.sides, -1)
         wall[boundary.sides[boundary.walls]] = np.flatnonzero(boundary.walls)
-        wall, shares = wall.reshape(-1, cell.sides)[cells], barycentric(places)
+        wall = wall.reshape(-1, cell.sides)[cells]
+        shares = barycentric(places)
         hit, side = np.nonzero((wall >= 0) & (shares < _NEAR_THE_WALL))
         nearest = np.full(len(points), np.inf)
         np.minimum.at(nearest, index[hit], shares[hit, side])
@@ -144,8 +152,10 @@ class _WallPoints:
                 ". The wall shear needs Probes whose points all are"
             )
         kept = shares[hit, side] <= np.maximum(nearest[index[hit]], 0) + 1e-6
-        hit, side = hit[kept], side[kept]
-        self._sides, self._index = wall[hit, side], index[hit]
+        hit = hit[kept]
+        side = side[kept]
+        self._sides = wall[hit, side]
+        self._index = index[hit]
         counts = reduce(self._comm, np.bincount(self._index, minlength=len(points)), MPI.SUM)
         self._counts = counts[:, None]
         on_side = shares[hit][np.arange(cell.sides) != side[:, None]].reshape(-1, cell.dim)

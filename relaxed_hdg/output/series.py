@@ -55,9 +55,11 @@ class CSVWriter(WarnsOfIdleSettings):
         if isinstance(columns, str) or not isinstance(columns, Sized):
             example = columns if isinstance(columns, str) else "drag"
             raise TypeError(f"columns must be a list of names, such as [{example!r}]")
-        self._flow, self._comm = flow, flow.mesh.comm
+        self._flow = flow
+        self._comm = flow.mesh.comm
         self._path = real_path(self._comm, path)
-        self._columns, self._resuming = len(columns), append
+        self._columns = len(columns)
+        self._resuming = append
         self._file: io.FileIO | None = None
         text = io.StringIO()
         csv.writer(text).writerow(["time", *(_plain(str(name)) for name in columns)])

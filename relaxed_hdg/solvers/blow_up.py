@@ -23,7 +23,8 @@ class BlowUpWatch:
             return
         else:  # it has fallen, or jumped with the data
             self._doubling_times.clear()
-        self._doubled, self._since = rate, 0.0
+        self._doubled = rate
+        self._since = 0.0
 
     def explodes(self, rate: float, dt: float) -> bool:
         """With fixed steps, the nonlinear term makes an instability grow faster at every step.
@@ -34,7 +35,8 @@ class BlowUpWatch:
             return True
         if rate * dt < 100 or len(self._rates) < 2:
             return False
-        before, last = self._rates[-2], self._rates[-1]
+        before = self._rates[-2]
+        last = self._rates[-1]
         return before > 0 and rate > 10 * last and rate / last > last / before > 2
 
     def runs_away(self) -> bool:

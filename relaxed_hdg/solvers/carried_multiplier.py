@@ -82,9 +82,11 @@ class CarriedMultiplier:
         known = level.multiplier
         if known is None:
             return None, 0.0
-        inherited, removal_time = known.inherited, known.removal_time
+        inherited = known.inherited
+        removal_time = known.removal_time
         if dt < known.dt:
-            inherited, removal_time = level.jumps, self._removal_time(level.jumps, known)
+            inherited = level.jumps
+            removal_time = self._removal_time(level.jumps, known)
         if inherited is None or removal_time <= dt:
             return None, 0.0
         return (1 - dt / removal_time) * inherited, removal_time - dt

@@ -27,7 +27,8 @@ def _norm(problem: DiscreteProblem, values: np.ndarray) -> float:
 
 def _normal_moments(problem: DiscreteProblem, level: TimeLevel) -> np.ndarray:
     """Like `DataMoments.normal`, but of the velocity, which need not meet the data."""
-    boundary, cell = problem.boundary, problem.reference
+    boundary = problem.boundary
+    cell = problem.reference
     rows = cell.normal_moments[boundary.local, :, : cell.solenoidal]
     moments = np.einsum("smn,sn->sm", rows, level.reconstructed[boundary.cells])
     return problem.geometry.sign[boundary.cells, None] * moments
@@ -81,7 +82,8 @@ class DataJumps:
         is_calm = self.steps_since == _LONG_AGO and self.slopes == (0.0, 0.0)
         if is_calm and stages[-1][1].data.normal is self.normal:
             return self
-        normal, slopes = self.normal, []
+        normal = self.normal
+        slopes = []
         for interval, level in stages:
             slope = 0.0
             if level.data.normal is not normal:
@@ -89,7 +91,8 @@ class DataJumps:
                 slope = _norm(problem, change) / interval
             slopes.append(slope)
             normal = level.data.normal
-        last, steepest = (*self.slopes, *slopes)[-3:], max(slopes)
+        last = (*self.slopes, *slopes)[-3:]
+        steepest = max(slopes)
         steps_since = min(self.steps_since + 1, _LONG_AGO)
         if len(last) == 3 and steepest > _STEEPER * sorted(last)[1]:
             interval, level = stages[slopes.index(steepest)]

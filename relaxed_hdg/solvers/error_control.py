@@ -169,7 +169,9 @@ class ErrorController:
                 self.steps + self.ceiling_life // 2,
             )
         self.patience = max(24, min(2 * self.patience, 1024) if self.has_grown else self.patience)
-        self.has_grown, self.worst, self.watched = False, 0.0, 0
+        self.has_grown = False
+        self.worst = 0.0
+        self.watched = 0
         self.wanted = dt * min(max(self._gain(excess), 0.05), 0.78)
         return self.wanted
 
@@ -178,8 +180,12 @@ class ErrorController:
 
     def start_again(self) -> None:
         """With a harmless step."""
-        self.wanted, self.worst, self.watched, self.patience = None, 0.0, 0, 0
-        self.steps_since_change, self.has_grown = 0, False
+        self.wanted = None
+        self.worst = 0.0
+        self.watched = 0
+        self.patience = 0
+        self.steps_since_change = 0
+        self.has_grown = False
 
     def accept_jump(self, dt: float) -> None:
         """The next steps are shorter still, in case the data were only fast."""
@@ -198,7 +204,8 @@ class ErrorController:
         if self.steps_since_change <= self._settling + 1:
             self.mean_excess = min(excesses.truncation, 1.0)
         self.mean_excess += (excesses.truncation - self.mean_excess) / _AVERAGED
-        excess, lag = max(self.mean_excess, excesses.at_once), excesses.lag
+        excess = max(self.mean_excess, excesses.at_once)
+        lag = excesses.lag
         # What an instability has left needs some steps to decay.
         if excess > 1 and (self.has_grown or self.steps_since_change > 20 or dt < limit):
             self._shrink(dt, excess, limit)
@@ -206,7 +213,9 @@ class ErrorController:
         if lag > _MOST_LAG and (self.has_grown or self.steps_since_change > _LAG_SETTLES):
             self.wanted = dt * min(max((_LAG_AIM / lag) ** 0.5, 0.4), 0.75)
             self.patience = min(max(2 * self.patience, 2 * _LAG_SETTLES), 1024)
-            self.has_grown, self.worst, self.watched = False, 0.0, 0
+            self.has_grown = False
+            self.worst = 0.0
+            self.watched = 0
             return
         excess = max(excess, _AIM * (lag / _LAG_AIM) ** ((self.order + 1) / 2.5))
         self.worst, self.watched = max(self.worst, excess), self.watched + 1
@@ -214,7 +223,8 @@ class ErrorController:
         beyond = dt > limit / 2  # where an instability may need some steps to show
         if self.watched >= max(self.patience, 24 if beyond else 2):
             self._grow(dt, limit)
-            self.worst, self.watched = 0.0, 0
+            self.worst = 0.0
+            self.watched = 0
 
     def _grow(self, dt: float, limit: float) -> None:
         most = 10 if self.patience <= 24 else 2
@@ -224,9 +234,11 @@ class ErrorController:
         elif dt < 1.5 * self.ceiling * limit:  # it is tried again, gently
             longer = min(longer, 1.25 * max(dt, self.ceiling * limit))
         # The smaller the gain, the longer the steps must have lasted to pay for a factorisation.
-        gain, lasted = longer / dt, self.steps_since_change
+        gain = longer / dt
+        lasted = self.steps_since_change
         pays = gain > 3 or (gain > 1.5 and lasted >= 24) or (gain > 1.2 and lasted >= 100)
         if pays and longer > (self.wanted or 0):
             if self.has_grown:
                 self.patience //= 2
-            self.wanted, self.has_grown = longer, True
+            self.wanted = longer
+            self.has_grown = True

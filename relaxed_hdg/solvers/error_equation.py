@@ -118,7 +118,8 @@ class ErrorEquation:
         levels: tuple[TimeLevel, ...],
         mass_shift: float,
     ) -> Perturbation:
-        problem, latest = self._problem, levels[-1]
+        problem = self._problem
+        latest = levels[-1]
         past = Perturbation.sum(stage.mass, errors)
         convected = Perturbation.sum(stage.convection, errors)
         truncation = Perturbation.sum(weights[0], [Perturbation.of(level) for level in levels])

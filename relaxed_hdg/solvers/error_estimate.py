@@ -81,7 +81,10 @@ def _surprise(steps: tuple[float, ...]) -> np.ndarray:
 
 class ErrorEstimator:
     def __init__(self, core: FlowCore, linear: LinearSolver, scheme: Scheme) -> None:
-        self._core, self._problem, self._linear, self._scheme = core, core.problem, linear, scheme
+        self._core = core
+        self._problem = core.problem
+        self._linear = linear
+        self._scheme = scheme
         geometry = self._problem.geometry
         self._volumes = geometry.volumes
         self._volume = total(geometry.comm, self._volumes.sum())
@@ -103,7 +106,8 @@ class ErrorEstimator:
         That takes a number of steps, however short they are. It is orthogonal to the rest, and no
         larger than its jumps. An instability alternates, and so shows beyond the lag itself.
         """
-        constant, top = self._scheme.error_constants[0], self._problem.reference.top
+        constant = self._scheme.error_constants[0]
+        top = self._problem.reference.top
         overall, local = np.multiply(constant, self._sizes(difference))
         if not max(error_history.lags) > overall > 0:
             return overall, local
@@ -125,7 +129,9 @@ class ErrorEstimator:
         Of all flows with the given normal velocity, potential flow is the slowest. A short step
         from rest gives that, and the factors in use must be those of one.
         """
-        core, start, size = self._core, self._core.now(), 0.0
+        core = self._core
+        start = self._core.now()
+        size = 0.0
         rest = core.state.level
         for share in np.arange(1, _SAMPLES_AHEAD + 1) / _SAMPLES_AHEAD:
             try:
@@ -226,15 +232,18 @@ class ErrorEstimator:
         self, error_history: ErrorHistory, index: int, difference: np.ndarray
     ) -> tuple[ErrorHistory, Estimate, float]:
         """It also gives the scalar's size with its mean, which sets its round-off."""
-        scalar, operators = error_history.levels[-1].scalars[index], self._problem.scalar_operators
-        mass, name = operators.times_mass, scalar.equation.name
+        scalar = error_history.levels[-1].scalars[index]
+        operators = self._problem.scalar_operators
+        mass = operators.times_mass
+        name = scalar.equation.name
         mean = operators.mean(scalar.values)
         varying = self._sizes(operators.less(scalar.values, mean), mass)
         size, peak = np.maximum(error_history.scalars.get(name, 0), varying).tolist()
         drift, furthest = error_history.drifts.get(name, (0.0, 0.0))
         drift += mean - operators.mean(error_history.levels[-2].scalars[index].values)
         furthest = max(furthest, abs(drift))
-        scalars, drifts = {name: [size, peak]}, {name: [drift, furthest]}
+        scalars = {name: [size, peak]}
+        drifts = {name: [drift, furthest]}
         error_history = replace(
             error_history,
             scalars=error_history.scalars | scalars,
@@ -257,7 +266,8 @@ class ErrorEstimator:
     def _scalar_sizes(
         self, error_history: ErrorHistory, index: int, error: np.ndarray
     ) -> tuple[float, float]:
-        scalar, operators = error_history.levels[-1].scalars[index], self._problem.scalar_operators
+        scalar = error_history.levels[-1].scalars[index]
+        operators = self._problem.scalar_operators
         furthest = error_history.drifts[scalar.equation.name][1]
         size = error_history.scalars[scalar.equation.name][0]
         size = max(size, _UNIFORM * abs(scalar.offset), _UNIFORM * furthest)
@@ -269,17 +279,16 @@ class ErrorEstimator:
         """The error of the Windkessels' pressures, as that of a velocity that would cause it."""
         if not len(error.distal):
             return 0.0
-        outlets, distal = (
-            self._problem.outlets,
-            np.array([level.distal for level in error_history.levels]),
-        )
+        outlets = self._problem.outlets
+        distal = np.array([level.distal for level in error_history.levels])
         flows = error_history.peak * outlets.areas
         sizes = np.maximum(np.abs(distal).max(0), outlets.laws().shares * flows)
         return error_history.size * (np.abs(error.distal) / (sizes + (sizes == 0))).max()
 
     def _convective(self, error_history: ErrorHistory) -> float:
         """What extrapolating the convection costs. A solve is needed to drop its gradient part."""
-        problem, scheme = self._problem, self._scheme
+        problem = self._problem
+        scheme = self._scheme
         terms = zip(
             _surprise(error_history.steps[1:]),
             (level.convection for level in error_history.levels[1:]),

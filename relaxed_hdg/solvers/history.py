@@ -62,8 +62,11 @@ class History:
         cls, snapshot: Snapshot, core: FlowCore
     ) -> tuple["History", tuple[TimeLevel, ...]]:
         """For a flow that has just been restored. It also gives all the saved velocities."""
-        saved, functions = snapshot.values["history"], snapshot.functions
-        nodal, level, levels = NodalValues(core.problem), core.state.level, []
+        saved = snapshot.values["history"]
+        functions = snapshot.functions
+        nodal = NodalValues(core.problem)
+        level = core.state.level
+        levels = []
         relaxed = saved["spectral_radius"]
         radii = SpectralRadii(saved.get("conforming_spectral_radius", relaxed), relaxed)
         for age in range(max(saved["levels"], saved.get("trail", saved)["levels"])):

@@ -46,7 +46,8 @@ class LinearSolver:
     ) -> None:
         """Time steps that carry the top multiplier get `top_moments` with each matrix."""
         self.top_moments = TopMomentPreconditioner(problem) if carries_multiplier else None
-        self._problem, self.iterates = problem, options.splits
+        self._problem = problem
+        self.iterates = options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
         self.prepared: tuple[StokesTerms, float] | None = None  # with σ
         self._kept: dict[int, tuple[CellSystem, np.ndarray]] | None = None  # by their first cell
@@ -89,7 +90,8 @@ class LinearSolver:
                 self.top_moments.add_cells(cells, stokes, mass, drifts)
             return replace(stokes, velocity=stokes.velocity + mass)
 
-        unknowns, term_sizes = self._problem.unknowns, TermSizes.of(terms, mass_shift)
+        unknowns = self._problem.unknowns
+        term_sizes = TermSizes.of(terms, mass_shift)
         if mass_shift:
             self.set_system(with_mass, unknowns, term_sizes)
         else:
@@ -97,7 +99,8 @@ class LinearSolver:
         if self.top_moments is not None:
             self.top_moments.finish()
         self.prepared = terms, mass_shift
-        sides, condensed = np.zeros(unknowns.used.shape), self.condensed
+        sides = np.zeros(unknowns.used.shape)
+        condensed = self.condensed
         self._coupling = OutletCoupling(self._problem, lambda load: condensed.solve(load, sides))
 
     def _stokes_and_mass(self, systems: Systems, cells: slice) -> tuple[CellSystem, np.ndarray]:
@@ -169,7 +172,8 @@ class LinearSolver:
     ) -> MomentumBalance:
         """The top `multiplier`'s load and the `remainder` of `StokesTerms` are known terms."""
         assert self.prepared is not None
-        (terms, mass_shift), problem = self.prepared, self._problem
+        terms, mass_shift = self.prepared
+        problem = self._problem
         load, side_load, fixed = terms.loads(data)
         buoyancies = [(1.0, scalar.buoyancy()) for scalar in buoyant(scalars)]
         if buoyancies:
@@ -184,7 +188,8 @@ class LinearSolver:
                     explicit[:, : multiplier.shape[1]] -= multiplier
                 load = np.add(explicit, load, out=explicit)
         if remainder is not None:
-            load, side_load = load - remainder[0], side_load - remainder[1]
+            load = load - remainder[0]
+            side_load = side_load - remainder[1]
         if mass_shift:
             solution = self.condensed.solve(load, side_load, sequence)
         else:

@@ -38,7 +38,8 @@ _IN_PSEUDO_TIME = 3e-2
 
 class Newton:
     def __init__(self, problem: DiscreteProblem, options: SolverOptions, convects: bool) -> None:
-        self._problem, self._options = problem, options
+        self._problem = problem
+        self._options = options
         options.add_defaults(_NEWTON)
         options.read_later = _OWN_KEYS + DEGREE_SPLIT_KEYS  # not by the Stokes flow it starts from
         self.linear = LinearSolver(problem, options)
@@ -52,7 +53,8 @@ class Newton:
         read_options(self.snes, options)
 
     def _connect(self) -> None:
-        system, sizes = self.system, ((self.system.layout.size, None),) * 2
+        system = self.system
+        sizes = ((self.system.layout.size, None),) * 2
         jacobian = PETSc.Mat().createPython(sizes, callbacks(system, "mult"), self._problem.comm)
         jacobian.setUp()
         self._unknowns, residual = jacobian.createVecs()
@@ -62,7 +64,8 @@ class Newton:
             pc.setPythonContext(callbacks(system, "apply"))
 
     def begin(self, scalar_coupling: ScalarCoupling) -> None:
-        before, self.steps = self.system.layout.count, 0
+        before = self.system.layout.count
+        self.steps = 0
         self.system.begin(scalar_coupling)
         if self.system.layout.count != before:
             self._reconnect()
@@ -125,8 +128,10 @@ class Newton:
         number = "the Reynolds number"
         if scalar_coupling.active or scalar_coupling.law:
             number = "the Rayleigh number" if scalar_coupling.is_buoyant else "the nonlinear terms"
-        reasons, code = PETSc.SNES.ConvergedReason, self.snes.getConvergedReason()
-        prefix, krylov = self._options.options_prefix, self.snes.getKSP()
+        reasons = PETSc.SNES.ConvergedReason
+        code = self.snes.getConvergedReason()
+        prefix = self._options.options_prefix
+        krylov = self.snes.getKSP()
         outcome = (
             f"Newton's method stopped with {reason_name(reasons, code)}, and continuation got to "
             f"{reached:.1%} of {number}."

@@ -38,7 +38,9 @@ class NewtonSystem:
     """
 
     def __init__(self, problem: DiscreteProblem, linear: LinearSolver, convects: bool) -> None:
-        self._problem, self._linear, self.convects = problem, linear, convects
+        self._problem = problem
+        self._linear = linear
+        self.convects = convects
         self._approximate_jacobian = ApproximateJacobian(problem)
         self._stored: StoredStokes | None = None
         self.layout = SteadyUnknowns(problem, 0)
@@ -84,8 +86,11 @@ class NewtonSystem:
         Jacobian has those in place of the viscosity's own.
         """
         self._slopes = slopes
-        layout, scalar_coupling, problem = self.layout, self.scalar_coupling, self._problem
-        velocity, values = layout.velocity(unknowns), layout.scalars(unknowns)
+        layout = self.layout
+        scalar_coupling = self.scalar_coupling
+        problem = self._problem
+        velocity = layout.velocity(unknowns)
+        values = layout.scalars(unknowns)
         if scalar_coupling.law is not None:
             self.use(scalar_coupling.terms(velocity, values, weight))
         self._start, self._weight, self._mass_shift, rows = unknowns, weight, mass_shift, self.rows
@@ -105,7 +110,8 @@ class NewtonSystem:
         )
         sizes = self.velocity_size(unknowns), self._norm(imbalance[: layout.first_scalar])
         size = max(*sizes, self._norm(floor)) or 1.0
-        scale, self._scales = np.full(layout.size, size), []
+        scale = np.full(layout.size, size)
+        self._scales = []
         parts = map(layout.scalars, (scale, self._weights, imbalance))
         for own, weights, rest, whole, varying in zip(*parts, values, deviations):
             sizes = self._norm(weights * varying), _UNIFORM * self._norm(weights * whole)
@@ -128,14 +134,17 @@ class NewtonSystem:
         transport: Sequence[np.ndarray],
     ) -> np.ndarray:
         """The linear terms of a change, and the given others."""
-        problem, layout, scalar_coupling = self._problem, self.layout, self.scalar_coupling
+        problem = self._problem
+        layout = self.layout
+        scalar_coupling = self.scalar_coupling
         values = layout.scalars(change)
         side_load: np.ndarray | float = 0.0
         load = self._weight * scalar_coupling.buoyancy(values)
         if convection is not None:
             load = load - self._weight * problem.tested(convection)
         if viscous is not None:
-            load, side_load = load - viscous[0], -viscous[1]
+            load = load - viscous[0]
+            side_load = -viscous[1]
         scalars = [a + b for a, b in zip(scalar_coupling.diffusion(values, False), transport)]
         if self._mass_shift:
             load = load - self.convects * self._mass_shift * problem.mass(layout.velocity(change))
@@ -144,12 +153,10 @@ class NewtonSystem:
         return self.rows(change, load, side_load, scalars)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        layout, scalar_coupling, unknowns, viscous = (
-            self.layout,
-            self.scalar_coupling,
-            self.unknowns(x),
-            None,
-        )
+        layout = self.layout
+        scalar_coupling = self.scalar_coupling
+        unknowns = self.unknowns(x)
+        viscous = None
         level = time_level(self._problem, layout.velocity(unknowns), self.rows.data)
         values = layout.scalars(unknowns)
         if scalar_coupling.law is not None:
@@ -169,21 +176,29 @@ class NewtonSystem:
 
     def mult(self, jacobian: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _JACOBIAN:
-            layout, direction, at, viscous = self.layout, self._unit * x.array_r, self._at, None
-            change, changes = layout.velocity(direction), layout.scalars(direction)
+            layout = self.layout
+            direction = self._unit * x.array_r
+            at = self._at
+            viscous = None
+            change = layout.velocity(direction)
+            changes = layout.scalars(direction)
             if at.field is not None:
-                terms, traces = self.rows.stokes.terms, layout.traces(direction)
+                terms = self.rows.stokes.terms
+                traces = layout.traces(direction)
                 viscous = at.viscous(terms, change, traces, changes)
             convection = self._derivative(change) if self.convects else None
             rows = self._rows_of(direction, convection, viscous, at.transport(change, changes))
             y.array_w[:] = self._row_scale * rows
 
     def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
-        problem, layout, unknowns = self._problem, self.layout, self.unknowns(x)
+        problem = self._problem
+        layout = self.layout
+        unknowns = self.unknowns(x)
         level = time_level(problem, layout.velocity(unknowns), self.rows.data)
         if self.convects:
             self._derivative = Derivative(problem, level)
-        traces, values = layout.traces(unknowns, self.rows.loads.fixed), layout.scalars(unknowns)
+        traces = layout.traces(unknowns, self.rows.loads.fixed)
+        values = layout.scalars(unknowns)
         self._at = LinearisedScalarCoupling(
             problem, self.scalar_coupling, level, traces, values, self._weight
         )
@@ -204,7 +219,8 @@ class NewtonSystem:
     def _is_stale(self, fields: list[np.ndarray], viscosity: np.ndarray, sizes: np.ndarray) -> bool:
         if self._preconditioned_at is None:
             return True
-        comm, (old_fields, old_viscosity, old_sizes) = self._problem.comm, self._preconditioned_at
+        comm = self._problem.comm
+        old_fields, old_viscosity, old_sizes = self._preconditioned_at
         sums = [[np.sum((new - old) ** 2), np.sum(new**2)] for new, old in zip(fields, old_fields)]
         changes, squares = reduce(comm, np.array(sums), MPI.SUM).T
         drift = largest(comm, np.abs(np.log(viscosity / old_viscosity)).max(initial=0))
@@ -212,7 +228,9 @@ class NewtonSystem:
         return bool((changes > _STALE**2 * squares).any() or drift > 4 * _STALE or moved)
 
     def _precondition(self, level: TimeLevel, wind: np.ndarray, values: list[np.ndarray]) -> None:
-        problem, at, stored = self._problem, self._at, self.rows.stokes
+        problem = self._problem
+        at = self._at
+        stored = self.rows.stokes
         terms = stored.terms
         if at.field is not None:
             terms = StokesTerms(problem, at.field, terms.penalty)
@@ -248,7 +266,8 @@ class NewtonSystem:
             y.array_w[:] = np.nan
 
     def _correction(self, rows: np.ndarray) -> np.ndarray:
-        layout, owners = self.layout, self._problem.facets.owners
+        layout = self.layout
+        owners = self._problem.facets.owners
         pressures = layout.outlets(rows)
         side_load = np.zeros(self.rows.loads.sides.shape)
         side_load[owners] = layout.facets(rows)

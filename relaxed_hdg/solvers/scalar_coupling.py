@@ -41,7 +41,8 @@ class ScalarCoupling:
     def __init__(self, core: FlowCore, solvers: SteadyScalars) -> None:
         self._problem: DiscreteProblem = core.problem
         self.scalars = solvers.with_present_data(core.state.level.scalars)
-        self.active, self.penalty = active_scalars(core), core.present_penalty()
+        self.active = active_scalars(core)
+        self.penalty = core.present_penalty()
         self.law: ViscosityLaw | None = core.law if core.law and core.law.follows_state else None
         self.fixed_terms = None if self.law else core.terms()
         self._own = [self.scalars[index] for index in self.active]
@@ -112,7 +113,8 @@ class ScalarCoupling:
 
     def rayleigh_numbers(self, values: Values, viscosity: np.ndarray | float) -> np.ndarray | float:
         """Of each cell on its own."""
-        geometry, numbers = self._problem.geometry, np.zeros(1)
+        geometry = self._problem.geometry
+        numbers = np.zeros(1)
         slopes = transport_tables(self._problem.reference).gradients
         for scalar, own in zip(self._own, values):
             if (buoyancy := scalar.data.buoyancy) is not None:
@@ -135,12 +137,10 @@ class LinearisedScalarCoupling:
         weight: float,
     ) -> None:
         """`traces` include the values of the fixed unknowns."""
-        self._problem, self._scalar_coupling, self._level, self._traces = (
-            problem,
-            scalar_coupling,
-            level,
-            traces,
-        )
+        self._problem = problem
+        self._scalar_coupling = scalar_coupling
+        self._level = level
+        self._traces = traces
         self._weight = weight
         scalars = scalar_coupling.levels(values)
         self._own = [scalars[index] for index in scalar_coupling.active]
@@ -172,7 +172,9 @@ class LinearisedScalarCoupling:
         self, terms: StokesTerms, change: np.ndarray, traces: np.ndarray, changes: Values
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivative of the `remainder` of those terms."""
-        problem, field, slopes = self._problem, self.field, self.slopes
+        problem = self._problem
+        field = self.field
+        slopes = self.slopes
         assert field is not None
         values = np.zeros(field.values.shape)
         if slopes.strain is not None:
@@ -180,7 +182,8 @@ class LinearisedScalarCoupling:
         for index, own in zip(self._scalar_coupling.active, changes):
             if index in slopes.scalars:
                 values += np.einsum("cqm,cm->cq", slopes.scalars[index], own)
-        direction, penalty = field.derivative(self._weight * values), terms.penalty
+        direction = field.derivative(self._weight * values)
+        penalty = terms.penalty
         cells, sides = viscous_rows(problem, direction, penalty, self._level.raw, self._traces)
         held = terms.remainder(field, change, traces)
         return cells + held[0], sides + held[1]

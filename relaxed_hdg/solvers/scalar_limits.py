@@ -37,7 +37,8 @@ class BuoyancyRate:
     @cached_property
     def depth(self) -> float:
         """Viscosity damps every motion that is not much wider than this."""
-        problem, vertices = self._problem, self._problem.geometry.vertices
+        problem = self._problem
+        vertices = self._problem.geometry.vertices
         if not problem.boundary.encloses and problem.free_motions:
             return np.inf
         ends = [ends.max((0, 1), initial=-np.inf) for ends in (vertices, -vertices)]
@@ -45,7 +46,9 @@ class BuoyancyRate:
 
     def _extremes(self, scalar: ScalarLevel) -> list[float]:
         """N² = |b| |∇c| with the jumps, and the ends of the range of c."""
-        problem, facets, buoyancy = self._problem, self._problem.facets, scalar.data.buoyancy
+        problem = self._problem
+        facets = self._problem.facets
+        buoyancy = scalar.data.buoyancy
         assert buoyancy is not None
         means = scalar.values @ transport_tables(problem.reference).trace_modes[:, 0].T
         outside = facets.opposite(means.reshape(-1, 1)).reshape(means.shape)
@@ -53,7 +56,8 @@ class BuoyancyRate:
         outside[boundary.cells, boundary.local] = boundary.of(means)
         gradient = np.einsum("cs,csi->ci", (means + outside) / 2, self._to_gradient)
         squares = buoyancy.sizes * np.sqrt(np.einsum("ci,ci->c", gradient, gradient))
-        highest, lowest = means.max(initial=-1e300), means.min(initial=1e300)
+        highest = means.max(initial=-1e300)
+        lowest = means.min(initial=1e300)
         return [squares.max(initial=0), buoyancy.most * highest, -buoyancy.most * lowest]
 
     def both(self, scalars: Sequence[ScalarLevel], least_viscosity: float) -> tuple[float, float]:
@@ -73,12 +77,14 @@ class MaximumPrinciple:
     """A scalar stays within its initial and boundary values, but for what sources add."""
 
     def __init__(self, problem: DiscreteProblem) -> None:
-        self._problem, self._known = problem, dict[int, tuple[ScalarData, float, float]]()
+        self._problem = problem
+        self._known = dict[int, tuple[ScalarData, float, float]]()
 
     def _of_data(self, index: int, data: ScalarData) -> tuple[float, float]:
         """On this rank: the largest value, and the fastest gain."""
         if (known := self._known.get(index)) is None or known[0] is not data:
-            problem, volumes = self._problem, self._problem.geometry.volumes
+            problem = self._problem
+            volumes = self._problem.geometry.volumes
             rates = np.abs(data.boundary.supplied).max(1) / volumes[problem.boundary.cells]
             gain = factorial(problem.geometry.dim + 1) * rates.max(initial=0)
             if data.source is not None:
@@ -100,7 +106,8 @@ class MaximumPrinciple:
         ]
         if self._problem.comm.size > 1:
             rows = reduce(self._problem.comm, np.array(rows), MPI.MAX).tolist()
-        new, broken = [], None
+        new = []
+        broken = None
         for scalar, bound, (size, value, gain) in zip(level.scalars, bounds, rows):
             # Nothing unstable grows from zero, but a stage may have met data that the end has not.
             new.append(max(bound or size, value) + dt * gain)
@@ -111,7 +118,9 @@ class MaximumPrinciple:
 
 def sizes_to_come(core: FlowCore, span: float) -> dict[str, float]:
     """How large its data may make each scalar that is zero, in a run that long or in later ones."""
-    comm, start, sizes = core.problem.comm, core.now(), {}
+    comm = core.problem.comm
+    start = core.now()
+    sizes = {}
     volume = total(comm, core.problem.geometry.volumes.sum())
     for scalar in core.state.level.scalars:
         if not scalar.equation.data.fields or anywhere(comm, scalar.values.any()):

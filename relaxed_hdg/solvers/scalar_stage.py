@@ -18,7 +18,8 @@ class _Solver:
     """Solves σ M (c - past) + Diffusion(c) = data - transport."""
 
     def __init__(self, equation: ScalarEquation, options: SolverOptions) -> None:
-        self._equation, self._operators = equation, equation.problem.scalar_operators
+        self._equation = equation
+        self._operators = equation.problem.scalar_operators
         options = options.of_scalar(equation.name, steady=False)
         self.condensed = ScalarTraceSolver(equation.problem, options)
         self._prepared: tuple[Diffusion, float] | None = None
@@ -44,7 +45,8 @@ class _Solver:
     def __call__(
         self, stage: Stage, levels: list[TimeLevel], index: int, mass_shift: float, is_timely: bool
     ) -> ScalarLevel:
-        equation, data = self._equation, self._equation.data.current()
+        equation = self._equation
+        data = self._equation.data.current()
         past = [
             (mass_shift * w, at.scalars[index].values) for w, at in zip(stage.mass, levels) if w
         ]
@@ -79,7 +81,8 @@ class ScalarStages:
     """Transport is explicit. So scalars go first, and the flow feels their new values."""
 
     def __init__(self, options: SolverOptions) -> None:
-        self._options, self._solvers = options, list[_Solver]()
+        self._options = options
+        self._solvers = list[_Solver]()
 
     def follow(self, level: TimeLevel) -> None:
         """A flow may get scalars after its solver is made."""

@@ -46,11 +46,13 @@ def runge_kutta(
 
     Their last rows are the weights. Explicit row i starts with the weight of the initial velocity.
     """
-    a, gamma = np.array(implicit), implicit[0][0]
+    a = np.array(implicit)
+    gamma = implicit[0][0]
     # This eliminates the earlier stages' implicit terms in favour of their velocities.
     undo = np.linalg.inv(a)
     mass = np.column_stack([gamma * undo.sum(1), np.eye(len(a)) - gamma * undo])
-    convection, times = undo @ np.array(explicit), a.sum(1)
+    convection = undo @ np.array(explicit)
+    times = a.sum(1)
     stages = tuple(
         Stage(times[i], tuple(mass[i, : i + 1]), tuple(convection[i, : i + 1]))
         for i in range(len(a))
@@ -68,7 +70,8 @@ def _starter(gamma: float) -> Scheme:
 
     A fixed number of such steps keeps an order of up to three.
     """
-    first, half = 1 / (2 * (1 - gamma)), 1 / (2 * gamma)
+    first = 1 / (2 * (1 - gamma))
+    half = 1 / (2 * gamma)
     return runge_kutta(
         [[gamma, 0, 0], [1 - gamma, gamma, 0], [first, 1 - gamma - first, gamma]],
         [[gamma, 0, 0], [1 - half, half, 0], [0.5, 0, 0.5]],
@@ -79,7 +82,8 @@ def multistep(
     gamma: float, mass: tuple[float, ...], convection: tuple[float, ...], stability: float
 ) -> Scheme:
     starter = _starter(gamma) if len(mass) > 1 else None
-    stages, order = (Stage(1.0, mass, convection),), len(mass)
+    stages = (Stage(1.0, mass, convection),)
+    order = len(mass)
     return Scheme(gamma, stages, stability, order, (1 / (order + 1), 1.0), starter)
 
 

@@ -28,7 +28,8 @@ class SteadySolver(WarnsOfIdleSettings):
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_",
     ) -> None:
-        self.flow, core = flow, core_of(flow)
+        self.flow = flow
+        core = core_of(flow)
         dim = flow.mesh.topological_dimension
         options = SolverOptions(solver_parameters, options_prefix, dim, "oseen", INNER_TOLERANCE)
         self._search = SteadySearch(core, options, convects=True)

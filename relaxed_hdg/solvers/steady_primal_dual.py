@@ -49,7 +49,8 @@ class PrimalDualNewton(Newton):
 
     def _primal_dual(self, unknowns: np.ndarray, weight: float) -> np.ndarray | None:
         """Each step starts anew, since the viscosity in the norms moves by decades."""
-        system, slopes = self.system, PrimalDualSlopes(self._problem.varying)
+        system = self.system
+        slopes = PrimalDualSlopes(self._problem.varying)
         progress = Progress(_TOLERANCE if weight == 1 else _ON_THE_WAY)
         while not progress.has_failed():
             try:
@@ -76,7 +77,8 @@ class PrimalDualNewton(Newton):
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> float:
         """Of the velocity in L², or of a scalar as SNES measures it."""
-        problem, layout = self._problem, self.system.layout
+        problem = self._problem
+        layout = self.system.layout
         velocities = layout.velocity(after - before), layout.velocity(after)
         change, size = (total(problem.comm, np.vdot(u, problem.mass(u))) for u in velocities)
         scalars = total(problem.comm, np.sum(self._unknowns.array_r[layout.first_scalar :] ** 2))
@@ -86,7 +88,8 @@ class PrimalDualNewton(Newton):
     def without_line_search(self) -> Iterator[None]:
         """Steps in this block are taken whole, however the residual grows."""
         snes = self.snes
-        kind, growth = snes.getLineSearch().getType(), snes.getDivergenceTolerance()
+        kind = snes.getLineSearch().getType()
+        growth = snes.getDivergenceTolerance()
         snes.getLineSearch().setType("none")
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
         try:
@@ -98,8 +101,10 @@ class PrimalDualNewton(Newton):
     @contextmanager
     def _one_step(self) -> Iterator[None]:
         """However small the residual is."""
-        snes, ksp = self.snes, self.snes.getKSP()
-        tolerances, ksp_atol = snes.getTolerances(), ksp.getTolerances()[1]
+        snes = self.snes
+        ksp = self.snes.getKSP()
+        tolerances = snes.getTolerances()
+        ksp_atol = ksp.getTolerances()[1]
         snes.setTolerances(atol=1e-50, max_it=1)
         ksp.setTolerances(atol=1e-50)
         try:

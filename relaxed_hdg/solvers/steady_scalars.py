@@ -25,7 +25,8 @@ class SteadyScalar:
     """FGMRES on the scalar's own equations, with the prefix `steady_`, around their likeness."""
 
     def __init__(self, equation: ScalarEquation, options: SolverOptions) -> None:
-        self._equation, self._problem = equation, (problem := equation.problem)
+        self._equation = equation
+        self._problem = (problem := equation.problem)
         self._options = options.of_scalar(equation.name, steady=True)
         self._options.add_defaults(_OUTER, "steady_")
         self.condensed = ScalarTraceSolver(problem, self._options)
@@ -51,7 +52,9 @@ class SteadyScalar:
 
     def check(self, scalar: ScalarLevel, wind: np.ndarray | None = None) -> None:
         """That something fixes the scalar, in any wind or in that one."""
-        problem, boundary, name = self._problem, self._equation.boundary, self._equation.name
+        problem = self._problem
+        boundary = self._equation.boundary
+        name = self._equation.name
         holds = boundary.is_given
         if scalar.data.diffusivity:
             holds = holds | (scalar.data.boundary.transfer[:, 0, 0] > 0)
@@ -117,7 +120,8 @@ class SteadyScalar:
                     f"-{self._ksp.getOptionsPrefix()}ksp_monitor. Closed streamlines need diffusion"
                 )
             values = values - self._change.array_r.reshape(self._shape) / self._weights
-            offset, before = self._problem.scalar_operators.mean(values), residual
+            offset = self._problem.scalar_operators.mean(values)
+            before = residual
             scalar = ScalarLevel(self._equation, values, scalar.data, offset)
         return scalar
 
@@ -126,7 +130,8 @@ class SteadyScalars:
     """One for each scalar of a flow, which may get more after its solver is made."""
 
     def __init__(self, options: SolverOptions) -> None:
-        self._options, self._solvers = options, dict[str, SteadyScalar]()
+        self._options = options
+        self._solvers = dict[str, SteadyScalar]()
 
     def __getitem__(self, scalar: ScalarLevel) -> SteadyScalar:
         if (name := scalar.equation.name) not in self._solvers:

@@ -42,13 +42,16 @@ def with_passive_scalars(state: State, active: list[int], solvers: SteadyScalars
 class SteadySearch:
     def __init__(self, core: FlowCore, options: SolverOptions, convects: bool) -> None:
         """Unless it `convects`, the momentum equation is that of Stokes."""
-        self._core, self._problem = core, core.problem
+        self._core = core
+        self._problem = core.problem
         self.newton = PrimalDualNewton(core.problem, options, convects)
         self.scalars = SteadyScalars(options)
-        self._system, self._rate = self.newton.system, BuoyancyRate(core.problem)
+        self._system = self.newton.system
+        self._rate = BuoyancyRate(core.problem)
 
     def solve(self) -> None:
-        core, system = self._core, self._system
+        core = self._core
+        system = self._system
         core.fields.check_unchanged()
         self.newton.begin(scalar_coupling := ScalarCoupling(core, self.scalars))
         if scalar_coupling.fixed_terms is not None and not scalar_coupling.is_buoyant:
@@ -58,7 +61,8 @@ class SteadySearch:
             unknowns = self._from_nothing()
             if has_evolved:
                 warn(self._problem.comm, _ANOTHER_STATE)
-        velocity, values = system.layout.velocity(unknowns), system.layout.scalars(unknowns)
+        velocity = system.layout.velocity(unknowns)
+        values = system.layout.scalars(unknowns)
         if scalar_coupling.fixed_terms is None or scalar_coupling.is_buoyant:
             load = system.rows.loads.cells + scalar_coupling.buoyancy(
                 scalar_coupling.deviations(values)
@@ -71,8 +75,11 @@ class SteadySearch:
 
     def _from_the_state(self) -> tuple[np.ndarray | None, bool]:
         """The steady state if it finds one, and whether it has tried pseudo-time."""
-        state, system, comm = self._core.state, self._system, self._problem.comm
-        velocity, values = state.level.raw, system.scalar_coupling.values
+        state = self._core.state
+        system = self._system
+        comm = self._problem.comm
+        velocity = state.level.raw
+        values = system.scalar_coupling.values
         is_moving = anywhere(comm, velocity.any())
         if not is_moving and not anywhere(comm, any(own.any() for own in values)):
             return None, False
@@ -101,13 +108,15 @@ class SteadySearch:
 
     def _carried(self, wind: np.ndarray | None) -> Values:
         """The active scalars in that wind. With none, one that does not diffuse is uniform."""
-        scalar_coupling, values = self._system.scalar_coupling, []
+        scalar_coupling = self._system.scalar_coupling
+        values = []
         for scalar in (scalar_coupling.scalars[index] for index in scalar_coupling.active):
             if wind is not None or scalar.data.diffusivity:
                 calm = np.zeros(self._system.layout.cell_shape)
                 values.append(self.scalars[scalar](scalar, calm if wind is None else wind).values)
             else:
-                given, is_given = scalar.data.boundary.given, scalar.equation.boundary.is_given
+                given = scalar.data.boundary.given
+                is_given = scalar.equation.boundary.is_given
                 sums = [given[:, 0].sum(), is_given.sum()]
                 values.append(np.zeros(scalar.values.shape))
                 values[-1][:, 0] = np.divide(*reduce(self._problem.comm, sums, MPI.SUM))
@@ -116,16 +125,15 @@ class SteadySearch:
 
     def _stokes_with_means(self, values: Values) -> tuple[StokesTerms, MomentumBalance]:
         """The flow at the start of continuation, which feels only each scalar's mean."""
-        scalar_coupling, rest = (
-            self._system.scalar_coupling,
-            np.zeros(self._system.layout.cell_shape),
-        )
+        scalar_coupling = self._system.scalar_coupling
+        rest = np.zeros(self._system.layout.cell_shape)
         terms = scalar_coupling.terms(rest, values, 0.0)
         return terms, self._stokes(terms, scalar_coupling.levels(values, 0.0))
 
     def _from_nothing(self) -> np.ndarray:
         """It starts from Stokes flow, and the scalars that this carries."""
-        system, scalar_coupling = self._system, self._system.scalar_coupling
+        system = self._system
+        scalar_coupling = self._system.scalar_coupling
         values = self._carried(None)
         terms, stokes = self._stokes_with_means(values)
         diffusivities = [
@@ -135,7 +143,8 @@ class SteadySearch:
         if 0 in diffusivities or (values and self._peclet(velocity, *diffusivities) > 1):
             values = self._carried(stokes.level().reconstructed)
             terms, stokes = self._stokes_with_means(values)
-        start, first = system.layout.pack(stokes.solution.velocity, stokes, values), 1.0
+        start = system.layout.pack(stokes.solution.velocity, stokes, values)
+        first = 1.0
         if scalar_coupling.is_buoyant:
             driven = self._stokes(terms, scalar_coupling.levels(values))
             change = system.layout.pack(driven.solution.velocity, driven, values) - start
@@ -152,7 +161,8 @@ class SteadySearch:
         return unknowns
 
     def _peclet(self, velocity: np.ndarray, *diffusivities: float) -> float:
-        problem, geometry = self._problem, self._problem.geometry
+        problem = self._problem
+        geometry = self._problem.geometry
         sums = [np.vdot(velocity, problem.mass(velocity)), geometry.volumes.sum()]
         square, volume = reduce(problem.comm, sums, MPI.SUM)
         length = min(self._rate.depth, volume ** (1 / geometry.dim))
@@ -161,19 +171,19 @@ class SteadySearch:
 
     def _continued(self, unknowns: np.ndarray, increment: float) -> tuple[np.ndarray, float]:
         """As far as it gets. Feedback spans many decades, and so takes larger strides."""
-        newton, scalar_coupling = self.newton, self._system.scalar_coupling
-        is_wide, reached, first = (
-            bool(scalar_coupling.active or scalar_coupling.law),
-            0.0,
-            increment,
-        )
+        newton = self.newton
+        scalar_coupling = self._system.scalar_coupling
+        is_wide = bool(scalar_coupling.active or scalar_coupling.law)
+        reached = 0.0
+        first = increment
         while reached < 1:
             weight = min(1.0, reached + increment)
             if (found := newton(unknowns, weight)) is not None:
                 is_quick = newton.snes.getIterationNumber() <= 4
                 stride = increment / (reached or increment / 4) * (2 if is_quick else 1)
                 increment = weight * min(9, stride) if is_wide else increment * (1 + is_quick)
-                unknowns, reached = found, weight
+                unknowns = found
+                reached = weight
                 continue
             increment = (weight - reached) / (2 if not is_wide else 3 if reached else 10)
             if increment < _SMALLEST_INCREMENT * ((reached or 1e-4 * first) if is_wide else 1):
@@ -182,7 +192,8 @@ class SteadySearch:
 
     def _buoyancy_rate(self, unknowns: np.ndarray) -> float:
         """At which buoyancy may change that state. It is zero for uniform scalars."""
-        system, scalar_coupling = self._system, self._system.scalar_coupling
+        system = self._system
+        scalar_coupling = self._system.scalar_coupling
         values = system.layout.scalars(unknowns)
         if not self._spread(scalar_coupling.deviations(values)) > 1e-10 * self._spread(values):
             return 0.0
@@ -192,11 +203,15 @@ class SteadySearch:
 
     def _evolved(self, unknowns: np.ndarray, rate: float) -> np.ndarray | None:
         """By implicit steps that follow any growth, and so lead to a state that is stable."""
-        newton, system = self.newton, self._system
+        newton = self.newton
+        system = self._system
         if not rate > 0:
             return None
         spread = self._spread(system.scalar_coupling.deviations(system.layout.scalars(unknowns)))
-        dt, last, fastest, peak = 1 / rate, np.inf, 0.0, 0.0
+        dt = 1 / rate
+        last = np.inf
+        fastest = 0.0
+        peak = 0.0
         for _ in range(_MOST_PSEUDO_STEPS):
             # What is left may be a pattern's drift round an annulus. Any step along that curved
             # path raises the residual, so a line search would crawl.
@@ -208,8 +223,10 @@ class SteadySearch:
                 continue
             steps = newton.snes.getIterationNumber()
             change = self._spread(system.layout.scalars(found - unknowns))
-            unknowns, speed = found, change / dt
-            fastest, peak = max(fastest, speed), max(peak, speed)
+            unknowns = found
+            speed = change / dt
+            fastest = max(fastest, speed)
+            peak = max(peak, speed)
             has_settled = speed < last / 2 and speed < 1e-2 * fastest and change < 0.05 * spread
             if change < 1e-10 * spread or has_settled:
                 if (found := newton(unknowns)) is not None:
@@ -217,15 +234,14 @@ class SteadySearch:
                 fastest = speed
             growth = 1 - last / (speed or 1e-300)  # the rate of growth, times dt
             factor = np.clip(0.6 / growth, 0.5, 2) if growth > 0 else 2.0
-            dt, last = dt * (factor if steps <= 3 else min(factor, 1.0)), speed
+            dt = dt * (factor if steps <= 3 else min(factor, 1.0))
+            last = speed
         return None
 
     def _spread(self, values: Values) -> float:
         """The buoyancy of those scalars, in L²."""
-        scalar_coupling, mass = (
-            self._system.scalar_coupling,
-            self._problem.scalar_operators.times_mass,
-        )
+        scalar_coupling = self._system.scalar_coupling
+        mass = self._problem.scalar_operators.times_mass
         squares = 0.0
         for index, own in zip(scalar_coupling.active, values):
             if (buoyancy := scalar_coupling.scalars[index].data.buoyancy) is not None:

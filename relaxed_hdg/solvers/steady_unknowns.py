@@ -20,7 +20,9 @@ class SteadyUnknowns:
     """The cell velocities, the owned facets' (λ, û), the outlets' pressures, and active scalars."""
 
     def __init__(self, problem: DiscreteProblem, scalars: int) -> None:
-        self._problem, self._facets, self.count = problem, problem.facets, scalars
+        self._problem = problem
+        self._facets = problem.facets
+        self.count = scalars
         self.free = ~problem.unknowns.fixed[problem.facets.owners]
         self.cell_shape = problem.geometry.cells, problem.reference.solenoidal
         self._scalar_shape = scalars, problem.geometry.cells, problem.reference.scalar_modes
@@ -75,17 +77,23 @@ class LinearRows:
     """Stokes for one viscosity, and the outlets' laws, with the present data."""
 
     def __init__(self, layout: SteadyUnknowns, stokes: StoredStokes, null_space: NullSpace) -> None:
-        self._layout, self.stokes, self._null_space = layout, stokes, null_space
+        self._layout = layout
+        self.stokes = stokes
+        self._null_space = null_space
         self._problem = problem = stokes.terms.problem
-        self.data, self.laws = problem.data.current(), problem.outlets.laws()
+        self.data = problem.data.current()
+        self.laws = problem.outlets.laws()
         self.loads = stokes.terms.loads(self.data)
-        outlets, stiffness = problem.outlets, stokes.stiffness
+        outlets = problem.outlets
+        stiffness = stokes.stiffness
         self._conductances = outlets.sum(1 / stiffness[problem.boundary.cells[outlets.sides]])
         self.resistances = self.laws.impedances + 1 / self._conductances
 
     def weights(self, scalars: Sequence[np.ndarray]) -> np.ndarray:
         """Of an energy norm, with those for each scalar's cells."""
-        problem, stiffness, modes = self._problem, self.stokes.stiffness, self._problem.modes.count
+        problem = self._problem
+        stiffness = self.stokes.stiffness
+        modes = self._problem.modes.count
         compliance = np.repeat(1 / stiffness, problem.facets.per_cell * modes).reshape(-1, modes)
         diagonal = problem.facets.sum(np.hstack([compliance, self.stokes.facet_diagonal]))
         cells = np.repeat(stiffness, self._layout.cell_shape[1])
@@ -100,10 +108,13 @@ class LinearRows:
         scalars: Sequence[np.ndarray],
     ) -> np.ndarray:
         """Stokes less the loads, the outlets' laws as fluxes, and then the given rows."""
-        layout, outlets = self._layout, self._problem.outlets
-        velocity, laws = layout.velocity(unknowns), layout.outlets(unknowns)
+        layout = self._layout
+        outlets = self._problem.outlets
+        velocity = layout.velocity(unknowns)
+        laws = layout.outlets(unknowns)
         cells, sides = self.stokes(velocity, layout.traces(unknowns))
-        cells, sides = cells - load, sides - side_load
+        cells = cells - load
+        sides = sides - side_load
         if outlets.count:
             cells -= outlets.load(laws)
             laws = (self.laws.impedances * outlets.fluxes(velocity) - laws) / self.resistances
@@ -117,8 +128,10 @@ class LinearRows:
         scalars: tuple[ScalarLevel, ...],
         convects: bool,
     ) -> State:
-        problem, layout = self._problem, self._layout
-        velocity, pressures = layout.velocity(unknowns), layout.outlets(unknowns)
+        problem = self._problem
+        layout = self._layout
+        velocity = layout.velocity(unknowns)
+        pressures = layout.outlets(unknowns)
         distal = self.laws.distal(problem.outlets.fluxes(velocity))
         level = time_level(problem, velocity, self.data, distal, scalars)
         balance = MomentumBalance(

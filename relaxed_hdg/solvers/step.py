@@ -35,8 +35,10 @@ class Step:
         scheme: Scheme,
         reconstructs: bool,
     ) -> None:
-        self._core, self._linear = core, linear
-        self.scheme, self.reconstructs = scheme, reconstructs
+        self._core = core
+        self._linear = linear
+        self.scheme = scheme
+        self.reconstructs = reconstructs
         self.scalars = ScalarStages(options)
         settled = 10 * float(options.parameters.get("ksp_rtol", 1e-11))
         self._viscous = ViscousStages(core.problem, linear, settled, scheme.order)
@@ -61,24 +63,31 @@ class Step:
         Each stage takes the data of its time, solves for the scalars and then for the flow, and
         makes the result a level, which applies R.
         """
-        core, problem = self._core, self._core.problem
+        core = self._core
+        problem = self._core.problem
         if past is None or past.dt != dt or self._lacks_multiplier(past.levels[-1]):
             jumps = past.data_jumps if past else DataJumps.starting(problem, core.state.level)
             past = History(core.state, (self.starting_level(),), dt, start, 0, jumps)
             self._viscous.forget()
-        origin, steps = past.origin, past.steps + 1
+        origin = past.origin
+        steps = past.steps + 1
         if abs(origin + steps * dt - end) <= LANDING_TOLERANCE * dt:
-            origin, steps = end, 0
+            origin = end
+            steps = 0
         finish = origin + steps * dt
 
         scheme = self.scheme
         if scheme.starter is not None and len(past.levels) < scheme.history:
             scheme = scheme.starter
-        levels, mass_shift = list(past.levels[-scheme.history :]), 1 / (scheme.gamma * dt)
-        multiplier, multiplier_load, balances = None, None, []
+        levels = list(past.levels[-scheme.history :])
+        mass_shift = 1 / (scheme.gamma * dt)
+        multiplier = None
+        multiplier_load = None
+        balances = []
         for stage in scheme.stages:
             core.move_time(finish + (stage.time - 1) * dt)
-            laws, scalars = None, levels[-1].scalars
+            laws = None
+            scalars = levels[-1].scalars
             if problem.outlets.count:
                 distal = combination([(w, level.distal) for w, level in zip(stage.mass, levels)])
                 laws = problem.outlets.laws(mass_shift, distal)
@@ -98,7 +107,8 @@ class Step:
         jumps = past.data_jumps.after_step(problem, _intervals(scheme, levels, dt))
         spans_jump = jumps.steps_since < scheme.history
         recovered = self._recovered(scheme, levels, balance, multiplier_load, spans_jump)
-        state, kept = State(level, recovered, balance.terms), self.scheme.history
+        state = State(level, recovered, balance.terms)
+        kept = self.scheme.history
         means: tuple[Stresses, ...] = ()
         if core.averages is not None and core.averages.needs(start, finish):
             means = step_means(core, scheme, balances, past, state, spans_jump)[-max(kept - 1, 1) :]
@@ -136,7 +146,8 @@ class Step:
         if stage is None:
             return last
         # Not `self`, whose core will hold the result: a cycle would delay freeing the solver.
-        linear, viscous = self._linear, self._viscous
+        linear = self._linear
+        viscous = self._viscous
 
         def recover() -> PressureAndForces:
             pressures = last.outlets[0]  # they stay those of the step's own fluxes

@@ -90,7 +90,8 @@ class StepReviewer:
         )
         if not estimates:
             return Review(Excess(0.0), ErrorEstimates(error_history, past.error))
-        error, step = past.error, controller.steps
+        error = past.error
+        step = controller.steps
         excesses = [controller.excess(dt, *pair) for pair in zip(estimates, error.accounts)]
         at_once = max(map(controller.local_excess, estimates))
         is_smooth = (

@@ -33,7 +33,8 @@ class StokesSolver(WarnsOfIdleSettings):
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_",
     ) -> None:
-        self.flow, self._core = flow, core_of(flow)
+        self.flow = flow
+        self._core = core_of(flow)
         dim = flow.mesh.topological_dimension
         self._options = partial(SolverOptions, solver_parameters, options_prefix, dim)
         options = self._options("stokes")
@@ -60,7 +61,8 @@ class StokesSolver(WarnsOfIdleSettings):
 
     def solve(self) -> None:
         """Updates the flow, or raises `ConvergenceError` and leaves it as it was."""
-        core, problem = self._core, self._core.problem
+        core = self._core
+        problem = self._core.problem
         if feeds_back(core):
             self._search.solve()
             return

@@ -7,7 +7,9 @@ from ..state.core import FlowCore
 
 _MOST_HALVINGS = 60
 # Of the range of a table's values: how much of a peak may lie between two steps.
-_MOST_HIDDEN, _LEAST_HIDDEN, _WORTH_A_WARNING = 1e-2, 1e-4, 0.1
+_MOST_HIDDEN = 1e-2
+_LEAST_HIDDEN = 1e-4
+_WORTH_A_WARNING = 0.1
 
 
 class TablePeaks:
@@ -20,7 +22,8 @@ class TablePeaks:
     """
 
     def __init__(self, core: FlowCore) -> None:
-        self._core, self._has_warned = core, False
+        self._core = core
+        self._has_warned = False
         self._known: tuple[int, list[Curve]] | None = None
 
     def _curves(self) -> list[Curve]:
@@ -43,7 +46,8 @@ class TablePeaks:
         tolerance
             That of the run, if it has one.
         """
-        allowed, curves = min(max(tolerance, _LEAST_HIDDEN), _MOST_HIDDEN), self._curves()
+        allowed = min(max(tolerance, _LEAST_HIDDEN), _MOST_HIDDEN)
+        curves = self._curves()
         for _ in range(_MOST_HALVINGS):
             ends = start + dt, start + 2 * dt
             if all(curve.hidden_peak(start, end) <= allowed for curve in curves for end in ends):

@@ -53,8 +53,12 @@ class TimeIntegrator:
         controller: CFLController | ErrorController | None,
         fixed_dt: Any,
     ) -> None:
-        self._core, self._problem, self.scheme = core, core.problem, scheme
-        self.controller, self.fixed_dt, self.steps = controller, fixed_dt, 0
+        self._core = core
+        self._problem = core.problem
+        self.scheme = scheme
+        self.controller = controller
+        self.fixed_dt = fixed_dt
+        self.steps = 0
         self._step = Step(core, linear, options, SCHEMES[scheme], reconstructs)
         self._review = StepReviewer(core, linear, self._step.scalars, SCHEMES[scheme])
         self._errors: ErrorEstimates | None = None
@@ -63,7 +67,8 @@ class TimeIntegrator:
         self._history: History | None = None
         self._radii_of: tuple[TimeLevel, SpectralRadii] | None = None
         self._waves_of: tuple[TimeLevel, float] | None = None
-        self._buoyancy, self._principle = BuoyancyRate(core.problem), MaximumPrinciple(core.problem)
+        self._buoyancy = BuoyancyRate(core.problem)
+        self._principle = MaximumPrinciple(core.problem)
         self._bounds: list[float] = []
         self.scalars = self._step.scalars
         self.scalars.follow(core.state.level)
@@ -130,7 +135,8 @@ class TimeIntegrator:
 
     def _time_scales(self, remaining: float) -> tuple[float, float, float]:
         """What the controllers choose from: the CFL limit, the time left, and that of diffusion."""
-        level, fastest = self._core.state.level, self._core.viscosity_range()[1]
+        level = self._core.state.level
+        fastest = self._core.viscosity_range()[1]
         for scalar in level.scalars:
             fastest = max(fastest, scalar.data.diffusivity)
         return self._controlled_limit(level), remaining, self._finest_scale**2 / fastest
@@ -143,13 +149,17 @@ class TimeIntegrator:
 
     @uninterrupted
     def advance(self, end: float) -> float:
-        core, start, controller = self._core, self._core.now(), self.controller
+        core = self._core
+        start = self._core.now()
+        controller = self.controller
         core.fields.check_unchanged()
-        before, is_first = core.state.level, self._current_history() is None
+        before = core.state.level
+        is_first = self._current_history() is None
         if is_first:
             self._watch = BlowUpWatch()
             self._watch.record(self._rate(core.state.level))
-            self._errors, self._bounds = None, []
+            self._errors = None
+            self._bounds = []
         try:
             with _STEP, np.errstate(over="ignore", invalid="ignore"):
                 if controller is None:
@@ -166,9 +176,12 @@ class TimeIntegrator:
             raise
         if core.averages is not None and history.means:
             is_impulsive = is_first and misses_data(self._problem, before)
-            after, stresses = history.state.level, history.means[-1]
+            after = history.state.level
+            stresses = history.means[-1]
             core.averages.add_step(before, after, stresses, start, history.time, is_impulsive)
-        self._history, self.controller, self._bounds = history, controller, bounds
+        self._history = history
+        self.controller = controller
+        self._bounds = bounds
         self._errors = errors if isinstance(controller, ErrorController) else None
         self._watch.record(self._rate(history.state.level), history.dt)
         self.steps += 1
@@ -178,7 +191,8 @@ class TimeIntegrator:
 
     def _checked_bounds(self, history: History, start: float) -> list[float]:
         """Viscosity may keep the flow stable at steps that are too long for a scalar."""
-        before, dt = self._core.state.level, history.dt
+        before = self._core.state.level
+        dt = history.dt
         bounds = self._bounds or self._principle.bounds(before)
         bounds, name = self._principle.after_step(bounds, history.state.level, dt)
         if name is not None:
@@ -213,7 +227,8 @@ class TimeIntegrator:
     def _accurate_step(
         self, controller: ErrorController, start: float, end: float
     ) -> tuple[History, ErrorEstimates]:
-        before, past = self._core.state.level, self._errors
+        before = self._core.state.level
+        past = self._errors
         if past is None:
             span = end - start if end < math.inf else 100 * self._time_scales(end)[2]
             error_history = ErrorHistory(
@@ -228,10 +243,8 @@ class TimeIntegrator:
         # At rest the estimate sees no wave until it has grown out of round-off.
         controller.stay_near(self._limit(self._waves(before)))
         scales = self._time_scales(end - start)
-        dt, limit = (
-            controller.propose(*scales),
-            max(scales[0], self._viscous_limit(past.error_history)),
-        )
+        dt = controller.propose(*scales)
+        limit = max(scales[0], self._viscous_limit(past.error_history))
         dt = self._peaks.shortened(start, dt, controller.tolerance)
         harmless = max(controller.harmless(*scales), 1e-12 * abs(start))
         dt = max(dt, min(1e-12 * abs(start), end - start))  # or the time would not move
@@ -283,7 +296,8 @@ class TimeIntegrator:
             raise self._blow_up(start, dt)
 
     def _blow_up(self, start: float, dt: float) -> ConvergenceError:
-        calm, now = self._limit(self._watch.calm_rate()), self._limit_at(self._core.state.level)
+        calm = self._limit(self._watch.calm_rate())
+        now = self._limit_at(self._core.state.level)
         if buoyant(self._core.state.level.scalars):
             calm = min(calm, self._limit(self._waves(self._core.state.level)))
         cause = (
@@ -302,7 +316,8 @@ class TimeIntegrator:
 
     def _current_history(self) -> History | None:
         """None if something else has changed the flow or its time."""
-        past, core = self._history, self._core
+        past = self._history
+        core = self._core
         return past if past and past.state is core.state and past.time == core.now() else None
 
     def _settings(self) -> dict[str, Any]:
@@ -338,7 +353,8 @@ class TimeIntegrator:
         if not saved or len(stored) < len(self._core.state.level.scalars):
             return
         self._history, levels = History.restored(snapshot, self._core)
-        self.steps, self._errors = saved["steps"], None
+        self.steps = saved["steps"]
+        self._errors = None
         self._bounds = []
         if self.controller is not None:
             self.controller.restore(saved)

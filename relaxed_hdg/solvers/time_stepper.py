@@ -62,12 +62,14 @@ class TimeStepper(WarnsOfIdleSettings):
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_",
     ) -> None:
-        self.flow, core = flow, core_of(flow)
+        self.flow = flow
+        core = core_of(flow)
         one_of("scheme", scheme, SCHEMES)
         if sum(choice is not None for choice in (dt, cfl, tolerance)) > 1:
             raise ValueError("give either dt, for fixed steps, or one of tolerance and cfl")
         controller: CFLController | ErrorController | None = None
-        longest, rtol = math.inf if max_dt is None else positive_number("max_dt", max_dt), 1e-8
+        longest = math.inf if max_dt is None else positive_number("max_dt", max_dt)
+        rtol = 1e-8
         if dt is not None:
             if max_dt is not None:
                 raise ValueError("max_dt limits automatic steps; give it without dt")
@@ -124,7 +126,8 @@ class TimeStepper(WarnsOfIdleSettings):
     @dt.setter
     def dt(self, value: float | Constant) -> None:
         positive_number("dt", value)
-        self.core.fixed_dt, self.core.controller = value, None
+        self.core.fixed_dt = value
+        self.core.controller = None
 
     def cfl_number(self) -> float:
         """dt over a cautious stability limit for the present velocity, which ignores viscosity."""
@@ -136,7 +139,8 @@ class TimeStepper(WarnsOfIdleSettings):
 
     def run(self, until: float) -> Iterator[float]:
         """Yields the time after each step, and shortens the last to land on `until`."""
-        end, now = finite_number("until", until), self.flow.core.now()
+        end = finite_number("until", until)
+        now = self.flow.core.now()
         if end < now - LANDING_TOLERANCE * self.dt:
             raise ValueError(f"until={end:g} lies before the flow's time, {now:g}")
         return self.core.run(end)

@@ -103,7 +103,8 @@ class _Mixing:
 
     def __init__(self, comm: MPI.Comm, depth: int = _DEPTH) -> None:
         self._depth = depth
-        self._comm, self._past = comm, list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
+        self._comm = comm
+        self._past = list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
 
     def __call__(self, result: np.ndarray, change: np.ndarray, weighted: np.ndarray) -> np.ndarray:
         self._past = [*self._past, (result, change.ravel(), weighted.ravel())][-self._depth - 1 :]
@@ -123,7 +124,9 @@ class ViscousStages:
         """A stage has settled at that relative `tolerance`. `order` is the scheme's."""
         self._degree = order  # so an extrapolation is off by about the error of a step
         self._depth = order + 1 + _SPARE_STEPS
-        self._problem, self._linear, self._tolerance = problem, linear, tolerance
+        self._problem = problem
+        self._linear = linear
+        self._tolerance = tolerance
         self._shape = problem.geometry.cells, problem.reference.solenoidal
         self._pasts: dict[Hashable, _Past] = {}
         self._fewest, self._wasted = _MOST_ITERATIONS, 0  # iterations, with the present factors
@@ -139,7 +142,8 @@ class ViscousStages:
     def _factor(self, field: ViscosityField, penalty: float, mass_shift: float) -> StokesTerms:
         terms = StokesTerms(self._problem, field, penalty)
         self._linear.prepare(terms, mass_shift, drifts=True)
-        self._fewest, self._wasted = _MOST_ITERATIONS, 0
+        self._fewest = _MOST_ITERATIONS
+        self._wasted = 0
         return terms
 
     def _drift(self, field: ViscosityField, other: ViscosityField | None) -> float:
@@ -193,7 +197,8 @@ class ViscousStages:
         self, past: _Past, change: np.ndarray, weighted: np.ndarray, size: float
     ) -> float:
         """The share of the extrapolation's error that the stage may keep."""
-        before, past.correction = past.correction, change / (size or 1)
+        before = past.correction
+        past.correction = change / (size or 1)
         if before is None or len(past.solutions) < self._depth:
             return 0.0
         is_smooth = total(self._problem.comm, np.vdot(before, weighted)) > _SMOOTH * size
@@ -210,8 +215,11 @@ class ViscousStages:
         solve: Callable[..., MomentumBalance],
         past: _Past,
     ) -> MomentumBalance:
-        problem, comm = self._problem, self._problem.comm
-        mixing, errors, best = _Mixing(comm), list[float](), unknowns
+        problem = self._problem
+        comm = self._problem.comm
+        mixing = _Mixing(comm)
+        errors = list[float]()
+        best = unknowns
         reduction = 0.0
         for iteration in range(1, _MOST_ITERATIONS):
             velocity = self._split(unknowns)[0]
@@ -239,7 +247,9 @@ class ViscousStages:
                 wanted = viscosity.to_factor(self._split(best)[0])
                 if self._drift(wanted, base.field) > 1.5:
                     base = self._factor(wanted, base.penalty, mass_shift)
-                    mixing, errors, unknowns = _Mixing(comm), [], best
+                    mixing = _Mixing(comm)
+                    errors = []
+                    unknowns = best
                     reduction = 0.0
         raise _unsettled(error)
 
@@ -252,8 +262,10 @@ class ViscousStages:
     ) -> MomentumBalance:
         """The factors keep up with the viscosity, since a stiffer one would hold the fluid back."""
         assert viscosity.slopes is not None and self._linear.prepared is not None
-        problem, (base, mass_shift) = self._problem, self._linear.prepared
-        primal_dual, progress = PrimalDualSlopes(problem.varying), Progress(_NEWTON_TOLERANCE)
+        problem = self._problem
+        base, mass_shift = self._linear.prepared
+        primal_dual = PrimalDualSlopes(problem.varying)
+        progress = Progress(_NEWTON_TOLERANCE)
         while not progress.has_failed():
             velocity = self._split(unknowns)[0]
             field = viscosity.field(velocity)
@@ -280,9 +292,12 @@ class ViscousStages:
         solve: Callable[..., MomentumBalance],
     ) -> np.ndarray:
         """The law is linear here, so Anderson's mixing is GMRES."""
-        problem, varying, start = self._problem, self._problem.varying, self._split(unknowns)[0]
+        problem = self._problem
+        varying = self._problem.varying
+        start = self._split(unknowns)[0]
         traces = varying.traces_without_jumps(start, problem.unknowns.used.shape[1])
-        mixing, errors = _Mixing(problem.comm, _NEWTON_DEPTH), list[float]()
+        mixing = _Mixing(problem.comm, _NEWTON_DEPTH)
+        errors = list[float]()
         for _ in range(_NEWTON_DEPTH):
             velocity = self._split(unknowns)[0]
             rise = field.derivative(contract(slopes, varying.strain(velocity - start)))
@@ -319,7 +334,8 @@ class ViscousStages:
             return True
         if self._drift(new, old) > _STILL:  # a fluid that starts to yield is as slow, at first
             return False
-        geometry, comm = self._problem.geometry, self._problem.comm
+        geometry = self._problem.geometry
+        comm = self._problem.comm
         volume = total(comm, geometry.volumes.sum())
         reynolds = error * (size / volume) ** 0.5 * volume ** (1 / geometry.dim)
         return reynolds < 1e-8 * reduce(comm, old.least.min(initial=np.inf), MPI.MIN)

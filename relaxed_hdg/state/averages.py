@@ -44,8 +44,11 @@ class RunningAverages:
     """Of all steps after the time `start`, or if that is None, of all steps to come."""
 
     def __init__(self, problem: DiscreteProblem, start: float | None) -> None:
-        self._problem, self.start, self.duration = problem, start, 0.0
-        cell, count = problem.reference, problem.geometry.cells
+        self._problem = problem
+        self.start = start
+        self.duration = 0.0
+        cell = problem.reference
+        count = problem.geometry.cells
         self.velocity = np.zeros((count, cell.solenoidal))  # of Ru
         self.pressure = np.zeros((count, cell.size - cell.solenoidal))
         self.walls = WallAverages(problem)
@@ -110,7 +113,8 @@ class RunningAverages:
     def _add_velocity(self, velocity: np.ndarray, weight: float) -> None:
         """By Welford's rule, which keeps the digits of small fluctuations."""
         self.duration += weight
-        share, change = weight / self.duration, velocity - self.velocity
+        share = weight / self.duration
+        change = velocity - self.velocity
         nodal = self._at_nodes(change)
         self.covariance += np.einsum("cqi,cqj->cqij", share * nodal, nodal)
         self.covariance *= 1 - share
@@ -141,7 +145,8 @@ class RunningAverages:
 
         def index(sides: np.ndarray, facet_points: np.ndarray) -> np.ndarray:
             means = self.walls.at(sides, facet_points)
-            net, size = np.linalg.norm(means[..., :-1], axis=-1), means[..., -1]
+            net = np.linalg.norm(means[..., :-1], axis=-1)
+            size = means[..., -1]
             has_shear = problem.boundary.sticks[sides] & (size > noise)
             ratio = np.divide(net, size, out=np.ones(size.shape), where=has_shear)
             return (1 - ratio[..., None]) / 2
@@ -177,14 +182,13 @@ class RunningAverages:
         cls, problem: DiscreteProblem, snapshot: Snapshot, present: "RunningAverages | None"
     ) -> "RunningAverages | None":
         """The saved ones, unless the flow's `present` ones ask for another start."""
-        saved, asked = snapshot.values.get("averages"), present and present.start
+        saved = snapshot.values.get("averages")
+        asked = present and present.start
         if saved is None or asked not in (None, saved["start"]):
             return present and cls(problem, present.start)
-        averages, nodal, functions = (
-            cls(problem, saved["start"]),
-            NodalValues(problem),
-            snapshot.functions,
-        )
+        averages = cls(problem, saved["start"])
+        nodal = NodalValues(problem)
+        functions = snapshot.functions
         averages.duration = saved["duration"]
         averages.covariance[...] = cell_values(functions["reynolds_stress"])
         averages.velocity = nodal.to_velocity(functions["mean_velocity"])

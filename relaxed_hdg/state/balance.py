@@ -40,14 +40,17 @@ class MomentumBalance:
     multiplier_load: np.ndarray | None = None  # the top multiplier's, as [cell, top moment]
 
     def level(self, multiplier: TopMultiplier | None = None) -> TimeLevel:
-        problem, velocity = self.terms.problem, self.solution.velocity
+        problem = self.terms.problem
+        velocity = self.solution.velocity
         return time_level(problem, velocity, self.data, self.outlets[1], self.scalars, multiplier)
 
     @cached_property
     def _pressure_and_level(self) -> tuple[np.ndarray, float]:
         """With zero mean in a closed domain, and the constant that was taken off for that."""
-        problem, velocity = self.terms.problem, self.solution.velocity
-        rows, cell = self.terms.pressure_rows, problem.reference
+        problem = self.terms.problem
+        velocity = self.solution.velocity
+        rows = self.terms.pressure_rows
+        cell = problem.reference
         with _PRESSURE:
             traces = self.solution.traces.copy()
             traces[problem.boundary.sides] += self.fixed
@@ -94,7 +97,8 @@ class MomentumBalance:
 
     @cached_property
     def side_forces(self) -> np.ndarray:
-        arguments, problem = self._on_boundary(), self.terms.problem
+        arguments = self._on_boundary()
+        problem = self.terms.problem
         with _FORCE:
             forces = self.terms.side_forces(*arguments, self.boundary_remainder)
             if self.multiplier_load is not None and problem.top_forces.has_forces:

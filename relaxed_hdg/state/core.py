@@ -35,15 +35,20 @@ class FlowCore:
     def __init__(
         self, problem: DiscreteProblem, time: fd.Constant, penalty: Any, names_stress: bool
     ) -> None:
-        self.problem, self.time, self.penalty = problem, time, penalty
-        self.fields, self._names_stress = OutputFields(problem), names_stress
+        self.problem = problem
+        self.time = time
+        self.penalty = penalty
+        self.fields = OutputFields(problem)
+        self._names_stress = names_stress
         self.viscosity: Any = None
         self.law: ViscosityLaw | None = None
         self._terms: StokesTerms | None = None
-        cell, count = problem.reference, problem.geometry.cells
+        cell = problem.reference
+        count = problem.geometry.cells
         rest = np.zeros((count, cell.solenoidal))
         forces = np.zeros((len(problem.boundary.sides), cell.dim))
-        pressure, distal = np.zeros((count, cell.size - cell.solenoidal)), problem.outlets.areas * 0
+        pressure = np.zeros((count, cell.size - cell.solenoidal))
+        distal = problem.outlets.areas * 0
         self.state = State(
             TimeLevel(rest, rest, problem.data.current(), problem.convection, distal),
             StoredPressureAndForces(pressure, forces, moment(forces, forces)),
@@ -62,7 +67,8 @@ class FlowCore:
         assign_number(self.time, time)
 
     def set_viscosity(self, viscosity: Any) -> None:
-        law, level = None, self.state.level
+        law = None
+        level = self.state.level
         if not varies(viscosity):
             positive_number("viscosity", viscosity)
         elif not self._names_stress:
@@ -82,7 +88,8 @@ class FlowCore:
             for n in (law.scalars if law else ())
         }
         self.problem.data.follow_viscosity(viscosity if law else None, followed)
-        self.viscosity, self.law = viscosity, law
+        self.viscosity = viscosity
+        self.law = law
 
     def uniform_viscosity(self) -> float | None:
         return positive_number("viscosity", self.viscosity) if self.law is None else None
@@ -111,7 +118,8 @@ class FlowCore:
 
     def wall_shear(self, state: State) -> np.ndarray:
         """[boundary side, wall node, component]. Collective."""
-        boundary, cell = self.problem.boundary, self.problem.reference
+        boundary = self.problem.boundary
+        cell = self.problem.reference
         if state.recovered is self._unsolved():
             return np.zeros((len(boundary.sides), cell.facet_modes, cell.dim))
         terms = state.terms or self.terms(state.level)
@@ -128,7 +136,8 @@ class FlowCore:
         sources = [problem.mesh, viscosity, self.penalty, problem.data.fields, inputs]
         sources += [(data.diffusivity, data.fields) for data in scalars]
         self.fields.update(state, sources)
-        self.state, self._projection = state, None
+        self.state = state
+        self._projection = None
 
     def set_velocity(self, velocity: Any, options: SolverOptions) -> None:
         self.fields.check_unchanged("mesh")
@@ -150,7 +159,8 @@ class FlowCore:
 
     def _set_initial(self, level: TimeLevel, options: SolverOptions, given: Any) -> None:
         """With the pressure and the forces that balance it."""
-        problem, terms = self.problem, self.terms(level)
+        problem = self.problem
+        terms = self.terms(level)
         speed = largest(problem.comm, np.abs(problem.side_fluxes(level.raw)).sum(1).max(initial=0))
         size = largest(problem.comm, problem.geometry.diameter.max(initial=0))
         # Far shorter than the flow or its viscosity takes to cross a cell.
@@ -199,7 +209,8 @@ class FlowCore:
         return {"degree": self.problem.reference.degree, "method": self.problem.variant.method}
 
     def save(self) -> Snapshot:
-        nodal, level = NodalValues(self.problem), self.state.level
+        nodal = NodalValues(self.problem)
+        level = self.state.level
         values = {**self._settings(), "time": self.now(), "viscosity": self.uniform_viscosity()}
         functions = {
             "velocity": nodal.from_velocity(level.reconstructed),
@@ -232,7 +243,9 @@ class FlowCore:
 
     def restore(self, snapshot: Snapshot) -> None:
         self.check_fit(snapshot)
-        problem, functions, before = self.problem, snapshot.functions, self.now()
+        problem = self.problem
+        functions = snapshot.functions
+        before = self.now()
         self.move_time(snapshot.values["time"])
         try:
             data, scalars = problem.data.current(), restored_scalars(snapshot, self.state.level)

@@ -17,8 +17,10 @@ Field = str | int  # a name of the flow's, or the place of a scalar
 
 class OutputFields:
     def __init__(self, problem: DiscreteProblem) -> None:
-        self._spaces, self._functions = problem.spaces, dict[Field, fd.Function]()
-        self._guards, self.tape = Guards(problem.comm), TapeRecorder()
+        self._spaces = problem.spaces
+        self._functions = dict[Field, fd.Function]()
+        self._guards = Guards(problem.comm)
+        self.tape = TapeRecorder()
         moved = "the mesh has moved since the Flow was made; make a new Flow"
         self._guards.add("mesh", problem.mesh.coordinates, moved)
 

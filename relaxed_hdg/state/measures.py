@@ -31,7 +31,8 @@ def velocity_at(problem: DiscreteProblem, velocity: np.ndarray, points: np.ndarr
 
 def vorticity_at(problem: DiscreteProblem, velocity: np.ndarray, points: np.ndarray) -> np.ndarray:
     """As [cell, point, component], with one component in 2D."""
-    geometry, curved = problem.geometry, problem.geometry.curved
+    geometry = problem.geometry
+    curved = problem.geometry.curved
     values, slopes = (
         np.tensordot(
             velocity, problem.reference.velocities(points, n)[..., : velocity.shape[1]], (1, -1)

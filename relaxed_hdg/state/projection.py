@@ -27,12 +27,14 @@ def project(
 
     With all normal moments tied, R leaves the result alone and gradients project to zero.
     """
-    cell, name = problem.reference, "the initial velocity"
+    cell = problem.reference
+    name = "the initial velocity"
     field = vector_field(name, velocity, problem.mesh)
     problem.data.follow_time(signals_in(field))
     load = problem.integrator.load(field, name)()[:, : cell.solenoidal].copy()
     check_finite(problem.comm, name, load)
-    data, used = problem.data.current(), np.ones((problem.facets.sides, cell.facet_modes), bool)
+    data = problem.data.current()
+    used = np.ones((problem.facets.sides, cell.facet_modes), bool)
     raw = nearest(problem, used, load, data.normal, options).velocity
     scalars = tuple(scalar.equation.level(scalar.values) for scalar in before.scalars)
     return time_level(problem, raw, data, problem.outlets.settled(raw, before.distal)[1], scalars)
@@ -49,8 +51,11 @@ def initial_balance(
 
     `normal_rate` is the time derivative of the data's normal moments.
     """
-    problem, velocity = terms.problem, level.raw
-    facets, modes, free = problem.facets, problem.modes.count, slice(velocity.shape[1])
+    problem = terms.problem
+    velocity = level.raw
+    facets = problem.facets
+    modes = problem.modes.count
+    free = slice(velocity.shape[1])
     check_finite(problem.comm, "the rate of change of the boundary velocity", normal_rate)
     load, side_load, fixed = terms.loads(level.data)
     load = load + problem.outlets.load(outlet_pressures)

@@ -48,9 +48,12 @@ def saved_key(snapshot: Snapshot, name: str) -> str | None:
 
 def restored_scalars(snapshot: Snapshot, present: TimeLevel) -> tuple[ScalarLevel, ...]:
     """With the present data. One that was not saved keeps its value."""
-    scalars, functions = [], snapshot.functions
+    scalars = []
+    functions = snapshot.functions
     for scalar in present.scalars:
-        equation, values, carried = scalar.equation, scalar.values, []
+        equation = scalar.equation
+        values = scalar.values
+        carried = []
         if key := saved_key(snapshot, equation.name):
             nodal = NodalValues(equation.problem)
             values = nodal.to_scalar(functions[key])
@@ -62,7 +65,8 @@ def restored_scalars(snapshot: Snapshot, present: TimeLevel) -> tuple[ScalarLeve
 
 def save_past(snapshot: Snapshot, nodal: NodalValues, level: TimeLevel, age: int) -> None:
     for index, (scalar, transport) in enumerate(zip(level.scalars, level.transports)):
-        problem, key = scalar.equation.problem, f"scalar_{index}"
+        problem = scalar.equation.problem
+        key = f"scalar_{index}"
         rate = problem.scalar_operators.over_mass(transport.load)
         snapshot.functions |= {
             f"{key}_value_{age}": problem.spaces.scalar_function(scalar.values),
@@ -75,9 +79,12 @@ def restored_past(
     snapshot: Snapshot, nodal: NodalValues, present: TimeLevel, age: int
 ) -> tuple[tuple[ScalarLevel, ...], tuple[Transport, ...]]:
     """With their transport known, they do not need the data of their time."""
-    scalars, transports, functions = [], [], snapshot.functions
+    scalars = []
+    transports = []
+    functions = snapshot.functions
     for scalar in present.scalars:
-        equation, key = scalar.equation, saved_key(snapshot, scalar.equation.name)
+        equation = scalar.equation
+        key = saved_key(snapshot, scalar.equation.name)
         values, rate = (
             nodal.to_scalar(functions[f"{key}_{n}_{age}"]) for n in ("value", "transport")
         )

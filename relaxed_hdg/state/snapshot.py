@@ -28,7 +28,8 @@ class Snapshot:
 
 class NodalValues:
     def __init__(self, problem: DiscreteProblem) -> None:
-        self._problem, cell = problem, problem.reference
+        self._problem = problem
+        cell = problem.reference
         self._space = fd.VectorFunctionSpace(problem.mesh, "DG", cell.degree)
         self._points = node_points(fiat_element(self._space))
         self._table = merge(cell.velocities(self._points), 0)
@@ -81,12 +82,14 @@ class NodalValues:
         return self._function(space, values[:, opposite])
 
     def to_cell_sides(self, function: fd.Function) -> np.ndarray:
-        (width,), values = function.ufl_shape, cell_values(function)
+        width = function.ufl_shape
+        values = cell_values(function)
         return values.reshape(*values.shape[:2], width)[:, np.argsort(self._corners(width)[1])]
 
     def from_sides(self, rows: np.ndarray) -> fd.Function:
         """Of [boundary side, entry]"""
-        facets, boundary = self._problem.facets, self._problem.boundary
+        facets = self._problem.facets
+        boundary = self._problem.boundary
         values = np.zeros((facets.cells, facets.per_cell, rows.shape[1]))
         values[boundary.cells, boundary.local] = rows
         return self.from_cell_sides(values)

@@ -113,7 +113,8 @@ def _sides_of(block: _Block, listed: np.ndarray, elements: Elements) -> list[lis
     coordinates, but some programs number its edges from 1 there too.
     """
     assert block.shape is not None
-    sides, corners = _corner_lists(block.shape.sides), list(range(len(block.shape.corners)))
+    sides = _corner_lists(block.shape.sides)
+    corners = list(range(len(block.shape.corners)))
     is_shell = "SHELL" in block.kind or len(corners) == 3 and elements.points.shape[1] == 3
     from_one = elements.dim == 2 and listed.min() < 3 and listed.max() <= len(corners)
     is_plane = len(block.shape.corners[0]) == 2
@@ -150,12 +151,14 @@ def _add_side_sets(elements: Elements, file: dict[str, Variable], blocks: list[_
 def _parts(source: Source) -> list[Part]:
     """The side sets, and the blocks, whose ids are another numbering."""
     file = variables(source.content())
-    elements, blocks = Elements(_points(file)), []
+    elements = Elements(_points(file))
+    blocks = []
     for place, tag, name in _sets(file, "eb"):
         if f"connect{place}" in file:  # or it is empty
             blocks.append(block := _block(file[f"connect{place}"]))
             if block.shape is not None:
-                corners, reference = len(block.shape.corners), _reference(block.shape)
+                corners = len(block.shape.corners)
+                reference = _reference(block.shape)
                 reference, dim = reference[: block.nodes.shape[1]], reference.shape[1]
                 elements.add(corners, reference, block.nodes[:, : len(reference)])
                 elements.groups.append((dim, tag, block.nodes[:, :corners]))

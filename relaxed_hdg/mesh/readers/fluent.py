@@ -14,7 +14,11 @@ from .program import Source
 from .shapes import CORNERS
 
 # The indices of sections.
-_NODES, _CELLS, _FACES, _PERIODIC, _ZONES = 10, 12, 13, 18, (39, 45)
+_NODES = 10
+_CELLS = 12
+_FACES = 13
+_PERIODIC = 18
+_ZONES = (39, 45)
 _NONCONFORMING = (58, 59, 61)  # trees of cells and of faces, and the parents of interfaces
 _INTERIOR, _WALL = 2, 3  # types of boundary condition
 _MIXED = (0, 5)  # types of face whose rows start with their number of nodes
@@ -39,7 +43,8 @@ def _header(section: Section, least: int) -> list[int]:
 
 
 def _nodes(own: list[Section]) -> tuple[np.ndarray, Labels]:
-    points, labels = [], []
+    points = []
+    labels = []
     for section in own:
         if not len(values := section.reals()):
             continue
@@ -57,7 +62,9 @@ def _nodes(own: list[Section]) -> tuple[np.ndarray, Labels]:
 
 def _mixed_rows(values: np.ndarray) -> np.ndarray:
     """Where each starts, and where the last one ends."""
-    numbers, starts, position = values.data, [0], 0
+    numbers = values.data
+    starts = [0]
+    position = 0
     while position < len(numbers) and numbers[position] > 1:
         position += numbers[position] + 3
         starts.append(position)
@@ -77,7 +84,8 @@ def _face_zone(section: Section, labels: Labels) -> _FaceZone | None:
         raise damaged(f"the zone {zone} has faces of the unknown type {kind}")
     if len(bounds) != count + 1 or bounds[-1] != len(values):
         raise damaged(f"the zone {zone} does not hold as many faces as it says")
-    starts, ends = bounds[:-1] + (kind in _MIXED), bounds[1:] - 2
+    starts = bounds[:-1] + (kind in _MIXED)
+    ends = bounds[1:] - 2
     if (ends - starts).max() > 4:
         raise polyhedral()
     places = starts[:, None] + np.arange(4)

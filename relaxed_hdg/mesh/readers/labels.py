@@ -12,7 +12,8 @@ class Labels:
     """The numbers by which a file calls its nodes or its elements, in any order and with gaps."""
 
     def __init__(self, labels: np.ndarray, what: str) -> None:
-        self._order, self._what = np.argsort(labels), what
+        self._order = np.argsort(labels)
+        self._what = what
         self._sorted = labels[self._order]
         if len(repeated := self._sorted[1:][np.diff(self._sorted) == 0]):
             raise damaged(f"it has the {what} {repeated[0]} twice")

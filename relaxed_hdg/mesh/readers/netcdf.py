@@ -21,7 +21,8 @@ class _Header:
     """Of a classic file, read from its start."""
 
     def __init__(self, content: bytes) -> None:
-        self._content, self._at = content, 4
+        self._content = content
+        self._at = 4
         self._count_width = 8 if content[3] == 5 else 4
         self.offset_width = 4 if content[3] == 1 else 8
 
@@ -54,7 +55,8 @@ class _Header:
 
 
 def _classic(content: bytes) -> dict[str, Variable]:
-    header, found = _Header(content), {}
+    header = _Header(content)
+    found = {}
     header.number()  # of records
     sizes = [(header.name(), header.number())[1] for _ in header.entries()]
     header.attributes()
@@ -64,7 +66,8 @@ def _classic(content: bytes) -> dict[str, Variable]:
         if max(dimensions, default=-1) >= len(sizes):
             raise damaged(f"the variable {name!r} has a dimension that is missing")
         shape = [sizes[dimension] for dimension in dimensions]
-        attributes, dtype = header.attributes(), header.dtype()
+        attributes = header.attributes()
+        dtype = header.dtype()
         header.number()  # of bytes
         start = header.number(header.offset_width)
         if 0 in shape:  # it changes in time

@@ -73,14 +73,17 @@ class Sections:
             raise damaged(f"{keyword} has a node outside 1 to {self._point_count}")
 
     def _entries(self, keyword: str) -> np.ndarray:
-        values, width = self._rows(keyword).values, _TABLES[keyword][0]
+        values = self._rows(keyword).values
+        width = _TABLES[keyword][0]
         if values[0] * width != len(values) - 1 or (len(values) - 1) % width:
             raise damaged(f"{keyword} does not hold as many entries as it says")
         return values[1:].reshape(-1, width)
 
     def _check_elements(self, keyword: str) -> None:
-        rows, (column, per_node) = self._rows(keyword), _ELEMENTS[keyword]
-        starts, lengths = rows.starts[1:], rows.lengths[1:]
+        rows = self._rows(keyword)
+        column, per_node = _ELEMENTS[keyword]
+        starts = rows.starts[1:]
+        lengths = rows.lengths[1:]
         if rows.values[0] != len(starts) or (lengths <= column).any():
             raise damaged(f"{keyword} does not hold as many entries as it says")
         nodes = integers(table(rows.values, starts, column + 1), keyword)[:, column]

@@ -36,7 +36,9 @@ class _File:
         content = folder.beside(next(filter(Path.exists, paths), paths[0])).content()
         if not (header := _HEADER.match(content)):
             raise damaged(f"its file {name} has no FoamFile header")
-        self.name, self.settings, self.rest = name, _entries(header[1]), content[header.end() :]
+        self.name = name
+        self.settings = _entries(header[1])
+        self.rest = content[header.end() :]
         self._is_binary = self.settings.get("format") == "binary"
 
     def length(self) -> tuple[int, bytes]:
@@ -60,7 +62,8 @@ class _File:
         machine = self.settings.get("arch", "")
         bits = int(found[1]) if (found := re.search(word + r"=(\d+)", machine)) else usual
         dtype = np.dtype(f"{'>' if 'MSB' in machine else '<'}{letter}{bits // 8}")
-        own, self.rest = self.rest[: count * dtype.itemsize], self.rest[count * dtype.itemsize :]
+        own = self.rest[: count * dtype.itemsize]
+        self.rest = self.rest[count * dtype.itemsize :]
         if not self.rest.startswith(b")"):
             raise damaged(f"its file {self.name} does not hold as many entries as it says")
         self.rest = self.rest[1:]
@@ -83,12 +86,15 @@ class _File:
 def _faces(file: _File) -> np.ndarray:
     """As [face, 4], padded with `NO_NODE`."""
     if "Compact" in file.settings.get("class", ""):
-        offsets, nodes = file.numbers().ravel(), file.numbers().ravel()
-        starts, sizes = offsets[:-1], np.diff(offsets)
+        offsets = file.numbers().ravel()
+        nodes = file.numbers().ravel()
+        starts = offsets[:-1]
+        sizes = np.diff(offsets)
     else:
         count, _ = file.length()
         sizes = np.array(re.findall(rb"(?<!\d)(\d++)\s*+\(", file.rest), dtype=int)
-        starts, nodes = np.cumsum(sizes + 1) - sizes, file.text_numbers(int, True)
+        starts = np.cumsum(sizes + 1) - sizes
+        nodes = file.text_numbers(int, True)
         if len(sizes) != count or len(nodes) != (sizes + 1).sum():
             raise damaged("its file faces does not hold as many entries as it says")
     if not np.isin(sizes, (3, 4)).all():
@@ -112,7 +118,8 @@ class _Patch(NamedTuple):
 
 def _patches(file: _File, faces: np.ndarray, inner: int) -> list[_Patch]:
     """They follow the `inner` faces, one after the other."""
-    patches, start = [], inner
+    patches = []
+    start = inner
     for name, text in _PATCH.findall(re.sub(_COMMENT, b"", file.rest, flags=re.S)):
         settings = _entries(text)
         counts = (settings.get(key, "") for key in ("startFace", "nFaces"))
@@ -137,7 +144,8 @@ def _by_shape(faces: np.ndarray) -> list[np.ndarray]:
 
 def _periodic_pairs(patches: list[_Patch]) -> np.ndarray:
     """A cyclic face and its image start at the same corner, and go round in opposite senses."""
-    by_name, pairs = {patch.name: patch for patch in patches}, [np.zeros((0, 2), dtype=int)]
+    by_name = {patch.name: patch for patch in patches}
+    pairs = [np.zeros((0, 2), dtype=int)]
     for patch in patches:
         if patch.is_matched:
             images = by_name[patch.settings["neighbourPatch"]].faces
@@ -179,7 +187,8 @@ def _warnings(source: Source, patches: list[_Patch]) -> Iterator[str]:
 
 
 def read(source: Source) -> Elements:
-    points, faces = _File(source, "points").numbers(float, 3), _faces(_File(source, "faces"))
+    points = _File(source, "points").numbers(float, 3)
+    faces = _faces(_File(source, "faces"))
     owners, neighbours = (_File(source, name).numbers().ravel() for name in ("owner", "neighbour"))
     if len(owners) != len(faces) or len(neighbours) > len(faces):
         raise damaged("its files faces, owner and neighbour do not match")
@@ -188,9 +197,11 @@ def read(source: Source) -> Elements:
     beside = np.column_stack([owners + 1, across])
     cells = [corners for _, corners in cells_of(faces, beside)]
     patches = _patches(_File(source, "boundary"), faces, len(neighbours))
-    elements, dim = Elements(points, warnings=list(_warnings(source, patches))), 3
+    elements = Elements(points, warnings=list(_warnings(source, patches)))
+    dim = 3
     if (is_back := _back_plane(points, patches)) is not None:
-        dim, elements.points = 2, points[:, :2]
+        dim = 2
+        elements.points = points[:, :2]
         empty = np.vstack([patch.faces for patch in patches if patch.settings["type"] == "empty"])
         cells = _by_shape(empty[is_back[empty[:, 0]]])
     for corners in cells:

@@ -17,7 +17,8 @@ class Part:
 
 def _name_the_whole(part: Part) -> None:
     """By its own tag if all its elements have one and the same, and else by -1 for a new one."""
-    own, dim = part.elements, part.elements.dim
+    own = part.elements
+    dim = part.elements.dim
     corners = [nodes[:, :count] for count, places, nodes in own.blocks if places.shape[1] == dim]
     groups = [group for group in own.groups if group[0] == dim]
     tags = {tag for _, tag, _ in groups}
@@ -37,7 +38,9 @@ def _new_tags(parts: list[Part], warnings: list[str]) -> dict[tuple[str, int, in
     highest: dict[int, int] = defaultdict(int)
     for _, dim, tag in keys:
         highest[dim] = max(highest[dim], tag)
-    new, taken, moves = {}, set(), defaultdict(list)
+    new = {}
+    taken = set()
+    moves = defaultdict(list)
     for (numbering, dim, tag), part in keys.items():
         new[numbering, dim, tag] = tag
         if tag < 0 or (dim, tag) in taken:
@@ -62,7 +65,9 @@ def combined(parts: list[Part]) -> Elements:
             _name_the_whole(part)
     new = _new_tags(parts, whole.warnings)
     starts: dict[int, int] = {}
-    points, pieces, count = [], [], 0
+    points = []
+    pieces = []
+    count = 0
     for part in parts:
         own = part.elements
         if id(own.points) not in starts:

@@ -12,7 +12,8 @@ from typing import Any
 from .elements import Unfit, without_mark
 
 # Of processor time. The slowest reader takes a twentieth of this.
-_SECONDS, _SECONDS_PER_BYTE = 20, 2e-5
+_SECONDS = 20
+_SECONDS_PER_BYTE = 2e-5
 
 
 def allow_time_for(size: int) -> None:
@@ -28,7 +29,10 @@ class Source:
 
     def __init__(self, path: Path, folder: Path, periodic: bool, mesh: Path | None = None) -> None:
         """`mesh` is the file whose facets this one tags."""
-        self.path, self.folder, self.periodic, self.mesh = path, folder, periodic, mesh
+        self.path = path
+        self.folder = folder
+        self.periodic = periodic
+        self.mesh = mesh
 
     def content(self) -> bytes:
         content = self.path.read_bytes()

@@ -89,7 +89,8 @@ def _reference(kind: int, dim: int) -> tuple[int, np.ndarray, np.ndarray]:
         corners, places = reference_element(kind, _QUADRATIC[kind][1])
         return corners, places, np.arange(len(places))
     # SU2 adds 100 to VTK's type for each order after the first. Higher digits are its solver's.
-    shape, order = _SHAPES.get(kind % 100), kind % 10000 // 100 + 1
+    shape = _SHAPES.get(kind % 100)
+    order = kind % 10000 // 100 + 1
     if kind < 0 or shape is None or shape[0] != dim:
         raise Unfit(
             f"it has elements of the type {kind}, which SU2 does not have in {dim}D. Export it "
@@ -101,7 +102,8 @@ def _reference(kind: int, dim: int) -> tuple[int, np.ndarray, np.ndarray]:
 
 
 def _blocks(section: _Section, dim: int, points: int) -> list[Block]:
-    rows, blocks = section.rows(), []
+    rows = section.rows()
+    blocks = []
     types = integers(rows.values[rows.starts], section.keyword)
     for kind in np.unique(types).tolist():
         corners, places, order = _reference(kind, dim)
@@ -117,10 +119,12 @@ def _markers(
     sections: list[_Section], dim: int, points: int
 ) -> tuple[list[Group], dict[int, np.ndarray]]:
     """The boundaries, and the nodes that are sent or received by the number of their partition."""
-    groups, exchanged = [], defaultdict(list)
+    groups = []
+    exchanged = defaultdict(list)
     starts = [n for n, section in enumerate(sections) if section.keyword == "MARKER_TAG"]
     for number, start in enumerate(starts, 1):
-        name, own = decoded(sections[start].value), sections[start + 1 : start + 3]
+        name = decoded(sections[start].value)
+        own = sections[start + 1 : start + 3]
         wanted = ["MARKER_ELEMS", "SEND_TO"] if name == "SEND_RECEIVE" else ["MARKER_ELEMS"]
         if [section.keyword for section in own[: len(wanted)]] != wanted:
             raise damaged(f"the marker {name!r} lacks {' or '.join(wanted)}")

@@ -17,7 +17,9 @@ from .shapes import CORNERS, corners_first
 
 _DELIMITER = re.compile(rb"\n {0,5}-1[ \t]*+(?=\n)")
 _NUMBER = re.compile(rb"\s*+(\d{1,6})b?(?!\S).*")
-_NODES, _ELEMENTS, _SYSTEMS = (781, 2411), 2412, 2420
+_NODES = (781, 2411)
+_ELEMENTS = 2412
+_SYSTEMS = 2420
 # The datasets of groups, and how many numbers each has for a member.
 _GROUPS = dict.fromkeys((2417, 2429, 2430, 2432), 2) | dict.fromkeys((2435, 2452, 2467, 2477), 4)
 _NODE, _ELEMENT = 7, 8  # kinds of member
@@ -82,7 +84,8 @@ def _parabolic_places(corners: np.ndarray) -> np.ndarray:
 
     if corners.shape[1] < 3:
         return ring(corners)[:3] if len(corners) == 2 else ring(corners)
-    base, top = corners[corners[:, 2] == 0], corners[corners[:, 2] == 1]
+    base = corners[corners[:, 2] == 0]
+    top = corners[corners[:, 2] == 1]
     return np.vstack([ring(base), (base + top) / 2, ring(top) if len(top) > 1 else top])
 
 
@@ -110,7 +113,8 @@ def _element_records(text: bytes) -> Iterator[tuple[int, np.ndarray, np.ndarray]
     """For each descriptor and size: the descriptor, the elements' labels, and their nodes'."""
     rows = rows_of(text, "the elements")
     values = integers(rows.values, "the elements")
-    numbers, position = values.data, 0
+    numbers = values.data
+    position = 0
     records = defaultdict(list)
     while position + 6 <= len(numbers) and (count := numbers[position + 5]) > 0:
         kind = numbers[position + 1]
@@ -131,7 +135,8 @@ def _groups(text: bytes, width: int) -> Iterator[tuple[int, str, np.ndarray]]:
         header = integers(decimals(line, "the groups"), "the groups").tolist()
         if len(header) not in (6, 7, 8):  # it has grown with the versions
             raise damaged("a group does not hold as many members as it says")
-        name, wanted = decoded(next(lines, b"").strip()), width * header[-1]
+        name = decoded(next(lines, b"").strip())
+        wanted = width * header[-1]
         words: list[bytes] = []
         while len(words) < wanted and (row := next(lines, None)) is not None:
             words += row.split()
@@ -145,9 +150,11 @@ def _tag(
     elements: Elements, labels: list[np.ndarray], groups: list[tuple[int, str, np.ndarray]]
 ) -> None:
     """`labels` has those of each block's elements, and then those of the elements left out."""
-    known, starts = Labels(np.concatenate(labels), "element"), np.cumsum([0, *map(len, labels)])
+    known = Labels(np.concatenate(labels), "element")
+    starts = np.cumsum([0, *map(len, labels)])
     shift = any(number == 0 for number, _, _ in groups)  # Salome may count from 0, which is no tag
-    found, dims = [], (elements.dim - 1, elements.dim)
+    found = []
+    dims = (elements.dim - 1, elements.dim)
     for number, name, members in groups:
         places = known.places(members[members[:, 0] == _ELEMENT, 1])
         for start, (corners, reference, nodes) in zip(starts, elements.blocks):
@@ -172,8 +179,10 @@ def read(source: Source) -> Elements:
     if not (joined(*_NODES).strip() and joined(_ELEMENTS).strip()):
         raise Unfit("it lacks the nodes (dataset 2411) or the elements (2412). Export those too")
     headers, points = _nodes(joined(*_NODES))
-    elements, node_labels = Elements(points), Labels(headers[:, 0], "node")
-    labels, left_out = [], []
+    elements = Elements(points)
+    node_labels = Labels(headers[:, 0], "node")
+    labels = []
+    left_out = []
     for kind, own, nodes in _element_records(joined(_ELEMENTS)):
         if kind in _SHAPELESS and kind not in (171, 172):
             left_out.append(own)
@@ -181,7 +190,8 @@ def read(source: Source) -> Elements:
         corners, places, order = _reference(kind, nodes.shape[1])
         elements.add(corners, places, node_labels.places(nodes)[:, order])
         labels.append(own)
-    groups, local = [], []
+    groups = []
+    local = []
     for number, text in datasets:
         if number in _GROUPS:
             groups += list(_groups(text, _GROUPS[number]))

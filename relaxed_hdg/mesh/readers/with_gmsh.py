@@ -40,7 +40,8 @@ class _Model:
         gmsh.open(path)
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
         order = np.argsort(tags)
-        self._tags, self.elements = tags[order], Elements(coordinates.reshape(-1, 3)[order])
+        self._tags = tags[order]
+        self.elements = Elements(coordinates.reshape(-1, 3)[order])
         self.node_counts = {}
         for kind in gmsh.model.mesh.getElementTypes():
             _, dim, _, count, reference, corners = gmsh.model.mesh.getElementProperties(kind)
@@ -79,7 +80,8 @@ class _Model:
                 "$Periodic pairs nodes that it does not have. Export it again, or pass "
                 "periodic=False"
             )
-        found, points = [self._numbers(pairs)], self.elements.points
+        found = [self._numbers(pairs)]
+        points = self.elements.points
         for affine in unpaired:
             from scipy.spatial import KDTree
 

@@ -13,7 +13,8 @@ from .shapes import CORNERS
 
 def _cells_of(path: str) -> Elements:
     mesh = meshio.dolfin.read(path)
-    elements, nodes = Elements(np.asarray(mesh.points, dtype=float)), mesh.cells[0].data
+    elements = Elements(np.asarray(mesh.points, dtype=float))
+    nodes = mesh.cells[0].data
     corners = nodes.shape[1]
     elements.add(corners, CORNERS[corners - 1, corners], nodes)
     return elements
@@ -37,7 +38,8 @@ def read_dolfin(source: Source) -> Elements:
 
 def _tag_dolfin_facets(elements: Elements, root: ElementTree.Element) -> None:
     """DOLFIN sorts a cell's vertices, and its facet i lies opposite vertex i."""
-    cells, dim = np.sort(elements.blocks[0][2]), elements.dim
+    cells = np.sort(elements.blocks[0][2])
+    dim = elements.dim
     sides = np.stack([np.delete(cells, side, 1) for side in range(dim + 1)], axis=1)
 
     def table(parent: ElementTree.Element, *keys: str) -> np.ndarray:

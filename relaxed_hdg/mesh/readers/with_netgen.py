@@ -29,7 +29,8 @@ _TYPES = {
 
 def _curve(elements: Elements, mesh: Any, cells: np.ndarray, tags: np.ndarray) -> None:
     """Adds simplices with nodes of their own, where Netgen's map takes a lattice."""
-    dim, order = mesh.dim, mesh.GetCurveOrder()
+    dim = mesh.dim
+    order = mesh.GetCurveOrder()
     lattice = np.array([i for i in product(range(order), repeat=dim) if 0 < sum(i) <= order])
     corners = np.eye(dim + 1)[:, :dim]
     points = np.zeros((len(cells), len(lattice), dim))
@@ -40,18 +41,21 @@ def _curve(elements: Elements, mesh: Any, cells: np.ndarray, tags: np.ndarray) -
 
 
 def read(source: Source) -> Elements:
-    content, mesh = source.content(), Mesh()
+    content = source.content()
+    mesh = Mesh()
     sections = Sections(content)
     names = sections.boundary_names()
     mesh.Load(source.copy(".vol", content))
-    dim, elements = mesh.dim, Elements(np.array(mesh.Coordinates()))
+    dim = mesh.dim
+    elements = Elements(np.array(mesh.Coordinates()))
     lists = {1: mesh.Elements1D(), 2: mesh.Elements2D(), 3: mesh.Elements3D()}
     faces = np.array([0, *(descriptor.bc for descriptor in mesh.FaceDescriptors())])
     for own_dim in (dim, dim - 1):
         if not len(lists[own_dim]):
             continue
         records = lists[own_dim].NumPy()
-        nodes, tags = records["nodes"] - 1, records["index"]
+        nodes = records["nodes"] - 1
+        tags = records["index"]
         if own_dim == 1:
             elements.tag(1, nodes[:, :2], tags)
             continue
@@ -65,7 +69,8 @@ def read(source: Source) -> Elements:
         for count in np.unique(counts):
             if (own_dim, count) not in _TYPES:
                 raise Unfit(f"it has cells of {count} nodes; export it in Gmsh's format")
-            (kind, order), own = _TYPES[own_dim, count], counts == count
+            kind, order = _TYPES[own_dim, count]
+            own = counts == count
             elements.add(*reference_element(kind, count), nodes[own][:, order], tags[own])
     tagged = {tag for own_dim, tag, _ in elements.groups if own_dim == dim - 1}
     elements.names = [(dim - 1, tag, names.get(tag) or "default") for tag in sorted(tagged)]

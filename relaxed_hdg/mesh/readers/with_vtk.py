@@ -26,7 +26,13 @@ _CORNERS = {  # by the type of cell: linear, quadratic, and of any order
     **dict.fromkeys((12, 25, 29, 72), 8),
 }
 _PIXELS = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])}
-_POINTS, _LINE, _POLYLINE, _TRIANGLE, _STRIP, _POLYGON, _QUAD = (0, 1, 2), 3, 4, 5, 6, 7, 9
+_POINTS = (0, 1, 2)
+_LINE = 3
+_POLYLINE = 4
+_TRIANGLE = 5
+_STRIP = 6
+_POLYGON = 7
+_QUAD = 9
 _CHAINS = {_POLYLINE: (_LINE, 2), _STRIP: (_TRIANGLE, 3)}  # the type and size of their links
 _BLANKED = 8 | 32  # the bits of vtkGhostType for a cell that is refined, or hidden
 _DATA_SETS = "UnstructuredGrid", "PolyData", "StructuredGrid", "RectilinearGrid", "ImageData"
@@ -88,9 +94,11 @@ def blocks_of(grid: Any) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarr
     types = grid.GetCellTypesArray() if hasattr(grid, "GetCellTypesArray") else grid.GetCellTypes()
     kinds = vtk_to_numpy(types).astype(int)
     starts = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
-    nodes, counts = vtk_to_numpy(grid.GetCells().GetConnectivityArray()), np.diff(starts)
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    counts = np.diff(starts)
     for key in np.unique(keys := 1000 * counts + kinds):
-        (count, kind), cells = divmod(int(key), 1000), np.flatnonzero(keys == key)
+        count, kind = divmod(int(key), 1000)
+        cells = np.flatnonzero(keys == key)
         if kind == _POLYGON and count in (3, 4):
             kind = _TRIANGLE if count == 3 else _QUAD
         kind, order = _PIXELS.get(kind, (kind, list(range(count))))
@@ -98,7 +106,8 @@ def blocks_of(grid: Any) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarr
         if kind in _CHAINS:
             kind, count = _CHAINS[kind]
             links = np.lib.stride_tricks.sliding_window_view(members, count, axis=1)
-            members, cells = links.reshape(-1, count), cells.repeat(links.shape[1])
+            members = links.reshape(-1, count)
+            cells = cells.repeat(links.shape[1])
         if kind not in _POINTS:
             yield *reference_element(kind, count), members, cells
 
@@ -129,12 +138,14 @@ def _elements(loaded: list[_Loaded], facets_only: bool = False) -> Elements:
     if not (loaded := [entry for entry in loaded if entry[0].GetNumberOfCells()]):
         raise Unfit("it has no cells, or is damaged. Export the mesh again")
     grid = _one_grid([output for output, _ in loaded])
-    elements, blocks = Elements(points_of(grid)), list(blocks_of(grid))
+    elements = Elements(points_of(grid))
+    blocks = list(blocks_of(grid))
     sizes = [size for _, own in loaded for size in own]
     if sum(sizes) != len(elements.points):
         raise damaged("its pieces do not hold as many nodes as they say")
     elements.pieces = np.repeat(np.arange(len(sizes)), sizes)
-    arrays, dims = _arrays(grid.GetCellData()), np.zeros(grid.GetNumberOfCells(), dtype=int)
+    arrays = _arrays(grid.GetCellData())
+    dims = np.zeros(grid.GetNumberOfCells(), dtype=int)
     for _, reference, _, cells in blocks:
         dims[cells] = reference.shape[1]
     is_facet = (dims > 0) & (facets_only | (dims < dims.max()))

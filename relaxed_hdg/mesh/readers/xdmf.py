@@ -30,7 +30,10 @@ _TYPES = {
     "hexahedron_27": (50, 29, 27),
 }
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
-_POLYVERTEX, _POLYLINE, _LINE, _POLYGONS = 2, 4, 3, {(7, 3): 5, (7, 4): 9}
+_POLYVERTEX = 2
+_POLYLINE = 4
+_LINE = 3
+_POLYGONS = {(7, 3): 5, (7, 4): 9}
 _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 _INCLUDE = re.compile(r"(?:\{.*XInclude\}|xi:)include")
 _MOST_LINKS = 20
@@ -92,7 +95,8 @@ class _Document:
 
     def values(self, item: Element) -> np.ndarray:
         """Of a DataItem."""
-        source, text = self._homes[item][0], (item.text or "").strip()
+        source = self._homes[item][0]
+        text = (item.text or "").strip()
         if not _is_plain(item):
             kind = _setting(item, "ItemType", "Type")
             raise Unfit(f"its mesh is in a DataItem of the type {kind}. Export it as VTU")
@@ -116,7 +120,8 @@ class _Document:
         order = {"big": ">", "little": "<"}.get(_setting(item, "Endian"), "=")
         content = source.beside(text).path.read_bytes()
         allow_time_for(len(content))
-        dtype, start = order + _NUMBER_TYPES[number] + size, int(item.get("Seek", 0))
+        dtype = order + _NUMBER_TYPES[number] + size
+        start = int(item.get("Seek", 0))
         return np.frombuffer(content, dtype, prod(shape), start).reshape(shape)
 
     def points(self, geometry: Element) -> np.ndarray:
@@ -144,7 +149,10 @@ def _is_plain(item: Element) -> bool:
 def _mixed_blocks(numbers: np.ndarray) -> Iterator[_Block]:
     """Each element is its type, its number of nodes if that can vary, and its nodes."""
     types = {number: (kind, count) for number, kind, count in _TYPES.values()}
-    found, listed, at, place = defaultdict(list), numbers.tolist(), 0, 0
+    found = defaultdict(list)
+    listed = numbers.tolist()
+    at = 0
+    place = 0
     while at < len(listed):
         if listed[at] not in types:
             raise Unfit(f"it has cells of the type {listed[at]}; export it from Gmsh instead")
@@ -153,7 +161,8 @@ def _mixed_blocks(numbers: np.ndarray) -> Iterator[_Block]:
         if not 0 < count <= len(listed) - at:
             raise damaged("its mixed topology does not end with a whole element")
         found[kind, count].append((at, place))
-        at, place = at + count, place + 1
+        at = at + count
+        place = place + 1
     for (kind, count), own in found.items():
         starts, places = np.transpose(own)
         yield kind, numbers[starts[:, None] + np.arange(count)], places
@@ -187,7 +196,9 @@ def _shapes(blocks: list[_Block]) -> Iterator[tuple[int, np.ndarray, np.ndarray,
     for kind, nodes, places in blocks:
         if kind == _POLYLINE:
             segments = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2)
-            kind, nodes, places = _LINE, segments.reshape(-1, 2), places.repeat(segments.shape[1])
+            kind = _LINE
+            nodes = segments.reshape(-1, 2)
+            places = places.repeat(segments.shape[1])
         if kind != _POLYVERTEX and len(nodes):
             kind = _POLYGONS.get((kind, nodes.shape[1]), kind)
             yield *reference_element(kind, nodes.shape[1]), nodes, places
@@ -229,7 +240,9 @@ def _leaves(document: _Document, grid: Element, depth: int = 0) -> Iterator[Elem
 class _Grid:
     def __init__(self, document: _Document, node: Element, top: Element) -> None:
         """`top` is the grid of the domain that holds this one, or is it."""
-        self.node, self.top, self.name = node, top, node.get("Name", "")
+        self.node = node
+        self.top = top
+        self.name = node.get("Name", "")
         blocks = _blocks(document, document.children(node, "Topology")[0])
         self.shapes = list(_shapes(blocks))
         self.dims = np.zeros(sum(len(places) for *_, places in blocks), dtype=int)
@@ -274,7 +287,8 @@ def _same_tags(first: Elements, second: Elements) -> bool:
 
 
 def read(source: Source) -> Elements:
-    document, parts = _Document(source), list[Part]()
+    document = _Document(source)
+    parts = list[Part]()
     if not (grids := _grids(document, warnings := list[str]())):
         raise Unfit("it has no grid with a topology and a geometry. Export the mesh again")
     mesh = max(grids, key=lambda grid: grid.dim)

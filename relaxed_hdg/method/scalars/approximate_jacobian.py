@@ -18,18 +18,19 @@ class ApproximateScalarJacobian:
         self, problem: DiscreteProblem, stored: StoredDiffusion, wind: np.ndarray, mass_shift: float
     ) -> None:
         """`wind` is Ru. Collective."""
-        self._problem, self._stored, self._wind, self._mass_shift = (
-            problem,
-            stored,
-            wind,
-            mass_shift,
-        )
-        cell, geometry, narrow = problem.reference, problem.geometry, stored.terms.unknowns
+        self._problem = problem
+        self._stored = stored
+        self._wind = wind
+        self._mass_shift = mass_shift
+        cell = problem.reference
+        geometry = problem.geometry
+        narrow = stored.terms.unknowns
         self._tables = transport_tables(cell)
         used = np.ones((problem.facets.sides, cell.facet_modes), dtype=bool)
         self.unknowns = FacetUnknowns(0, used, used & narrow.fixed[:, :1])
         self._is_idle = ~np.pad(narrow.used, ((0, 0), (0, cell.facet_modes - narrow.used.shape[1])))
-        fluxes, areas = np.abs(problem.side_fluxes(wind)), geometry.side_areas
+        fluxes = np.abs(problem.side_fluxes(wind))
+        areas = geometry.side_areas
         self._floor = 1e-9 * largest(problem.comm, (fluxes / areas).max(initial=0)) * areas
         self.crossing = fluxes.sum(1) / 2  # the volume that crosses each cell in unit time
 
@@ -43,13 +44,15 @@ class ApproximateScalarJacobian:
         return largest(self._problem.comm, excess.max(initial=0)) > 0
 
     def system(self, cells: slice) -> CellSystem:
-        tables, diffusion = self._tables, self._stored.system(cells)
+        tables = self._tables
+        diffusion = self._stored.system(cells)
         sides = len(tables.traces)
         wind = self._problem.geometry.sign[cells, None] * self._wind[cells]
         winds = np.tensordot(wind, tables.winds[..., : wind.shape[1]], (1, 2))
         slopes = np.einsum("cqi,qim->cmq", winds * tables.weights[:, None], tables.gradients)
         fluxes = (np.tensordot(wind, tables.fluxes, (1, 2)) * tables.facet_weights)[:, :, None]
-        leaving, entering = np.maximum(fluxes, 0), np.maximum(-fluxes, 0)
+        leaving = np.maximum(fluxes, 0)
+        entering = np.maximum(-fluxes, 0)
         own = diffusion.velocity - slopes @ tables.values
         own += (leaving * tables.traces.swapaxes(1, 2) @ tables.traces).sum(1)
         own += self._floor[cells].sum(1)[:, None, None] * np.eye(own.shape[1])
@@ -57,7 +60,8 @@ class ApproximateScalarJacobian:
             own += self._mass_shift * self._problem.scalar_operators.mass(cells)
         tests = tables.facet_modes.T
         rows, columns = (-(way * tests) @ tables.traces for way in (leaving, entering))
-        facet, narrow = leaving * tests @ tables.facet_modes, slice(diffusion.facet.shape[2])
+        facet = leaving * tests @ tables.facet_modes
+        narrow = slice(diffusion.facet.shape[2])
         for matrices in (rows, columns):
             matrices[:, :, narrow] += diffusion.tangential
         facet[:, :, narrow, narrow] += diffusion.facet
@@ -70,7 +74,8 @@ class ApproximateScalarJacobian:
 
     def by_wind(self, values: np.ndarray, cells: slice) -> np.ndarray:
         """(w·∇c, ψ) for those values of all cells, as [cell, mode, function of the wind w]."""
-        tables, signed = self._tables, self._problem.geometry.sign[cells, None] * values[cells]
+        tables = self._tables
+        signed = self._problem.geometry.sign[cells, None] * values[cells]
         slopes = np.einsum(
             "cqi,qin->cqn", np.tensordot(signed, tables.gradients, (1, 2)), tables.winds
         )

@@ -83,7 +83,10 @@ class ScalarSource:
         source: Any,
         buoyancy: Any,
     ) -> None:
-        self._problem, self._boundary, self._name, mesh = problem, boundary, name, problem.mesh
+        self._problem = problem
+        self._boundary = boundary
+        self._name = name
+        mesh = problem.mesh
         self.set_diffusivity(diffusivity)
         self._parts = [_Part(problem, boundary, part, name) for part in boundary.parts]
         groups: list[list[Any]] = [[f for part in self._parts for f in part.may_change], [], []]
@@ -113,7 +116,8 @@ class ScalarSource:
 
     def current(self) -> ScalarData:
         """The same object for as long as nothing has changed. Collective."""
-        problem, old = self._problem, self._latest
+        problem = self._problem
+        old = self._latest
         if old is not None and not self.fields and self.diffusivity is old.diffusivity:
             return old
         diffusivity = self.checked(self.diffusivity)
@@ -135,7 +139,8 @@ class ScalarSource:
         return self._latest
 
     def _integrate_boundary(self) -> BoundaryMoments:
-        boundary, modes = self._boundary, self._problem.reference.facet_modes
+        boundary = self._boundary
+        modes = self._problem.reference.facet_modes
         given, supplied = np.zeros((2, len(boundary.sides), modes))
         transfer = np.zeros((len(boundary.sides), modes, modes))
         for part in self._parts:
@@ -145,7 +150,9 @@ class ScalarSource:
                 continue
             supplied[part.mask] = moments
             if issubclass(part.kind, Transfer):
-                terms, table, negative = part.matrix(), part.matrix.modes, part.mask.copy()
+                terms = part.matrix()
+                table = part.matrix.modes
+                negative = part.mask.copy()
                 negative[part.mask] = (terms < 0).any(1)
                 count, where = boundary.locate(negative)
                 if count:

@@ -31,11 +31,16 @@ class Diffusion:
     def __init__(
         self, problem: DiscreteProblem, boundary: ScalarBoundary, data: ScalarData
     ) -> None:
-        self._problem, self._boundary = problem, boundary
-        self.diffusivity, self._given_transfer = data.diffusivity, data.boundary.transfer
+        self._problem = problem
+        self._boundary = boundary
+        self.diffusivity = data.diffusivity
+        self._given_transfer = data.boundary.transfer
         self._operators = operators = problem.scalar_operators
-        self.penalty, used, sides = problem.scalar_penalty, problem.modes.used, boundary.sides
-        fixed, own = ~used, slice(operators.modes)
+        self.penalty = problem.scalar_penalty
+        used = problem.modes.used
+        sides = boundary.sides
+        fixed = ~used
+        own = slice(operators.modes)
         fixed[sides[boundary.is_given]] = True
         self.unknowns = FacetUnknowns(0, used, fixed)
 
@@ -72,7 +77,9 @@ class Diffusion:
         return self._loads[1]
 
     def _integrate(self, data: ScalarData) -> ScalarLoads:
-        problem, boundary, operators = self._problem, self._boundary, self._operators
+        problem = self._problem
+        boundary = self._boundary
+        operators = self._operators
         cells = np.zeros((problem.geometry.cells, operators.unknowns))
         if data.source is not None:
             cells += data.source
@@ -94,12 +101,15 @@ class Diffusion:
 
     def diffused(self, values: np.ndarray, data: ScalarData) -> np.ndarray:
         """The outward diffusive flux through each boundary side."""
-        boundary, loads = self._boundary, self.loads(data)
+        boundary = self._boundary
+        loads = self.loads(data)
         if not self.diffusivity:
             return -data.boundary.supplied[:, 0] * ~boundary.transfers
         # Relative to the cell's mean, so that an offset adds no round-off.
-        own, supplied = values[boundary.cells], loads.sides[boundary.sides]
-        level, own[:, 0] = own[:, 0].copy(), 0
+        own = values[boundary.cells]
+        supplied = loads.sides[boundary.sides]
+        level = own[:, 0].copy()
+        own[:, 0] = 0
         rows = np.einsum("smn,sn->sm", self._tangential, own)
         supplied = supplied - level[:, None] * self._transfer[:, :, 0]
         free = np.linalg.solve(self._facet + self._transfer, (supplied - rows)[..., None])[..., 0]
@@ -113,8 +123,12 @@ class StoredDiffusion:
     """Kept for all cells, and applied to c alone: ĉ follows from it, facet by facet."""
 
     def __init__(self, problem: DiscreteProblem, terms: Diffusion) -> None:
-        self.terms, self._facets, operators = terms, problem.facets, problem.scalar_operators
-        facets, size, modes = problem.facets, operators.unknowns, operators.modes
+        self.terms = terms
+        self._facets = problem.facets
+        operators = problem.scalar_operators
+        facets = problem.facets
+        size = operators.unknowns
+        modes = operators.modes
         self._cells = CellBlocks((facets.cells, size, size), problem.comm, symmetric=True)
         self._coupling = CellBlocks((facets.cells, facets.per_cell * modes, size), problem.comm)
         self._facet = np.empty((facets.cells, facets.per_cell, modes, modes))
@@ -131,7 +145,8 @@ class StoredDiffusion:
         self._inverse[:] = blocks
 
     def system(self, cells: slice) -> CellSystem:
-        own, facet = self._cells[cells], self._facet[cells]
+        own = self._cells[cells]
+        facet = self._facet[cells]
         rows = self._coupling[cells].reshape(*facet.shape[:3], own.shape[1])
         return CellSystem(own, rows[:, :, :0], rows, facet)
 

@@ -30,7 +30,9 @@ class ScalarEquation:
         source: Any,
         buoyancy: Any,
     ) -> None:
-        self.problem, self.name, self.is_buoyant = problem, name, buoyancy is not None
+        self.problem = problem
+        self.name = name
+        self.is_buoyant = buoyancy is not None
         self.boundary = ScalarBoundary(problem, conditions)
         self.data = ScalarSource(problem, name, self.boundary, diffusivity, source, buoyancy)
         self._diffusion: Diffusion | None = None
@@ -54,7 +56,8 @@ class ScalarEquation:
 
     def projected(self, value: Any) -> "ScalarLevel":
         """In L²"""
-        problem, label = self.problem, f"the initial value of {self.name!r}"
+        problem = self.problem
+        label = f"the initial value of {self.name!r}"
         field = scalar_field(label, value, problem.mesh)
         problem.data.follow_time(signals_in(field))
         return self.level(problem.scalar_operators.over_mass(cell_load(problem, label, field)()))
@@ -71,7 +74,8 @@ class ScalarLevel:
 
     def transport(self, wind: np.ndarray, frozen: np.ndarray | None = None) -> Transport:
         """With a `frozen` wind it is the derivative there."""
-        given, diffusivity = self.data.boundary.given, self.data.diffusivity
+        given = self.data.boundary.given
+        diffusivity = self.data.diffusivity
         return self.equation.kernel(wind, self.values, given, diffusivity, self.offset, frozen)
 
     def transport_of(self, change: np.ndarray, wind: np.ndarray) -> np.ndarray:

@@ -32,7 +32,9 @@ def _degree(
 
 def cell_load(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[], np.ndarray]:
     """Computes (field, ψ) as [cell, mode], with the field's values at each call."""
-    mesh, cell, degree = problem.mesh, problem.reference, _degree(problem, name, field, False)
+    mesh = problem.mesh
+    cell = problem.reference
+    degree = _degree(problem, name, field, False)
     test = ufl.Argument(problem.spaces.pointwise_space(degree, "default"), 0)
     kernel = ElementTensors(forms.mass(field, test) * ufl.dx(mesh, degree=degree), mesh)
     table = tabulate(cell.scalar, rule(cell.dim, degree)[0])
@@ -51,8 +53,11 @@ class SideIntegral:
     def __init__(
         self, problem: DiscreteProblem, name: str, field: Expr, sides: np.ndarray, factors: int = 1
     ) -> None:
-        mesh, cell = problem.mesh, problem.reference
-        self.name, self._comm, self._per_cell = name, mesh.comm, cell.sides
+        mesh = problem.mesh
+        cell = problem.reference
+        self.name = name
+        self._comm = mesh.comm
+        self._per_cell = cell.sides
         degree = _degree(problem, name, field, True, factors)
         self._cells, self._local = np.divmod(sides, cell.sides)
         test = ufl.Argument(problem.spaces.pointwise_space(degree, "default", on_sides=True), 0)
@@ -80,7 +85,9 @@ class Buoyancy(NamedTuple):
 
 
 def buoyancy_of(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[], Buoyancy]:
-    mesh, cell, geometry = problem.mesh, problem.reference, problem.geometry
+    mesh = problem.mesh
+    cell = problem.reference
+    geometry = problem.geometry
     degree = _degree(problem, name, field, False, factors=2)
     # It is linear in c, whose values at the points come in with the table.
     integrand = forms.buoyancy(1, field, problem.spaces.pointwise_velocity_argument(degree))
@@ -92,7 +99,9 @@ def buoyancy_of(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[]
     table = table.reshape(len(points) * cell.dim, -1)
 
     def integrate() -> Buoyancy:
-        count, modes, first = geometry.cells, cell.scalar_modes, 0
+        count = geometry.cells
+        modes = cell.scalar_modes
+        first = 0
         rows = cell.solenoidal, cell.size - cell.solenoidal
         free, non_solenoidal = (CellBlocks((count, size, modes), problem.comm) for size in rows)
         pulled, is_uniform = np.empty((count, cell.dim)), np.empty(count, dtype=bool)  # Jᵀb

@@ -18,9 +18,15 @@ class ScalarOperators:
     """ĉ has the modes that û has on each facet. All scalars of a flow share it."""
 
     def __init__(self, flow: Operators, geometry: Geometry, reference: ReferenceCell) -> None:
-        self.chunks, self.collect, self.on_sides = flow.chunks, flow.collect, flow.on_sides
-        self.modes, self.unknowns, self._used = flow.modes, reference.scalar_modes, flow.used
-        self._geometry, self._degree, exact = geometry, reference.degree, 2 * reference.degree
+        self.chunks = flow.chunks
+        self.collect = flow.collect
+        self.on_sides = flow.on_sides
+        self.modes = flow.modes
+        self.unknowns = reference.scalar_modes
+        self._used = flow.used
+        self._geometry = geometry
+        self._degree = reference.degree
+        exact = 2 * reference.degree
         form = partial(PointwiseForm, geometry=geometry, reference=reference)
         with_volume = exact + geometry.dim * (geometry.element.degree() - 1)
         self._mass = form(

@@ -30,7 +30,8 @@ class TransportTables:
         cell_degree, facet_degree = forms.convection_degrees(cell.degree)
         points, self.weights = rule(cell.dim, cell_degree)
         facet_points, self.facet_weights = rule(cell.dim - 1, facet_degree)
-        on_sides, by_side = side_points(cell.dim, facet_points), (cell.sides, len(facet_points), -1)
+        on_sides = side_points(cell.dim, facet_points)
+        by_side = (cell.sides, len(facet_points), -1)
         self.winds = cell.velocities(points)[..., : cell.solenoidal + 1]  # [point, component, ...]
         self.values, self.gradients = (tabulate(cell.scalar, points, order) for order in (0, 1))
         normals = np.repeat(outward_normals(cell.dim), len(facet_points), axis=0)
@@ -54,9 +55,13 @@ class Transport(NamedTuple):
 class TransportKernel:
     def __init__(self, problem: DiscreteProblem, is_given: np.ndarray) -> None:
         """`is_given` marks the boundary sides that have a value. Collective."""
-        cell, geometry, facets = problem.reference, problem.geometry, problem.facets
-        self._facets, self._tables = facets, (tables := transport_tables(cell))
-        target, sides = instruction_set(facets.comm), problem.boundary.sides
+        cell = problem.reference
+        geometry = problem.geometry
+        facets = problem.facets
+        self._facets = facets
+        self._tables = (tables := transport_tables(cell))
+        target = instruction_set(facets.comm)
+        sides = problem.boundary.sides
         cells = in_batches(np.arange(geometry.cells), target.lanes)
         points = len(tables.facet_weights)
 
@@ -66,11 +71,14 @@ class TransportKernel:
             whole[sides] = values
             return whole.reshape(-1, cell.sides)[cells]
 
-        is_free, scales = by_side(~is_given, 0), factorial(cell.dim - 1) * geometry.side_areas
+        is_free = by_side(~is_given, 0)
+        scales = factorial(cell.dim - 1) * geometry.side_areas
         limits = DAMPED_PECLET * cell.degree**2 * scales**2 / np.abs(geometry.determinant)[:, None]
         self._unit_limits = lanes_last(limits[cells] * is_free)
-        self._traces, self._is_given = facets.side_array(points), is_given[:, None]
-        self._offset, self._inflow = np.zeros(1), np.zeros((len(sides) + 1, points))
+        self._traces = facets.side_array(points)
+        self._is_given = is_given[:, None]
+        self._offset = np.zeros(1)
+        self._inflow = np.zeros((len(sides) + 1, points))
         self._seen: tuple[np.ndarray | None, float, float] = None, 0.0, 0.0
 
         tests = np.vstack([
@@ -119,7 +127,8 @@ class TransportKernel:
             self._inflow[:-1] = given @ self._tables.facet_modes.T - offset * self._is_given
             self._offset[0], self._seen = offset, (given, diffusivity, offset)
             self._limits = diffusivity * self._unit_limits
-        load, carried = np.empty(values.shape), np.empty((len(values), self._facets.per_cell))
+        load = np.empty(values.shape)
+        carried = np.empty((len(values), self._facets.per_cell))
         with _TRANSPORT:
             fields = self._workspace, address(wind), address(values)
             self._send(*fields, address(self._limits), 0 if frozen is None else address(frozen))

@@ -58,8 +58,11 @@ class ViscosityLaw:
         self, problem: DiscreteProblem, given: Any, live: Callable[[], dict[int, fd.Function]]
     ) -> None:
         """`live` gives the values of scalars that a user has asked for, as `given` itself may."""
-        self._problem, cell, mesh = problem, problem.reference, problem.mesh
-        degree, (points, self._weights) = viscosity_degree(cell), viscosity_rule(cell)
+        self._problem = problem
+        cell = problem.reference
+        mesh = problem.mesh
+        degree = viscosity_degree(cell)
+        points, self._weights = viscosity_rule(cell)
         scheme: Any = "default" if cell.dim == 2 else CustomRule("positive", points, self._weights)
         space = problem.spaces.pointwise_space(degree, scheme)
         self._shear = _ShearRate(space)
@@ -71,7 +74,8 @@ class ViscosityLaw:
             if own_rule("the viscosity", function, on_boundary=False):
                 raise ValueError("the viscosity is in a quadrature space; project it into DG first")
 
-        found, scalars = extract_coefficients(self.expression), live()
+        found = extract_coefficients(self.expression)
+        scalars = live()
         self.follows_shear = self._shear in found
         self._scalars = {
             index: problem.spaces.scalar_coefficient()
@@ -117,7 +121,8 @@ class ViscosityLaw:
         """Whether it is one fixed field, as far as the last calls and this one show. Collective."""
         if self.follows_state:
             return False
-        before, self._seen = self._seen, self(np.zeros(0), ())
+        before = self._seen
+        self._seen = self(np.zeros(0), ())
         self._unchanged = self._unchanged + 1 if before in (None, self._seen) else 0
         return self._unchanged >= _SETTLED
 
@@ -131,7 +136,8 @@ class ViscosityLaw:
         return ViscosityField.of(np.maximum(field.values + half, field.values / 2))
 
     def _check(self, values: np.ndarray, given: Given) -> None:
-        problem, bad = self._problem, ~((values > 0) & (values < np.inf))
+        problem = self._problem
+        bad = ~((values > 0) & (values < np.inf))
         if not anywhere(problem.comm, bad.any()):
             return
         places = problem.geometry.positions(viscosity_rule(problem.reference)[0])

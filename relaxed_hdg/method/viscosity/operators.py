@@ -38,8 +38,11 @@ class VaryingOperators:
         symmetric: bool,
         safe_penalty: float,
     ) -> None:
-        self._operators, self._geometry, self._cell = operators, geometry, cell
-        self._boundary_sides, self._symmetric = boundary_sides, symmetric
+        self._operators = operators
+        self._geometry = geometry
+        self._cell = cell
+        self._boundary_sides = boundary_sides
+        self._symmetric = symmetric
         self._share = 0.5 if symmetric else 1.0  # Du : ∇v over Du : Dv
         self._points, weights = viscosity_rule(cell)
         determinants = np.abs(geometry.determinants(self._points))
@@ -65,7 +68,9 @@ class VaryingOperators:
         return (weights[:, None] * self._modes.T) @ self._modes
 
     def _pieces(self, cells: Cells) -> _Pieces:
-        cell, operators, modes = self._cell, self._operators, self._modes.shape[1]
+        cell = self._cell
+        operators = self._operators
+        modes = self._modes.shape[1]
         inverse = np.linalg.inv(self._weighted_mass(self.weights[cells]))[:, None]
         stress = self._stress(cells).reshape(len(inverse), cell.dim**2, modes, cell.size)
         lift = operators.tangential_rows(self._lift(cells), cells)
@@ -83,7 +88,8 @@ class VaryingOperators:
         self, pieces: _Pieces, field: ViscosityField, weights: np.ndarray, cells: Cells
     ) -> tuple[FacetTerms, np.ndarray]:
         """It also gives the moments of σu, as [cell, entry and mode, function]."""
-        least, unit = field.least[cells], pieces.unit
+        least = field.least[cells]
+        unit = pieces.unit
         mass = self._weighted_mass(self.weights[cells] * (field.values[cells] - least[:, None]))
         moments = merge(mass[:, None] @ pieces.stress, 1)
         shear = least[:, None, None, None] * unit.shear + pieces.lift @ moments[:, None]
@@ -125,24 +131,27 @@ class VaryingOperators:
     def fitted(self, field: ViscosityField, points: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """ν at other reference points, as [cell, point]. Its logarithm is what is fitted."""
         logarithms = np.log(field.values[cells]) @ self._fit @ tabulate(self._cell.scalar, points).T
-        least, most = field.least[cells, None], field.most[cells, None]
+        least = field.least[cells, None]
+        most = field.most[cells, None]
         return np.clip(np.exp(logarithms), least / 2, 2 * most)
 
     def boundary_products(self, field: ViscosityField) -> np.ndarray:
         """From the moments of a function to those of ν times it, as [boundary side, mode, mode]."""
-        cell, (points, weights) = self._cell, rule(self._cell.dim - 1, 3 * self._cell.degree)
-        (cells, local), modes = (
-            np.divmod(self._boundary_sides, cell.sides),
-            facet_modes(cell.degree, points),
-        )
+        cell = self._cell
+        points, weights = rule(self._cell.dim - 1, 3 * self._cell.degree)
+        cells, local = np.divmod(self._boundary_sides, cell.sides)
+        modes = facet_modes(cell.degree, points)
         values = self.fitted(field, side_points(cell.dim, points), cells)
         values = values.reshape(len(cells), cell.sides, len(points))[np.arange(len(cells)), local]
         return ((values * weights / weights.sum())[:, None] * modes.T) @ modes
 
     @cached_property
     def _stored(self) -> StoredPieces:
-        cell, count, operators = self._cell, self._geometry.cells, self._operators
-        along, tensor = (cell.dim - 1) * operators.modes, cell.dim**2 * self._modes.shape[1]
+        cell = self._cell
+        count = self._geometry.cells
+        operators = self._operators
+        along = (cell.dim - 1) * operators.modes
+        tensor = cell.dim**2 * self._modes.shape[1]
         blocks = partial(CellBlocks, comm=self._geometry.comm)
         stored = StoredPieces(
             blocks((count, cell.size, tensor)),
@@ -214,8 +223,10 @@ class VaryingOperators:
 
         It leaves out what is in proportion to the jumps, and so suits a preconditioner.
         """
-        stored, (count, _, columns) = self._stored, changes.shape
-        stress, own = stored.stress[cells].mT, slice(self._operators.columns)
+        stored = self._stored
+        count, _, columns = changes.shape
+        stress = stored.stress[cells].mT
+        own = slice(self._operators.columns)
         values = self._at_points((stress @ self._padded(velocity[cells])[..., None])[..., 0])
         tests = (self.weights[cells, None] * values)[:, :, None] * self._modes.T
         moments = merge(tests, 1) @ changes
