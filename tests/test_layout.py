@@ -1,7 +1,8 @@
-"""The rooms of the package, as docs/contributing.md lists them."""
+"""The subpackages, as docs/contributing.md lists them."""
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from support import CHECKOUT
@@ -25,7 +26,7 @@ def imports():
                         yield parts, target
 
 
-def test_every_room_is_listed():
+def test_every_subpackage_is_listed():
     found = {path.stem for path in PACKAGE.iterdir()} - {
         "__init__",
         "__pycache__",
@@ -41,6 +42,16 @@ def test_imports_point_down():
     assert [
         pair for pair in pairs if SUBPACKAGES.index(pair[0][1]) > SUBPACKAGES.index(pair[1][1])
     ] == []
+
+
+def test_no_imports_run_in_a_circle():
+    """Those under TYPE_CHECKING and inside functions count too."""
+    modules = {path.relative_to(CHECKOUT).with_suffix("").parts for path in PACKAGE.rglob("*.py")}
+    sorter = TopologicalSorter()
+    for module, target in imports():
+        sorter.add(module, *({tuple(target), tuple(target[:-1])} & modules))
+    order = [module[-1] for module in sorter.static_order()]  # raises CycleError
+    assert order.index("problem") < order.index("time_level") < order.index("flow")
 
 
 def test_c_is_only_in_the_kernels():

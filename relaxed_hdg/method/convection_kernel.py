@@ -150,7 +150,7 @@ class ConvectionKernel:
         directions: np.ndarray | None = None,
         offset: np.ndarray | None = None,
     ) -> tuple[np.ndarray, SpectralRadii]:
-        """C(wind; transported, v) for the divergence-free v, or the `non_solenoidal` ones. Collective.
+        """C(wind; transported, v) for the divergence-free v, or the others. Collective.
 
         `inflow` is the given velocity as [boundary side, mode, component]. `directions` of another
         wind may set the upwind sides. With an `offset` [cell, top moment] the transported velocity
