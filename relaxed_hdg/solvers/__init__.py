@@ -1,1 +1,1 @@
-"""Stokes, steady and time-dependent solvers."""
+"""The solvers for Stokes flow, and for steady and time-dependent Navier-Stokes flow."""

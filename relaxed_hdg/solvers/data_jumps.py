@@ -1,4 +1,4 @@
-"""Finds the steps in which the normal velocity on the boundary jumps, as in a start from rest.
+"""Detection of jumps in time of the normal velocity on the boundary, as in a start from rest.
 
 The pressure follows the rate of change of that velocity. A difference formula of second or third
 order gives that rate the wrong sign if it reaches back across a jump.
@@ -14,10 +14,11 @@ from .._support.parallel import total
 from ..method.problem import DiscreteProblem
 from ..method.time_level import TimeLevel
 
-# A jump is that many times as steep as the two intervals beside it. Smooth data stay under this,
-# also at an extremum. Where they set in after a rest they may not, which does no harm.
+# A change is a jump if it is this many times as steep as the two intervals beside it. Smooth data
+# stay under this, also at an extremum. They may pass it as they start from rest, which is harmless.
 _STEEPER = 10.0
-_NEGLIGIBLE = 1e-6  # of the velocity near the boundary. An iterative solve may leave less
+# A change under this share of the velocity near the boundary may be an iterative solve's error.
+_NEGLIGIBLE = 1e-6
 _LONG_AGO = 3  # steps: no scheme reaches back further
 
 
@@ -26,7 +27,7 @@ def _norm(problem: DiscreteProblem, values: np.ndarray) -> float:
 
 
 def _normal_moments(problem: DiscreteProblem, level: TimeLevel) -> np.ndarray:
-    """Like `DataMoments.normal`, but of the velocity, which need not meet the data."""
+    """Return the moments of Ru·n, laid out as `DataMoments.normal`, which they need not equal."""
     boundary = problem.boundary
     cell = problem.reference
     rows = cell.normal_moments[boundary.local, :, : cell.solenoidal]
@@ -39,23 +40,26 @@ def _is_large(problem: DiscreteProblem, change: float, level: TimeLevel) -> bool
 
 
 def misses_data(problem: DiscreteProblem, level: TimeLevel) -> bool:
-    """Return whether its normal velocity is not the given one, as in a new flow. Collective."""
+    """Return whether the level's normal velocity differs from its boundary data. Collective.
+
+    It does in a new flow that is at rest while its data are not zero.
+    """
     miss = (level.data.normal - _normal_moments(problem, level))[problem.boundary.closed]
     return _is_large(problem, _norm(problem, miss), level)
 
 
 @dataclass(frozen=True)
 class DataJumps:
-    """What the last steps have seen of the normal velocity on the boundary.
+    """The recent changes of the normal velocity on the boundary, from which jumps are recognised.
 
     Attributes
     ----------
     normal
-        Its latest moments, as [boundary side, mode].
+        The latest moments of the normal velocity, as [boundary side, mode].
     slopes
-        The size of their rate of change in the last two intervals, as far as that is known.
+        The norm of their rate of change in each of the last two intervals, as far as that is known.
     steps_since
-        The steps since the last one that held a jump. It is 0 if the latest did.
+        The number of steps since the last one with a jump, up to 3. It is 0 if the latest had one.
     """
 
     normal: np.ndarray
@@ -64,20 +68,20 @@ class DataJumps:
 
     @classmethod
     def starting(cls, problem: DiscreteProblem, level: TimeLevel) -> "DataJumps":
-        """Return those of a run that starts from that level."""
+        """Return the record for a run that starts from `level`, with no change before it."""
         return cls(_normal_moments(problem, level), (0.0, 0.0), _LONG_AGO)
 
     def after_step(
         self, problem: DiscreteProblem, stages: Sequence[tuple[float, TimeLevel]]
     ) -> "DataJumps":
-        """Return them one step later. Collective.
+        """Return the record after one more step. Collective.
 
         Parameters
         ----------
         problem
             The discrete flow problem.
         stages
-            One or two levels of the step, each with the time since the one before.
+            One or two time levels of the step, each as the pair (time since the previous, level).
         """
         is_calm = self.steps_since == _LONG_AGO and self.slopes == (0.0, 0.0)
         if is_calm and stages[-1][1].data.normal is self.normal:
@@ -101,14 +105,14 @@ class DataJumps:
         return DataJumps(normal, last[-2:], steps_since)
 
     def save(self) -> dict[str, Any]:
-        """Return what a checkpoint's history holds of them."""
+        """Return the entries that a checkpoint's history needs to restore this record."""
         return {"data_slopes": self.slopes, "steps_since_jump": self.steps_since}
 
     @classmethod
     def restored(
         cls, problem: DiscreteProblem, level: TimeLevel, saved: dict[str, Any]
     ) -> "DataJumps":
-        """Return those of the history `saved`, which ends at that level."""
+        """Return the record from a checkpoint's history `saved`, which ends at `level`."""
         slopes = tuple(saved.get("data_slopes", ()))
         steps_since = saved.get("steps_since_jump", _LONG_AGO)
         return cls(_normal_moments(problem, level), slopes, steps_since)

@@ -1,7 +1,7 @@
-"""The choice of steps from an estimate of their error.
+"""The choice of time steps from an estimate of their error.
 
-An instability shows in the estimate long before it shows in the flow. So the same rule finds the
-true limit of stability, and only has to remember where it was.
+An instability shows in the estimate long before it shows in the flow. So the rule that controls the
+error also finds the true limit of stability, and only has to remember where that limit was.
 """
 
 import math
@@ -12,27 +12,40 @@ from .error_estimate import Estimate
 from .global_error import Account
 from .step_control import LANDING_TOLERANCE, dividing
 
-_AIM = 0.4  # of the allowed error, after a change
-REJECTED = 4.0  # times the allowed error
-_ROUND_OFF = 1e-12  # no step is asked for less
+_AIM = 0.4  # the share of the allowed error at which a new dt aims
+REJECTED = 4.0  # a step is repeated if its error is over this many times the allowed one
+_ROUND_OFF = 1e-12  # the least relative error that is asked of a step
 _FEWEST_STEPS = 64  # in a run, or a pulse in the data could pass between two of them
-_BUDGET = 0.75  # of the tolerance. The rest is for the errors of the estimates
-_LEAST_LEFT = 0.12  # of the tolerance: a flow that magnifies errors spends it all in any case
-_SHARES_OF_A_START = 10  # a step just after a change of dt may make that part of what is left
-_LAG_AIM = 0.3  # for the top multiplier's lag, over what is left of the tolerance
-_MOST_LAG = 0.7
-_AVERAGED = 8  # steps, in the mean of the truncation error
-_LAG_SETTLES = 60  # steps, after a change of dt
-_IN_ONE_CELL = 4.0  # times the tolerance: the error that a step may make there
+_BUDGET = 0.75  # the share of the tolerance to spend. The rest covers errors of the estimates
+# This share of the tolerance always counts as left: a flow that magnifies errors would spend all.
+_LEAST_LEFT = 0.12
+_SHARES_OF_A_START = 10  # a step just after a change of dt may spend a tenth of what is left
+_LAG_AIM = 0.3  # the `Excess.lag` at which a new dt aims
+_MOST_LAG = 0.7  # the `Excess.lag` above which dt shrinks
+_AVERAGED = 8  # the number of steps in the running mean of the truncation error
+_LAG_SETTLES = 60  # the number of steps in which the lag settles after a change of dt
+_IN_ONE_CELL = 4.0  # the error that a step may make in one cell, in multiples of the tolerance
 _FASTEST_GROWTH = 0.1  # of the run's error in one step, over what is left of the tolerance
 
 
 class Excess(NamedTuple):
-    """A step's errors, over what it may make."""
+    """A step's errors, each divided by what is allowed, so that a value over 1 is too large.
 
-    truncation: float  # over the step's share. It is the mean of this that must stay under 1
-    at_once: float = 0.0  # over what any one step may make
-    # Of the top multiplier behind the flow. It takes many steps to answer a change of dt.
+    Attributes
+    ----------
+    truncation
+        The truncation error over the step's share of the tolerance. Only its mean over several
+        steps must stay under 1.
+    at_once
+        The larger of the error in the worst cell and the growth of the run's error, each over its
+        limit for a single step.
+    lag
+        The error from the top multiplier's lag behind the flow, over what is left of the tolerance.
+        It takes many steps to respond to a change of dt.
+    """
+
+    truncation: float
+    at_once: float = 0.0
     lag: float = 0.0
 
 
@@ -42,54 +55,93 @@ def _finite(excess: float) -> float:
 
 @dataclass
 class ErrorController:
-    """Each change of dt refactors, so it waits for evidence, and longer after each wrong guess."""
+    """A controller that chooses dt so that the error of the run stays under a tolerance.
+
+    Each change of dt needs a factorisation. So the controller watches several steps before it
+    lengthens dt, and watches for longer after each increase that has failed.
+
+    Attributes
+    ----------
+    tolerance
+        The error allowed over the run, relative to the largest size of the solution.
+    order
+        The order of the scheme.
+    max_dt
+        The longest step allowed.
+    dt
+        The last accepted step, or None before the first.
+    steps_since_change
+        The number of steps in a row that have had this dt.
+    wanted
+        The step that accuracy asks for, or None at a start. Landing on a given time may shorten it.
+    steps, elapsed
+        The number of accepted steps, and the time that they cover.
+    worst, watched
+        The largest excess in the steps watched since the last decision on dt, and their number.
+    patience
+        The least number of steps to watch before dt may grow.
+    has_grown
+        Whether dt has grown since it last had to shrink.
+    jumps
+        The number of jumps in the data with no calm steps between them.
+    mean_excess
+        The running mean of `Excess.truncation` over the last few steps.
+    ceiling
+        A CFL number that seems stable, where a higher one was not.
+    ceiling_until
+        The step from which the CFL number may pass the ceiling again.
+    ceiling_life
+        Twice the number of steps for which the latest ceiling holds.
+    bound
+        A further upper bound on dt, which `stay_near` sets.
+    """
 
     tolerance: float
     order: int
     max_dt: float = math.inf
     dt: float | None = None
     steps_since_change: int = 0
-    wanted: float | None = None  # the step that accuracy asks for; landing may shorten it
+    wanted: float | None = None
     steps: int = 0
     elapsed: float = 0.0
-    worst: float = 0.0  # of the errors in the steps watched, over what was allowed
+    worst: float = 0.0
     watched: int = 0
-    patience: int = 0  # further steps to watch before dt may grow
-    has_grown: bool = False  # since the last failure
-    jumps: int = 0  # in the data, with no calm steps between them
-    mean_excess: float = 0.0  # of the last few steps
-    ceiling: float = 0.0  # a CFL number that seems stable, where a higher one was not
-    ceiling_until: int = 0  # the step at which it is tried again
+    patience: int = 0
+    has_grown: bool = False
+    jumps: int = 0
+    mean_excess: float = 0.0
+    ceiling: float = 0.0
+    ceiling_until: int = 0
     ceiling_life: int = 400
-    bound: float = math.inf  # from `stay_near`
+    bound: float = math.inf
 
     def save(self) -> dict[str, Any]:
-        """What it has learnt, without what the user chose."""
+        """Return the controller's state for a checkpoint, without the user's settings."""
         chosen = "tolerance", "order", "max_dt", "bound"
         learnt = {name: value for name, value in asdict(self).items() if name not in chosen}
         return {"steps_since_change": self.steps_since_change, "controller": learnt}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """From what either controller has saved."""
+        """Continue from a checkpoint's history, whichever controller it was saved with."""
         self.dt, self.steps_since_change = saved["dt"], saved["steps_since_change"]
         vars(self).update(saved.get("controller", {}))
 
     def excess(self, dt: float, estimate: Estimate, account: Account) -> float:
-        """Return the step's error over what it may make.
+        """Return the step's error divided by its share of the tolerance.
 
         Step n gets 1/(n + 100) of what is left of the tolerance, so the length of the run need not
-        be known. It gets more as far as the flow has damped the earlier steps' errors. A kink in
-        the data counts once, and does not add up. Nor do the steps of second order with which a
-        scheme of third order starts.
+        be known. It gets more as far as the flow has damped the earlier steps' errors. The error
+        from a kink in the data occurs once and does not add up, so it gets a larger share. So do
+        the second-order steps with which a third-order scheme starts.
 
         Parameters
         ----------
         dt
-            The step.
+            The length of the step.
         estimate
-            Its error in the velocity, or in one scalar.
+            The step's error in the velocity, or in one scalar.
         account
-            The run's error in the same.
+            The run's error so far in the same field.
         """
         shares = account.shares(self.steps)
         if estimate.is_kinked:
@@ -101,23 +153,41 @@ class ErrorController:
         return _finite(estimate.overall / allowed)
 
     def local_excess(self, estimate: Estimate) -> float:
-        """Return the error in the worst cell, over what it may be."""
+        """Return the step's error in the worst cell, divided by what is allowed there."""
         allowed = _IN_ONE_CELL * self.tolerance * estimate.peak
         return _finite(estimate.local / (allowed + estimate.noise))
 
     def growth_excess(self, estimate: Estimate, before: Account, after: Account) -> float:
-        """Return the growth of the run's error in this step, over what it may grow.
+        """Return the growth of the run's error in this step, divided by the growth allowed.
 
         This catches a flow whose errors begin to add up, after a time in which they did not.
+
+        Parameters
+        ----------
+        estimate
+            The step's error in the velocity or in one scalar, which gives the scale.
+        before, after
+            The run's error in the same field, before and after the step.
         """
         allowed = _FASTEST_GROWTH * self._left(estimate, before) * estimate.size + estimate.noise
         return _finite((after.largest - before.largest) / allowed)
 
     def lag_excess(self, estimate: Estimate, account: Account, lag: float) -> float:
-        """Return the velocity's error from the top multiplier's lag, over what it may be."""
+        """Return the error from the top multiplier's lag, over what is left of the tolerance.
+
+        Parameters
+        ----------
+        estimate
+            The step's error in the velocity, which gives the scale.
+        account
+            The run's error in the velocity.
+        lag
+            The root mean square of u - Ru.
+        """
         return _finite(lag / (self._left(estimate, account) * estimate.size + estimate.noise))
 
     def _left(self, estimate: Estimate, account: Account) -> float:
+        """Return what is left of the tolerance, as a relative error."""
         spent = account.spent / (estimate.size + estimate.noise)
         return max(_BUDGET * self.tolerance - spent, _LEAST_LEFT * self.tolerance)
 
@@ -127,7 +197,10 @@ class ErrorController:
         return 2 * self.order - 1
 
     def stay_near(self, limit: float) -> None:
-        """Or under it. A limit that drifts must not change dt at every step."""
+        """Bound the next step by `limit`, or by the present dt if that is within a factor of 1.5.
+
+        A limit that drifts must not change dt at every step.
+        """
         is_near = self.dt is not None and limit / 1.5 < self.dt <= 1.5 * limit
         self.bound = self.dt if self.dt is not None and is_near else limit
 
@@ -135,11 +208,24 @@ class ErrorController:
         return min(self.max_dt, self.bound, (self.elapsed + remaining) / _FEWEST_STEPS)
 
     def harmless(self, limit: float, remaining: float, diffusion_time: float) -> float:
-        """A step so short that it needs no estimate: the first, or one across a jump."""
+        """Return a step so short that it needs no estimate, for a start or a jump in the data.
+
+        The arguments are those of `propose`.
+        """
         return min(self.tolerance, 0.1) * min(limit, diffusion_time, self._longest(remaining))
 
     def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
-        """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""
+        """Return the length of the next step.
+
+        Parameters
+        ----------
+        limit
+            The step that has CFL number 1. It is infinite at rest.
+        remaining
+            The time left in the run, which may be infinite.
+        diffusion_time
+            The diffusion time of the mesh's finest scale.
+        """
         if self.wanted is None:
             return dividing(self.harmless(limit, remaining, diffusion_time), remaining)
         wanted = min(self.wanted, self._longest(remaining))
@@ -153,13 +239,28 @@ class ErrorController:
         return self.dt if lands else fitting
 
     def retry(self, dt: float, excesses: Excess, limit: float, remaining: float) -> float | None:
-        """A shorter step, if this one was far off."""
+        """Return a shorter dt with which to repeat the step, or None if the step may stand.
+
+        A step is repeated only if its error is far too large. The controller records the failure.
+
+        Parameters
+        ----------
+        dt
+            The step just taken.
+        excesses
+            Its errors, divided by what is allowed.
+        limit
+            The longest step that is known to be stable.
+        remaining
+            The time left in the run at the start of the step.
+        """
         excess = max(excesses.truncation / _AVERAGED**0.5, excesses.at_once)
         if excess <= REJECTED:
             return None
         return dividing(self._shrink(dt, max(excess, excesses.truncation), limit), remaining)
 
     def _shrink(self, dt: float, excess: float, limit: float) -> float:
+        """Shorten and return the wanted step, and set a ceiling if instability is likely."""
         tried = self.has_grown or self.steps_since_change > 4 * self.order + 8
         if dt > limit and tried and dt >= (self.dt or 0):
             if self.steps >= self.ceiling_until:
@@ -176,10 +277,11 @@ class ErrorController:
         return self.wanted
 
     def _gain(self, excess: float) -> float:
+        """Return the factor on dt that would bring this excess to `_AIM`."""
         return (_AIM / max(excess, 1e-30)) ** (1 / (self.order + 1))
 
     def start_again(self) -> None:
-        """With a harmless step."""
+        """Forget the steps watched so far, so that the next proposal is a `harmless` step."""
         self.wanted = None
         self.worst = 0.0
         self.watched = 0
@@ -188,14 +290,28 @@ class ErrorController:
         self.has_grown = False
 
     def accept_jump(self, dt: float) -> None:
-        """The next steps are shorter still, in case the data were only fast."""
+        """Record that a step of length `dt` has been kept although the data jumped in it.
+
+        The next steps are shorter still, in case the data were smooth and only fast.
+        """
         self.start_again()
         self.dt, self.wanted, self.jumps = dt, dt / 2, self.jumps + 1
         self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
 
     def accept(self, dt: float, excesses: Excess, limit: float) -> None:
+        """Record that a step has been kept, and decide whether the next ones should change.
+
+        Parameters
+        ----------
+        dt
+            The length of the step.
+        excesses
+            Its errors, divided by what is allowed.
+        limit
+            The longest step that is known to be stable.
+        """
         self.steps_since_change = self.steps_since_change + 1 if dt == self.dt else 1
-        if self.watched and dt != self.dt:  # a landing, which leaves what was seen valid
+        if self.watched and dt != self.dt:  # dt changed to land, so the errors seen still count
             self.worst *= (dt / (self.dt or dt)) ** (self.order + 1)
         self.dt, self.wanted = dt, self.wanted or dt
         self.steps, self.elapsed = self.steps + 1, self.elapsed + dt
@@ -206,7 +322,7 @@ class ErrorController:
         self.mean_excess += (excesses.truncation - self.mean_excess) / _AVERAGED
         excess = max(self.mean_excess, excesses.at_once)
         lag = excesses.lag
-        # What an instability has left needs some steps to decay.
+        # The disturbance that an instability has left needs some steps to decay.
         if excess > 1 and (self.has_grown or self.steps_since_change > 20 or dt < limit):
             self._shrink(dt, excess, limit)
             return
@@ -227,11 +343,12 @@ class ErrorController:
             self.watched = 0
 
     def _grow(self, dt: float, limit: float) -> None:
+        """Lengthen the wanted step, if the errors allow enough to pay for a factorisation."""
         most = 10 if self.patience <= 24 else 2
         longer = min(dt * min(self._gain(self.worst), most), max(limit, 1.6 * dt))
         if self.steps < self.ceiling_until:
             longer = min(longer, self.ceiling * limit)
-        elif dt < 1.5 * self.ceiling * limit:  # it is tried again, gently
+        elif dt < 1.5 * self.ceiling * limit:  # the ceiling has expired: pass it in small steps
             longer = min(longer, 1.25 * max(dt, self.ceiling * limit))
         # The smaller the gain, the longer the steps must have lasted to pay for a factorisation.
         gain = longer / dt

@@ -1,7 +1,7 @@
-"""The equation of the error that the time steps have made so far.
+"""The linearised equation for the error that the time steps have made so far.
 
 A step's truncation error drives the linearised equations, which carry it along, damp it, or cancel
-it against a later one. They take the flow's own scheme, and so its factors.
+it against a later one. They are advanced with the flow's own scheme, and so reuse its factors.
 """
 
 from functools import cache
@@ -18,20 +18,30 @@ from .schemes import Scheme, Stage
 
 
 class Perturbation(NamedTuple):
-    """A small change of the solution at one time."""
+    """A small change of the solution at one time.
 
-    velocity: np.ndarray  # [cell, divergence-free function]
-    distal: np.ndarray  # of the pressure on each Windkessel's capacitor
-    scalars: tuple[np.ndarray, ...]  # each as [cell, mode]
+    Attributes
+    ----------
+    velocity
+        The change of the velocity, as [cell, divergence-free function].
+    distal
+        The change of the pressure on each Windkessel's capacitor.
+    scalars
+        The change of each scalar, as [cell, mode].
+    """
+
+    velocity: np.ndarray
+    distal: np.ndarray
+    scalars: tuple[np.ndarray, ...]
 
     @classmethod
     def of(cls, level: TimeLevel) -> "Perturbation":
-        """Return the values of that solution."""
+        """Return the values of a time level in this form, so that differences can be taken."""
         return cls(level.raw, level.distal, tuple(scalar.values for scalar in level.scalars))
 
     @classmethod
     def sum(cls, weights: np.ndarray | tuple, terms: list["Perturbation"]) -> "Perturbation":
-        """Return the sum of the terms, with those weights."""
+        """Return the linear combination of `terms` with the given weights."""
         velocities, distals, scalars = zip(*terms)
         return cls(
             combination(list(zip(weights, velocities))),
@@ -42,12 +52,15 @@ class Perturbation(NamedTuple):
 
 @cache
 def truncation_weights(scheme: Scheme) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return what the polynomial through the last solutions leaves of each stage's equation.
+    """Return the weights that give the truncation error of each stage from the last solutions.
+
+    The truncation error is the residual that the polynomial through the last order + 2 solutions
+    leaves in the stage's equation. Those solutions are equally spaced, and end with the step's own.
 
     Parameters
     ----------
     scheme
-        Its order + 2 last solutions are equally spaced, and end with that of the step.
+        The scheme of the step.
 
     Returns
     -------
@@ -70,16 +83,16 @@ def truncation_weights(scheme: Scheme) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 class ErrorEquation:
-    """Advances the error by one step.
+    """The linearised equations that advance the run's error by one step.
 
     Parameters
     ----------
     problem
         The discrete flow problem.
     linear, scalars
-        The solvers of the flow's stages and of the scalars', with the factors of the last step.
+        The solvers for the stages of the flow and of the scalars, with the last step's factors.
     scheme
-        The flow's.
+        The scheme of the flow's steps.
     """
 
     def __init__(
@@ -93,16 +106,16 @@ class ErrorEquation:
     def __call__(
         self, errors: tuple[Perturbation, ...], levels: tuple[TimeLevel, ...], dt: float
     ) -> tuple[Perturbation, ...]:
-        """Return the errors after the step, the latest last. Collective.
+        """Return the errors of the last time levels after the step, the latest last. Collective.
 
         Parameters
         ----------
         errors
-            Those before it, as many as the scheme's history.
+            The errors before the step, as many as the scheme's `history`.
         levels
-            The solutions that `truncation_weights` describes.
+            The last order + 2 solutions, equally spaced, which end with the result of the step.
         dt
-            The step between them.
+            The step between those solutions.
         """
         mass_shift = 1 / (self._scheme.gamma * dt)
         known = list(errors)

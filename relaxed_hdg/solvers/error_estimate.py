@@ -15,71 +15,131 @@ from .error_equation import Perturbation
 from .linear import LinearSolver
 from .schemes import Scheme
 
-_SAMPLE_EVERY = 16  # steps, for the parts that cost as much as a step
-_SAMPLES_AHEAD = 7  # of the data. A prime, so that they seldom all meet the zeros of a pulse
-_UNIFORM = 1e-6  # a scalar that varies by less than this share of its mean is measured against that
+_SAMPLE_EVERY = 16  # steps between samples of the parts that cost as much as a step
+# The number of samples of future data. A prime, so that they seldom all meet the zeros of a pulse.
+_SAMPLES_AHEAD = 7
+_UNIFORM = 1e-6  # a scalar's size counts as at least this share of its mean
 
 
 @dataclass(frozen=True)
 class ErrorHistory:
-    """The last velocities, whatever the steps between them, and what the run has shown so far."""
+    """The last time levels, which need not be equally spaced, and the scales of the run so far.
+
+    Attributes
+    ----------
+    levels
+        The last time levels, the latest last. An estimate needs the scheme's order + 2 of them.
+    steps
+        The lengths of the steps between the levels.
+    interfered
+        For each of those steps, whether the user's script changed the data before it.
+    lags
+        The root mean square (rms) of u - Ru after each of the last steps, or 0 with no top
+        multiplier.
+    size
+        The largest rms velocity so far. From rest it starts at the one that the data will drive.
+    peak
+        Like `size`, for the rms over a single cell.
+    convective
+        The error from extrapolating the convection, over dt^(order + 1), when it was last sampled.
+    sampled_ago
+        The number of steps since that sample. It is set high to ask for a new one.
+    scalars
+        The `size` and `peak` of each scalar less its mean, by the scalar's name.
+    drifts
+        How far the steps have moved each scalar's mean: by now, and at most.
+    to_come
+        The size that its data may give each scalar that starts from zero.
+    """
 
     levels: tuple[TimeLevel, ...]
     steps: tuple[float, ...] = ()
-    interfered: tuple[bool, ...] = ()  # the script changed the data before that step
-    lags: tuple[float, ...] = ()  # the rms of u - Ru after each step, with a top multiplier
-    size: float = 0.0  # the largest rms velocity so far
-    peak: float = 0.0  # the largest in one cell
-    convective: float = 0.0  # the convection's error over dt^(order + 1), when last sampled
+    interfered: tuple[bool, ...] = ()
+    lags: tuple[float, ...] = ()
+    size: float = 0.0
+    peak: float = 0.0
+    convective: float = 0.0
     sampled_ago: int = _SAMPLE_EVERY
-    # `size` and `peak` of each scalar less its mean, by its name.
     scalars: dict[str, list[float]] = field(default_factory=dict)
-    # How far the steps have moved each one's mean: by now, and at most.
     drifts: dict[str, list[float]] = field(default_factory=dict)
-    to_come: dict[str, float] = field(default_factory=dict)  # of those that start from zero
+    to_come: dict[str, float] = field(default_factory=dict)
 
     def restarted(self, level: TimeLevel) -> "ErrorHistory":
+        """Return an error history that starts again at `level`, and keeps the scales of the run."""
         kept = "size", "peak", "scalars", "drifts", "to_come"
         return ErrorHistory((level,), **{name: getattr(self, name) for name in kept})
 
     def save(self) -> dict[str, Any]:
-        """Without the velocities."""
+        """Return the values for a checkpoint, in which `levels` is only their number."""
         return vars(self) | {"levels": len(self.levels)}
 
     @classmethod
     def restored(cls, saved: dict[str, Any], levels: tuple[TimeLevel, ...]) -> "ErrorHistory":
+        """Return the error history from the result of `save`, and the levels that were restored."""
         lists = {name: tuple(saved.get(name, ())) for name in ("steps", "interfered", "lags")}
         fields: dict[str, Any] = saved | lists | {"levels": levels[-saved["levels"] :]}
         return cls(**fields)
 
     @property
     def is_even(self) -> bool:
+        """Whether the steps between the levels are all equal."""
         return len(set(self.steps)) == 1
 
     @property
     def is_kinked(self) -> bool:
-        """Data that a script sets between steps are smooth only if it does so at even intervals."""
+        """Whether the data may have a kink in time, because the user's script has changed them.
+
+        Such data count as smooth only if the script changes them before every step, at equal steps.
+        """
         return any(self.interfered) and not (all(self.interfered) and self.is_even)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    overall: float  # rms
-    local: float  # in the worst cell
-    size: float  # this and the next are what they compare with, as in `ErrorHistory`
+    """The estimated error of one step in the velocity or in one scalar, with its scales.
+
+    Attributes
+    ----------
+    overall
+        The root mean square of the error over the domain.
+    local
+        The root mean square of the error over the worst cell.
+    size, peak
+        The sizes of the field with which `overall` and `local` are compared, as in `ErrorHistory`.
+    noise
+        The error that round-off alone may cause, which says nothing about dt.
+    is_kinked
+        Whether the data may have had a kink in the steps that the estimate uses.
+    """
+
+    overall: float
+    local: float
+    size: float
     peak: float
-    noise: float  # an error that says nothing
+    noise: float
     is_kinked: bool
 
 
 def _surprise(steps: tuple[float, ...]) -> np.ndarray:
-    """Weights that give the last value less its extrapolation from the others."""
+    """Return the weights that give the last value less its extrapolation from the others."""
     before = np.cumsum(steps[::-1])[::-1]
     gaps = before[:, None] - before + np.eye(len(before))
     return np.append(-np.prod(before) / before / np.prod(gaps, axis=0), 1.0)
 
 
 class ErrorEstimator:
+    """The estimator of the truncation error of each step, in the velocity and in the scalars.
+
+    Parameters
+    ----------
+    core
+        The core of the flow.
+    linear
+        The solver for the flow's stages, whose factors the estimator reuses.
+    scheme
+        The scheme of the steps.
+    """
+
     def __init__(self, core: FlowCore, linear: LinearSolver, scheme: Scheme) -> None:
         self._core = core
         self._problem = core.problem
@@ -92,7 +152,10 @@ class ErrorEstimator:
         self._extent = largest(geometry.comm, (geometry.vertices - lowest).max(initial=0))
 
     def _sizes(self, values: np.ndarray, mass: CellBlocks | None = None) -> tuple[float, float]:
-        """The rms over the domain, and the largest over a cell. By default of a velocity."""
+        """Return the rms over the domain, and the largest rms over a cell.
+
+        The values are those of a velocity, unless `mass` is the mass matrix of another field.
+        """
         squares = np.abs(np.einsum("cn,cn->c", values, (mass or self._problem.mass)(values)))
         comm = self._problem.comm
         overall = total(comm, squares.sum()) / self._volume
@@ -101,10 +164,11 @@ class ErrorEstimator:
     def _without_lag(
         self, difference: np.ndarray, error_history: ErrorHistory
     ) -> tuple[float, float]:
-        """The velocity's estimates, less the part that is only the top multiplier settling.
+        """Return the velocity's overall and local error, less the settling of the top multiplier.
 
-        That takes a number of steps, however short they are. It is orthogonal to the rest, and no
-        larger than its jumps. An instability alternates, and so shows beyond the lag itself.
+        The settling takes a number of steps, however short they are. Its part of the difference is
+        orthogonal to the rest, and no larger than the difference's jumps. An instability alternates
+        in sign, and so gives an estimate larger than the lag, from which nothing is taken.
         """
         constant = self._scheme.error_constants[0]
         top = self._problem.reference.top
@@ -118,16 +182,17 @@ class ErrorEstimator:
         return share * overall, share * local
 
     def _lag(self, level: TimeLevel) -> float:
-        """The rms of u - Ru, if a top multiplier is to remove that."""
+        """Return the rms of u - Ru, or 0 if the steps carry no top multiplier to remove it."""
         if self._linear.top_moments is None:
             return 0.0
         return self._sizes(level.raw - level.reconstructed)[0]
 
     def size_to_come(self, span: float) -> float:
-        """Return a least rms velocity for a run that long. Collective.
+        """Return a lower bound on the rms velocity to come within the time `span`. Collective.
 
-        Of all flows with the given normal velocity, potential flow is the slowest. A short step
-        from rest gives that, and the factors in use must be those of one.
+        The data are sampled at a few times. Of all flows with the given normal velocity, potential
+        flow is the slowest. A short step from rest gives that flow, so the factors in use must be
+        those of a short step.
         """
         core = self._core
         start = self._core.now()
@@ -137,7 +202,7 @@ class ErrorEstimator:
             try:
                 core.move_time(start + share * span)
                 data = self._problem.data.current()
-            except Exception:  # a step will tell, when it gets there
+            except Exception:  # the step that reaches this time will report the error
                 break
             finally:
                 core.move_time(start)
@@ -146,14 +211,16 @@ class ErrorEstimator:
         return size
 
     def sizes_of(self, error: Perturbation, error_history: ErrorHistory) -> list[float]:
-        """Return what compares with the `overall` of each estimate. Collective.
+        """Return the size of an error in the velocity, and then in each scalar. Collective.
+
+        The norms are those of `Estimate.overall`.
 
         Parameters
         ----------
         error
-            Of the trail's last solution.
-        trail
-            As the estimates have left it.
+            The error of the last level of the error history.
+        error_history
+            The error history, as the estimate of the last step has returned it.
         """
         sizes = [max(self._sizes(error.velocity)[0], self._of_capacitors(error_history, error))]
         for index, values in enumerate(error.scalars):
@@ -168,9 +235,28 @@ class ErrorEstimator:
         interfered: bool,
         elapsed: float,
     ) -> tuple[ErrorHistory, list[Estimate]]:
-        """Of the step that led from the trail's end to `level`, once the trail is long enough.
+        """Estimate the error of the step that has just been taken. Collective.
 
-        The velocity's is first, and then come those of the scalars.
+        Parameters
+        ----------
+        error_history
+            The error history up to the start of the step.
+        level
+            The result of the step.
+        dt
+            The length of the step.
+        interfered
+            Whether the user's script changed the data before the step.
+        elapsed
+            The time that the run has covered, with this step.
+
+        Returns
+        -------
+        error_history
+            The error history that ends with `level`.
+        estimates
+            The estimate for the velocity, and then one for each scalar. The list is empty until the
+            error history is long enough.
         """
         order = self._scheme.order
         error_history = replace(
@@ -183,7 +269,7 @@ class ErrorEstimator:
         )
         if len(error_history.steps) <= order:
             return error_history, []
-        # For even steps these weights give the difference of that order.
+        # For equal steps these weights give the backward difference of order + 1.
         weights = _surprise(error_history.steps) * (order + 1) * dt / sum(error_history.steps)
         difference = Perturbation.sum(
             weights, [Perturbation.of(past) for past in error_history.levels]
@@ -220,7 +306,7 @@ class ErrorEstimator:
                 error_history, index, difference.scalars[index]
             )
             estimates.append(estimate)
-            if scalar.data.buoyancy is not None:  # or that of a force which the pressure balances
+            if scalar.data.buoyancy is not None:  # add the round-off of a hydrostatic balance
                 force = scalar.data.buoyancy.most * magnitude
                 noise += 1e-12 * force * min(dt, self._extent**2 / viscosity)
         velocity = Estimate(
@@ -231,7 +317,10 @@ class ErrorEstimator:
     def _of_scalar(
         self, error_history: ErrorHistory, index: int, difference: np.ndarray
     ) -> tuple[ErrorHistory, Estimate, float]:
-        """It also gives the scalar's size with its mean, which sets its round-off."""
+        """Return the updated error history, one scalar's estimate, and the scalar's magnitude.
+
+        The magnitude includes the scalar's mean, and so sets its round-off.
+        """
         scalar = error_history.levels[-1].scalars[index]
         operators = self._problem.scalar_operators
         mass = operators.times_mass
@@ -251,7 +340,7 @@ class ErrorEstimator:
         )
         magnitude = peak + max(abs(mean), furthest)
         size, peak = (max(each, _UNIFORM * abs(mean), _UNIFORM * furthest) for each in (size, peak))
-        # Its transport changes about as its rate does, and so needs no estimate of its own.
+        # The transport changes about as ∂ₜc does, and so needs no estimate of its own.
         constant = max(self._scheme.error_constants)
         errors = np.multiply(constant, self._scalar_sizes(error_history, index, difference))
         # From zero, the first values may be no more than the round-off of data yet to rise.
@@ -276,7 +365,7 @@ class ErrorEstimator:
         return self._sizes(error, operators.times_mass)
 
     def _of_capacitors(self, error_history: ErrorHistory, error: Perturbation) -> float:
-        """The error of the Windkessels' pressures, as that of a velocity that would cause it."""
+        """Return the error of the Windkessels' pressures, as an equivalent velocity error."""
         if not len(error.distal):
             return 0.0
         outlets = self._problem.outlets
@@ -286,7 +375,10 @@ class ErrorEstimator:
         return error_history.size * (np.abs(error.distal) / (sizes + (sizes == 0))).max()
 
     def _convective(self, error_history: ErrorHistory) -> float:
-        """What extrapolating the convection costs. A solve is needed to drop its gradient part."""
+        """Return the velocity's error from extrapolating the convection.
+
+        This takes a solve, which drops the gradient part of the convection.
+        """
         problem = self._problem
         scheme = self._scheme
         terms = zip(

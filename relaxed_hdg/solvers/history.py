@@ -1,4 +1,4 @@
-"""The past that a multistep scheme needs."""
+"""The past time levels that a multistep scheme needs, and their place in a checkpoint."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,24 +20,54 @@ from .data_jumps import DataJumps
 
 @dataclass(frozen=True)
 class History:
-    """Equally spaced velocities, the last of which is the flow's state at `time`."""
+    """The last few time levels of a run, equally spaced, and what else one step hands to the next.
+
+    Attributes
+    ----------
+    state
+        The flow's state at `time`.
+    levels
+        The time levels, at most as many as the scheme needs. The last belongs to `state`.
+    dt
+        The step between the levels.
+    origin, steps
+        An earlier time, and the number of steps since then. Counting the steps keeps round-off
+        from adding up in `time`.
+    data_jumps
+        The recent changes of the normal velocity on the boundary.
+    means
+        The mean pressure and wall shear over each of the last steps, the latest last. There are
+        none unless the flow is being averaged.
+    """
 
     state: State
     levels: tuple[TimeLevel, ...]
     dt: float
-    origin: float  # counting steps from here keeps round-off from adding up
+    origin: float
     steps: int
     data_jumps: DataJumps
-    means: tuple[Stresses, ...] = ()  # over the last steps, if the flow is being averaged
+    means: tuple[Stresses, ...] = ()
 
     @property
     def time(self) -> float:
+        """The time of the last level."""
         return self.origin + self.steps * self.dt
 
     def save(
         self, snapshot: Snapshot, problem: DiscreteProblem, error_history: tuple[TimeLevel, ...]
     ) -> dict[str, Any]:
-        """Adds the velocities, or the `error_history` if it goes further back, and returns the rest."""
+        """Add the history's fields to a snapshot, and return its other values. Collective.
+
+        Parameters
+        ----------
+        snapshot
+            A snapshot of the flow at `time`, which already holds the latest velocity.
+        problem
+            The discrete flow problem.
+        error_history
+            The time levels that the error estimate keeps. They are saved in place of `levels` if
+            they go further back.
+        """
         nodal = NodalValues(problem)
         levels = max(self.levels, error_history, key=len)[::-1]
         for age, level in enumerate(levels):
@@ -61,7 +91,23 @@ class History:
     def restored(
         cls, snapshot: Snapshot, core: FlowCore
     ) -> tuple["History", tuple[TimeLevel, ...]]:
-        """For a flow that has just been restored. It also gives all the saved velocities."""
+        """Rebuild the history from a snapshot. Collective.
+
+        Parameters
+        ----------
+        snapshot
+            A snapshot that holds a history.
+        core
+            The core of a flow that has just been restored from it. Its state gets the saved
+            convection.
+
+        Returns
+        -------
+        history
+            The history, with the levels that the scheme needs.
+        levels
+            All the saved levels, the latest last. The error estimate may need more than the scheme.
+        """
         saved = snapshot.values["history"]
         functions = snapshot.functions
         nodal = NodalValues(core.problem)
@@ -70,7 +116,7 @@ class History:
         relaxed = saved["spectral_radius"]
         radii = SpectralRadii(saved.get("conforming_spectral_radius", relaxed), relaxed)
         for age in range(max(saved["levels"], saved.get("trail", saved)["levels"])):
-            if age:  # with its convection known, it needs neither its reconstruction nor its data
+            if age:  # a past level's convection is saved, so it needs neither Ru nor its own data
                 raw = nodal.to_velocity(functions[f"raw_velocity_{age}"])
                 outlets = saved["outlets"][age] if "outlets" in saved else []
                 distal = core.problem.outlets.restored(outlets, raw)

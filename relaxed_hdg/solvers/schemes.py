@@ -16,6 +16,18 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Stage:
+    """One stage of a scheme, with the coefficients of the equation in the module's docstring.
+
+    Attributes
+    ----------
+    time
+        The time of the stage after the start of the step, as a fraction of dt.
+    mass
+        The weights of the velocities known so far in the time derivative, the latest last.
+    convection
+        The weights of the convection of the same velocities.
+    """
+
     time: float
     mass: tuple[float, ...]
     convection: tuple[float, ...]
@@ -23,28 +35,57 @@ class Stage:
 
 @dataclass(frozen=True)
 class Scheme:
+    """The table of an IMEX scheme.
+
+    Attributes
+    ----------
+    gamma
+        The coefficient γ of the implicit terms. The mass shift is 1 / (γ dt).
+    stages
+        The stages of a step, of which the last gives the new velocity.
+    stability
+        The length of the negative real axis on which the explicit part is stable.
+    order
+        The order of accuracy, p.
+    error_constants
+        A step's error is about the first constant times the difference of order p + 1 of the
+        velocity, and the second times dt times the difference of order p of the convection.
+    starter
+        The scheme that takes the steps until there are enough past velocities, if one is needed.
+    pressure_stage
+        A further stage for a scheme whose last stage does not give the pressure at the step's end.
+        It is solved only when the pressure or a force is read.
+    """
+
     gamma: float
     stages: tuple[Stage, ...]
-    stability: float  # the length of the negative real axis on which the explicit part is stable
+    stability: float
     order: int
-    # A step's error is about these times the difference of u of order + 1, and dt times that of
-    # the convection of one order less.
     error_constants: tuple[float, float]
-    starter: "Scheme | None" = None  # takes the steps until there are enough past velocities
-    # A further stage, solved only when the pressure is read, if the last one's is not at its time.
+    starter: "Scheme | None" = None
     pressure_stage: Stage | None = None
 
     @property
     def history(self) -> int:
+        """The number of past velocities from which a step starts."""
         return len(self.stages[0].mass)
 
 
 def runge_kutta(
     implicit: Sequence[Sequence[float]], explicit: Sequence[Sequence[float]], stability: float = 2.0
 ) -> Scheme:
-    """Of order 2, from square Butcher tables without the trivial first stage.
+    """Return the scheme of a second-order IMEX Runge-Kutta method, from its Butcher tables.
 
-    Their last rows are the weights. Explicit row i starts with the weight of the initial velocity.
+    Both tables are square and leave out the trivial first stage. Their last rows are the weights.
+
+    Parameters
+    ----------
+    implicit
+        The table for Stokes and the forcing. It is lower triangular, with γ all along its diagonal.
+    explicit
+        The table for the convection. Each row starts with the weight of the initial velocity.
+    stability
+        The length of the negative real axis on which the explicit part is stable.
     """
     a = np.array(implicit)
     gamma = implicit[0][0]
@@ -66,9 +107,9 @@ def runge_kutta(
 
 
 def _starter(gamma: float) -> Scheme:
-    """Of second order for any γ, so that a multistep scheme starts with its own matrix.
+    """Return a second-order Runge-Kutta scheme with this γ, to start a multistep scheme.
 
-    A fixed number of such steps keeps an order of up to three.
+    The two schemes then share one matrix. A fixed number of such steps keeps an order up to three.
     """
     first = 1 / (2 * (1 - gamma))
     half = 1 / (2 * gamma)
@@ -81,6 +122,17 @@ def _starter(gamma: float) -> Scheme:
 def multistep(
     gamma: float, mass: tuple[float, ...], convection: tuple[float, ...], stability: float
 ) -> Scheme:
+    """Return a semi-implicit BDF scheme, whose order is the number of its past velocities.
+
+    Parameters
+    ----------
+    gamma
+        The coefficient γ of the implicit terms.
+    mass, convection
+        The weights of the past velocities and of their convection, the latest last.
+    stability
+        The length of the negative real axis on which the explicit part is stable.
+    """
     starter = _starter(gamma) if len(mass) > 1 else None
     stages = (Stage(1.0, mass, convection),)
     order = len(mass)

@@ -1,4 +1,4 @@
-"""One time step, of any scheme in the tables."""
+"""One time step, of any scheme in `schemes.py`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,6 +27,23 @@ from .viscous_stage import Viscosity, ViscousStages
 
 
 class Step:
+    """The procedure that takes one time step, by solving the stages of a scheme in turn.
+
+    Parameters
+    ----------
+    core
+        The core of the flow to advance.
+    linear
+        The solver for the flow's equation in each stage. The steps carry the top multiplier if
+        this solver has `top_moments`.
+    options
+        The options of that solver, from which the scalars' solvers take theirs.
+    scheme
+        The table of the scheme.
+    reconstructs
+        Whether each step ends by replacing u with Ru, as in the paper.
+    """
+
     def __init__(
         self,
         core: FlowCore,
@@ -48,20 +65,37 @@ class Step:
         self.carries_multiplier = self._carried is not None
 
     def starting_level(self) -> TimeLevel:
-        """Return the flow's solution, as a step with no history takes it."""
+        """Return the time level from which a step with no history starts.
+
+        This is the flow's solution, with Ru in place of u if a top multiplier is yet to be set up.
+        """
         level = self._core.state.level
         if self._lacks_multiplier(level):
-            return level.without_jumps()  # or the multiplier would take many steps to remove them
+            return level.without_jumps()  # the multiplier would take many steps to remove jumps
         return level
 
     def _lacks_multiplier(self, level: TimeLevel) -> bool:
         return self.carries_multiplier and level.multiplier is None
 
     def __call__(self, past: History | None, start: float, dt: float, end: float) -> History:
-        """Moves the flow's time on by dt, or to `end` if it lands there, and leaves its state.
+        """Take one step, and return the history that ends with its result. Collective.
 
+        The flow's time moves to the end of the step, but its state is left for the caller to set.
         Each stage takes the data of its time, solves for the scalars and then for the flow, and
-        makes the result a level, which applies R.
+        makes the result a time level, which applies R.
+
+        Parameters
+        ----------
+        past
+            The history so far. If it is None or has another dt, the scheme starts again from the
+            flow's state.
+        start
+            The time at which the step starts.
+        dt
+            The length of the step.
+        end
+            The end of the run. A step that ends within `LANDING_TOLERANCE` · dt of this time ends
+            exactly there.
         """
         core = self._core
         problem = self._core.problem
@@ -117,7 +151,7 @@ class Step:
     def _prepare(
         self, scalars: tuple[ScalarLevel, ...], velocity: np.ndarray, mass_shift: float
     ) -> Viscosity | None:
-        """Factors if need be. Returns the viscosity, unless it is the one in the factors."""
+        """Factor the matrix if need be, and return the viscosity unless the factors hold it."""
         core = self._core
         if (law := core.law) is None or law.has_settled():
             self._linear.prepare(core.terms(), mass_shift)
@@ -138,19 +172,24 @@ class Step:
         multiplier_load: np.ndarray | None,
         spans_jump: bool,
     ) -> PressureAndForces:
+        """Return the pressure and the forces at the end of the step.
+
+        If the last stage does not give them, a further solve does, when they are first read.
+        """
         stage = scheme.pressure_stage
         if spans_jump and scheme.order > 1:
-            # ∂ₜu is the change over this step alone. The scheme's own would overshoot, and ring.
+            # Take ∂ₜu from this step alone. The scheme's own formula would overshoot, and ring.
             stage = Stage(1.0, (scheme.gamma, 1 - scheme.gamma), (0.0, 1.0))
             levels = [levels[scheme.history - 1], levels[-1]]
         if stage is None:
             return last
-        # Not `self`, whose core will hold the result: a cycle would delay freeing the solver.
+        # `recover` must not refer to `self`, whose core will hold the result. That reference cycle
+        # would delay freeing the solver.
         linear = self._linear
         viscous = self._viscous
 
         def recover() -> PressureAndForces:
-            pressures = last.outlets[0]  # they stay those of the step's own fluxes
+            pressures = last.outlets[0]  # the outlets keep the pressures that the step gave them
             held = OutletLaws(0 * pressures, 0 * pressures, pressures)
             load = multiplier_load
             if (multiplier := levels[-1].multiplier) is not None and len(scheme.stages) > 1:
@@ -167,7 +206,7 @@ class Step:
 
 
 def _intervals(scheme: Scheme, levels: list[TimeLevel], dt: float) -> list[tuple[float, TimeLevel]]:
-    """The levels of a step's first and last stage, each with the time since the one before."""
+    """Return the levels of a step's first and last stage, each with the time since the previous."""
     if len(scheme.stages) == 1:
         return [(dt, levels[-1])]
     first = scheme.stages[0].time * dt
@@ -183,6 +222,7 @@ def _stage_solver(
     scalars: tuple[ScalarLevel, ...],
     multiplier_load: np.ndarray | None,
 ) -> Callable[..., MomentumBalance]:
+    """Return a function that solves the stage's equation, with its known terms from `levels`."""
     past = combination([(w, level.raw) for w, level in zip(stage.mass, levels) if w])
     convected = [(w, level) for w, level in zip(stage.convection, levels) if w]
     return partial(linear.solve, data, past, convected, stage, laws, scalars, multiplier_load)

@@ -12,7 +12,21 @@ _MULTIPLIER_MARGIN = 0.9  # on triangles the top multiplier costs up to 8% of th
 
 @dataclass
 class CFLController:
-    """Keeps the CFL number in a band under the target, since each change of dt refactors."""
+    """A controller that chooses dt from the CFL number.
+
+    It keeps that number in a band under the target, since each change of dt needs a factorisation.
+
+    Attributes
+    ----------
+    cfl
+        The target CFL number.
+    max_dt
+        The longest step allowed.
+    dt
+        The last accepted step, or None before the first.
+    steps_since_change
+        The number of steps in a row that have had this dt.
+    """
 
     cfl: float
     max_dt: float = math.inf
@@ -20,28 +34,41 @@ class CFLController:
     steps_since_change: int = 0
 
     def save(self) -> dict[str, Any]:
+        """Return the controller's entries for a checkpoint. The history saves dt."""
         return {"steps_since_change": self.steps_since_change}
 
     def restore(self, saved: dict[str, Any]) -> None:
+        """Continue from a checkpoint's history, whichever controller it was saved with."""
         self.dt, self.steps_since_change = saved["dt"], saved["steps_since_change"]
 
     def cautious_rate(self, rate: float, relaxed_rate: float) -> float:
-        """Return the spectral radius to which `cfl` refers.
+        """Return the spectral radius to which `cfl` refers in steps that carry the top multiplier.
 
         Scripts may have tuned a large `cfl` to the limit of the paper's variants, which is far more
-        cautious on tetrahedra. So a step passes the safe one only as far as it would with that.
+        cautious on tetrahedra. So a step exceeds that of a safe `cfl` only as far as it would under
+        the limit of those variants.
 
         Parameters
         ----------
         rate
-            The spectral radius with the top multiplier.
+            The spectral radius of convection with the top multiplier.
         relaxed_rate
-            That of the paper's variants.
+            The spectral radius of convection in the paper's variants.
         """
         return min(rate * max(1.0, self.cfl / _SAFE_CFL), relaxed_rate / _MULTIPLIER_MARGIN)
 
     def propose(self, limit: float, remaining: float, diffusion_time: float) -> float:
-        """The next step. `limit` is that of CFL number 1, and `remaining` may be infinite."""
+        """Return the length of the next step.
+
+        Parameters
+        ----------
+        limit
+            The step that has CFL number 1. It is infinite at rest.
+        remaining
+            The time left in the run, which may be infinite.
+        diffusion_time
+            The diffusion time of the mesh's finest scale, which bounds a first step from rest.
+        """
         target = self.cfl * limit
         aim = min(0.85 * target, self.max_dt)
         if self.dt is None:
@@ -62,18 +89,31 @@ class CFLController:
         return self.dt
 
     def retry(self, dt: float, limit: float, remaining: float) -> float | None:
-        """A shorter step if this one ended far above the target, as a first one from rest may."""
+        """Return a shorter dt with which to repeat the step, or None if the step may stand.
+
+        A step is repeated if it has ended far above the target, as a first one from rest may.
+
+        Parameters
+        ----------
+        dt
+            The step just taken.
+        limit
+            The step that has CFL number 1 for its result.
+        remaining
+            The time left in the run at the start of the step.
+        """
         if dt <= 1.5 * self.cfl * limit:
             return None
         return dividing(max(0.85 * self.cfl * limit, dt / 20), remaining)
 
     def accept(self, dt: float) -> None:
+        """Record that a step of length `dt` has been kept."""
         self.steps_since_change = self.steps_since_change + 1 if dt == self.dt else 1
         self.dt = dt
 
 
 def dividing(dt: float, remaining: float) -> float:
-    """The longest step up to dt of which the remaining time is a multiple."""
+    """Return the longest step up to `dt` that divides the remaining time evenly."""
     if math.isinf(remaining):
         return dt
     return remaining / max(1, math.ceil(remaining / dt - LANDING_TOLERANCE))

@@ -26,18 +26,20 @@ def step_means(
     new: State,
     spans_jump: bool,
 ) -> tuple[Stresses, ...]:
-    """Return the means over the last steps, which end with this one. Collective.
+    """Return the means over the earlier steps in `past`, and then over this one. Collective.
 
     Parameters
     ----------
     core
-        That of the flow.
+        The core of the flow.
     scheme
-        That of this step, which may be the starter of a multistep scheme.
+        The scheme of this step, which may be the starter of a multistep scheme.
     balances
-        The equations that its stages have met.
-    past, new
-        What the step started from, and its result.
+        The solved momentum balance of each of its stages.
+    past
+        The history from which the step started.
+    new
+        The state at the end of the step.
     spans_jump
         Whether the scheme reached back across a jump in the data.
     """
@@ -65,8 +67,8 @@ def _of_stage(balance: MomentumBalance) -> Stresses:
 
 
 def _integrate(scheme: Scheme, earlier: list[np.ndarray], stages: list[np.ndarray]) -> np.ndarray:
-    """The mean over this step, from those over the earlier steps and the values in the stages."""
-    # The integrals are over dt, and count from the start of this step.
+    """Return the mean over this step, from the earlier steps' means and the stages' values."""
+    # The integrals are divided by dt, and count from the start of this step.
     integrals = [np.zeros(stages[0].shape)]
     for mean in reversed(earlier):
         integrals.insert(0, integrals[0] - mean)

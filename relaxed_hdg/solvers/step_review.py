@@ -1,4 +1,4 @@
-"""Compares a step's errors with what the tolerance allows them."""
+"""The comparison of a step's errors with what the tolerance allows."""
 
 import math
 from dataclasses import dataclass
@@ -21,37 +21,53 @@ _LIMITED_BY_ACCURACY = 0.1  # the excess from which it pays to know the run's er
 
 @dataclass(frozen=True)
 class ErrorEstimates:
-    """What the estimates know of a run so far."""
+    """The state of the error estimation, which one step hands to the next.
+
+    Attributes
+    ----------
+    error_history
+        The last time levels and the scales, from which a step's error is estimated.
+    error
+        The error of the run so far.
+    """
 
     error_history: ErrorHistory
     error: GlobalError
 
     @classmethod
     def starting(cls, error_history: ErrorHistory) -> "ErrorEstimates":
-        """Return that of a run that has made no error yet."""
+        """Return the state for a run that has made no error yet."""
         return cls(
             error_history, GlobalError((Account(),) * (1 + len(error_history.levels[-1].scalars)))
         )
 
 
 class Review(NamedTuple):
-    """Of one step."""
+    """The result of reviewing one step.
+
+    Attributes
+    ----------
+    excess
+        The step's errors, divided by what is allowed.
+    history
+        The state from which to continue if the step is kept.
+    """
 
     excess: Excess
-    history: ErrorEstimates  # if the step is kept
+    history: ErrorEstimates
 
 
 class StepReviewer:
-    """Estimates the error of each step, and follows that of the run where this pays.
+    """The estimation of each step's error, and of the run's error where that is worth its cost.
 
     Parameters
     ----------
     core
-        The flow.
+        The core of the flow.
     linear, scalars
-        The solvers of the flow's stages and of the scalars'.
+        The solvers for the stages of the flow and of the scalars.
     scheme
-        The flow's.
+        The scheme of the flow's steps.
     """
 
     def __init__(
@@ -69,20 +85,20 @@ class StepReviewer:
         dt: float,
         interfered: bool,
     ) -> Review:
-        """Review the step that has just been taken. Collective.
+        """Estimate the errors of the step just taken, and compare them with the limits. Collective.
 
         Parameters
         ----------
         controller
-            As it was before the step.
+            The controller, which has not yet accepted the step.
         past
-            Likewise.
+            The state of the error estimation before the step.
         level
-            The step's result.
+            The result of the step.
         dt
-            Its length.
+            The length of the step.
         interfered
-            Whether the script has changed the data before it.
+            Whether the user's script changed the data before the step.
         """
         elapsed = controller.elapsed + dt
         error_history, estimates = self.estimator(
@@ -116,6 +132,7 @@ class StepReviewer:
         step: int,
         limiting: int,
     ) -> GlobalError:
+        """Solve the error equation for this step, and return the run's error after it."""
         errors = error.errors
         if not errors:
             errors = (

@@ -1,4 +1,4 @@
-"""Keeps time steps from passing over a pulse in a table, which no estimate of errors would see."""
+"""A guard against steps that pass over a pulse in tabulated data, which no error estimate sees."""
 
 from .._support.parallel import warn
 from .._support.signal import signals_in
@@ -6,19 +6,19 @@ from .._support.table_signal import Curve, TableSignal
 from ..state.core import FlowCore
 
 _MOST_HALVINGS = 60
-# Of the range of a table's values: how much of a peak may lie between two steps.
+# How much of a peak may be hidden inside a step, as shares of the range of the table's values.
 _MOST_HIDDEN = 1e-2
 _LEAST_HIDDEN = 1e-4
 _WORTH_A_WARNING = 0.1
 
 
 class TablePeaks:
-    """Looks ahead in the tables that the data of a flow and its scalars follow.
+    """A look ahead for peaks in the tables that the data of a flow and its scalars follow.
 
     Parameters
     ----------
     core
-        The flow.
+        The core of the flow.
     """
 
     def __init__(self, core: FlowCore) -> None:
@@ -35,16 +35,18 @@ class TablePeaks:
         return self._known[1]
 
     def shortened(self, start: float, dt: float, tolerance: float = _MOST_HIDDEN) -> float:
-        """Return the step, halved until it resolves the peaks ahead.
+        """Return `dt`, halved until the step resolves the peaks ahead.
 
-        It looks two steps ahead, or a long step could end on the flank of a short pulse.
+        The search covers two steps, since a long step could otherwise end on the flank of a short
+        pulse.
 
         Parameters
         ----------
         start, dt
-            The step that a controller proposes.
+            The start and the length of the step that a controller proposes.
         tolerance
-            That of the run, if it has one.
+            The share of a table's range that a step may miss, which is clipped to between 1e-4
+            and 1e-2. A run with a tolerance passes its own.
         """
         allowed = min(max(tolerance, _LEAST_HIDDEN), _MOST_HIDDEN)
         curves = self._curves()
@@ -56,7 +58,7 @@ class TablePeaks:
         return dt
 
     def check(self, start: float, dt: float) -> None:
-        """Warn, once, if this fixed step passes over a peak. Collective."""
+        """Warn, once only, if the fixed step `dt` from `start` passes over a peak. Collective."""
         for curve in self._curves():
             if not self._has_warned and curve.hidden_peak(start, start + dt) > _WORTH_A_WARNING:
                 self._has_warned = True

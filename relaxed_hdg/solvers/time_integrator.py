@@ -1,4 +1,4 @@
-"""A run of steps: it chooses each dt, tries again where that was too long, and keeps the past."""
+"""The loop over time steps: it chooses each dt, repeats rejected steps, and keeps the history."""
 
 import math
 from collections.abc import Iterator
@@ -37,11 +37,29 @@ from .table_peaks import TablePeaks
 
 _STEP = PETSc.Log.Event("HDGStep")
 _MOST_RETRIES = 16
-_MOST_JUMPS = 12  # in a row
+_MOST_JUMPS = 12  # steps in a row that may be accepted as jumps in the data
 
 
 class TimeIntegrator:
-    """The inside of a `TimeStepper`. With no `controller`, its steps are `fixed_dt`."""
+    """The time loop behind a `TimeStepper`, which checkpoints also save and restore.
+
+    Parameters
+    ----------
+    core
+        The core of the flow to advance.
+    linear
+        The solver for the flow's equation in each stage.
+    options
+        The options of that solver, from which the scalars' solvers take theirs.
+    scheme
+        The name of a scheme in `SCHEMES`.
+    reconstructs
+        Whether each step ends by replacing u with Ru, as in the paper.
+    controller
+        The controller that chooses each dt, or None for fixed steps.
+    fixed_dt
+        The step to take if there is no controller, as a number or a `Constant`.
+    """
 
     def __init__(
         self,
@@ -74,20 +92,23 @@ class TimeIntegrator:
         self.scalars.follow(core.state.level)
         if controller is None and not (core.law and core.law.follows_state):
             linear.prepare(core.terms(), 1 / (SCHEMES[scheme].gamma * self.dt))
-        # Compiles now what a step will need.
+        # Compile the kernels that a step needs now, rather than in the first step.
         self._rate(core.state.level)
         core.problem.mass(core.state.level.raw)
 
     @property
     def dt(self) -> float:
+        """The fixed step, or the last automatic one, or a proposal if there has been none yet."""
         if self.controller is None:
             return positive_number("dt", self.fixed_dt)
         return self.controller.dt or self._propose(math.inf)
 
     def cfl_number(self) -> float:
+        """Return dt over the CFL limit of the flow's present state. Collective."""
         return self.dt / self._limit_at(self._core.state.level)
 
     def run(self, end: float) -> Iterator[float]:
+        """Take steps until the time `end`, and yield the time after each. Collective."""
         while (remaining := end - self._core.now()) > 1e-14 * abs(end):
             known = self.controller is None or self.controller.dt is not None
             if known and remaining <= LANDING_TOLERANCE * self.dt:
@@ -95,22 +116,23 @@ class TimeIntegrator:
             yield self.advance(end)
 
     def _radii(self, level: TimeLevel) -> SpectralRadii:
-        """Of the convection on all ranks."""
+        """Return the estimated spectral radii of the convection, as maxima over all ranks."""
         if self._radii_of is None or self._radii_of[0] is not level:
             radii = reduce(self._problem.comm, list(level.spectral_radii), MPI.MAX)
             self._radii_of = level, SpectralRadii(*radii.tolist())
         return self._radii_of[1]
 
     def _rate(self, level: TimeLevel) -> float:
-        """The spectral radius of convection, estimated; infinite if the velocity is not finite."""
+        """Return the spectral radius of convection for these steps; infinite after a blow-up."""
         radii = self._radii(level)
         return radii.conforming if self._step.carries_multiplier else radii.relaxed
 
     def _limit(self, rate: float) -> float:
+        """Return the step that has CFL number 1 at the spectral radius `rate`."""
         return self._step.scheme.stability / rate if rate else math.inf
 
     def _waves(self, level: TimeLevel) -> float:
-        """The like for buoyancy."""
+        """Return the buoyancy's counterpart of `_rate`, or 0 if no scalar is buoyant."""
         if not buoyant(level.scalars):
             return 0.0
         if self._waves_of is None or self._waves_of[0] is not level:
@@ -122,7 +144,7 @@ class TimeIntegrator:
         return self._limit(max(self._rate(level), self._waves(level)))
 
     def _controlled_limit(self, level: TimeLevel) -> float:
-        """The limit from which the controller chooses."""
+        """Return the CFL limit that the controller works with, which may be more cautious."""
         rate = self._rate(level)
         if isinstance(self.controller, CFLController) and self._step.carries_multiplier:
             rate = self.controller.cautious_rate(rate, self._radii(level).relaxed)
@@ -134,7 +156,7 @@ class TimeIntegrator:
         return float(reduce(self._problem.comm, smallest, MPI.MIN)) / self._problem.reference.degree
 
     def _time_scales(self, remaining: float) -> tuple[float, float, float]:
-        """What the controllers choose from: the CFL limit, the time left, and that of diffusion."""
+        """Return the CFL limit, the time left, and the diffusion time of the finest scale."""
         level = self._core.state.level
         fastest = self._core.viscosity_range()[1]
         for scalar in level.scalars:
@@ -149,6 +171,20 @@ class TimeIntegrator:
 
     @uninterrupted
     def advance(self, end: float) -> float:
+        """Take one step, and return the new time. Collective.
+
+        If the step fails, the flow keeps the state and the time that it had.
+
+        Parameters
+        ----------
+        end
+            The time that the step must not pass. It may be infinite.
+
+        Raises
+        ------
+        ConvergenceError
+            If the flow or a scalar blows up, or if no step meets the tolerance.
+        """
         core = self._core
         start = self._core.now()
         controller = self.controller
@@ -186,11 +222,15 @@ class TimeIntegrator:
         self._watch.record(self._rate(history.state.level), history.dt)
         self.steps += 1
         if self.steps % 200 == 0:
-            PETSc.garbage_cleanup(self._problem.comm)  # or what a user's loop drops adds up
+            # Otherwise the PETSc objects that a user's loop discards would pile up.
+            PETSc.garbage_cleanup(self._problem.comm)
         return history.time
 
     def _checked_bounds(self, history: History, start: float) -> list[float]:
-        """Viscosity may keep the flow stable at steps that are too long for a scalar."""
+        """Return the scalars' new bounds by the maximum principle, or raise if one has blown up.
+
+        Viscosity may keep the flow stable at steps that are too long for a scalar.
+        """
         before = self._core.state.level
         dt = history.dt
         bounds = self._bounds or self._principle.bounds(before)
@@ -227,6 +267,7 @@ class TimeIntegrator:
     def _accurate_step(
         self, controller: ErrorController, start: float, end: float
     ) -> tuple[History, ErrorEstimates]:
+        """Take a step, and repeat it with a shorter dt until the controller accepts its error."""
         before = self._core.state.level
         past = self._errors
         if past is None:
@@ -240,7 +281,7 @@ class TimeIntegrator:
             self._problem.data.current() is not before.data
             or any(scalar.equation.data.current() is not scalar.data for scalar in before.scalars)
         )
-        # At rest the estimate sees no wave until it has grown out of round-off.
+        # At rest the error estimate misses a buoyancy wave until the wave has outgrown round-off.
         controller.stay_near(self._limit(self._waves(before)))
         scales = self._time_scales(end - start)
         dt = controller.propose(*scales)
@@ -260,7 +301,8 @@ class TimeIntegrator:
             if (shorter := controller.retry(dt, excess, limit, end - start)) is None:
                 controller.accept(dt, excess, limit)
                 return history, errors
-            # The data have jumped, and no step resolves that. Landing may have rounded dt up.
+            # If even a harmless step fails, the data have jumped, and no step resolves a jump.
+            # Landing on `end` may have rounded dt up.
             if dt <= harmless * (1 + LANDING_TOLERANCE) and finite:
                 controller.accept_jump(dt)
                 if controller.jumps > _MOST_JUMPS:
@@ -275,7 +317,10 @@ class TimeIntegrator:
     def _with_size_to_come(
         self, past: ErrorEstimates, start: float, end: float, now: float
     ) -> ErrorEstimates:
-        """From rest, errors against the velocity so far would keep the first steps very short."""
+        """Return `past` with the velocity that the data will drive as its scale, if at rest.
+
+        Errors relative to the velocity so far would keep the first steps from rest very short.
+        """
         if self._rate(self._core.state.level):
             return past
         self._core.move_time(start)
@@ -284,14 +329,14 @@ class TimeIntegrator:
         return replace(past, error_history=replace(past.error_history, size=size, peak=size))
 
     def _viscous_limit(self, error_history: ErrorHistory) -> float:
-        """Steps under ν/|u|² are stable on any mesh."""
+        """Return a step that viscosity keeps stable on any mesh, as it does those under ν/|u|²."""
         least = self._core.viscosity_range()[0]
         for scalar in self._core.state.level.scalars:
             least = min(least, scalar.data.diffusivity)
         return least / (2 * error_history.peak) ** 2 if error_history.peak else 0.0
 
     def _check_progress(self, start: float, dt: float) -> None:
-        """Automatic steps would follow a blow-up for ever."""
+        """Raise an error on a blow-up, which automatic steps would otherwise follow for ever."""
         if self._watch.runs_away() or dt <= 1e-15 * abs(start):
             raise self._blow_up(start, dt)
 
@@ -315,7 +360,10 @@ class TimeIntegrator:
         )
 
     def _current_history(self) -> History | None:
-        """None if something else has changed the flow or its time."""
+        """Return the history, or None if there is none or something else has changed the flow.
+
+        Setting the flow's time counts as a change.
+        """
         past = self._history
         core = self._core
         return past if past and past.state is core.state and past.time == core.now() else None
@@ -326,7 +374,11 @@ class TimeIntegrator:
         return {**settings, "scheme": self.scheme, "reconstruct_steps": self._step.reconstructs}
 
     def save(self) -> Snapshot:
-        """The flow, and the past if it leads up to that."""
+        """Return a snapshot of the flow, with what is needed to continue the run. Collective.
+
+        The history and the controller's state are included only if the last step has led to the
+        flow's present state.
+        """
         snapshot = self._core.save()
         if (history := self._current_history()) is None:
             return snapshot
@@ -344,11 +396,23 @@ class TimeIntegrator:
         return snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
+        """Restore the flow, and the history and the controller if they were saved. Collective.
+
+        Parameters
+        ----------
+        snapshot
+            The result of `save`, or a snapshot of a flow alone.
+
+        Raises
+        ------
+        ValueError
+            If the snapshot has another mesh, or other settings of the flow or of the scheme.
+        """
         self._core.check_fit(snapshot)
         if saved := snapshot.values.get("history"):
             require_settings(self._settings(), saved, "use that, or restore the flow alone")
         self._core.restore(snapshot)
-        # A scalar that was not saved has no past.
+        # A scalar that was not saved has no history, so the scheme must then start again.
         stored = snapshot.values.get("scalars", [])
         if not saved or len(stored) < len(self._core.state.level.scalars):
             return
