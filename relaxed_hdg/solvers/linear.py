@@ -28,10 +28,12 @@ from ..state.balance import MomentumBalance
 from ..state.core import FlowCore
 
 _LOAD = PETSc.Log.Event("HDGLoad")
-_MOST_KEPT = 2**21  # entries of a rank's element matrices, which then take under about 50 MB
+# A rank may keep its element matrices if they have fewer entries, and so take under about 50 MB.
+_MOST_KEPT = 2**21
 
 
 def core_of(flow: Flow) -> FlowCore:
+    """Return the core of the flow given to a solver, after checking that its mesh is unchanged."""
     if not isinstance(flow, Flow):
         raise TypeError(f"a solver takes a Flow, not {type(flow).__name__}")
     flow.core.fields.check_unchanged("mesh")
@@ -39,22 +41,37 @@ def core_of(flow: Flow) -> FlowCore:
 
 
 class LinearSolver:
-    """Solves σ M (u - past) + Stokes(u, p) = data + buoyancy - Σ weight · convection(level)."""
+    """The solver of the linear problem in a Stokes solve, or in a stage of a time step.
+
+    The problem is σ M (u - past) + Stokes(u, p) = data + buoyancy - Σ weight · convection(level),
+    with the mass shift σ. `prepare` factors its matrix, and `solve` takes one right-hand side.
+
+    Parameters
+    ----------
+    problem
+        The discrete flow problem.
+    options
+        The PETSc options of the trace system.
+    carries_multiplier
+        Whether the time steps carry the top multiplier. If so, the preconditioner `top_moments` is
+        built with each matrix.
+    """
 
     def __init__(
         self, problem: DiscreteProblem, options: SolverOptions, carries_multiplier: bool = False
     ) -> None:
-        """Time steps that carry the top multiplier get `top_moments` with each matrix."""
         self.top_moments = TopMomentPreconditioner(problem) if carries_multiplier else None
         self._problem = problem
         self.iterates = options.splits
         self.condensed = SaddlePointSolver(self._problem, options)
-        self.prepared: tuple[StokesTerms, float] | None = None  # with σ
-        self._kept: dict[int, tuple[CellSystem, np.ndarray]] | None = None  # by their first cell
+        self.prepared: tuple[StokesTerms, float] | None = None  # the factored terms and σ
+        # The Stokes and mass matrices of each chunk of cells, keyed by the chunk's first cell.
+        self._kept: dict[int, tuple[CellSystem, np.ndarray]] | None = None
         self._is_small = problem.geometry.cells * problem.reference.size**2 < _MOST_KEPT
 
     @cached_property
     def null_space(self) -> NullSpace:
+        """The rigid motions that the steady problem leaves free."""
         return NullSpace(self._problem, self.iterates)
 
     def prepare(
@@ -64,16 +81,20 @@ class LinearSolver:
         stored: Systems | None = None,
         drifts: bool = False,
     ) -> None:
-        """Factor the matrix, if the viscosity, the penalty or σ is new. Collective.
+        """Factor the matrix, if the viscosity, the penalty or the mass shift is new. Collective.
 
         Parameters
         ----------
-        terms, inertia
-            The Stokes terms, and σ.
+        terms
+            The viscous and pressure terms, for one viscosity and one penalty.
+        mass_shift
+            σ, which is 1 / (γ dt) in a time step, and 0 in a steady solve.
         stored
-            The matrices of `terms.system`, if the caller has them.
+            A function that returns the element matrices of `terms.system`, if the caller has stored
+            them.
         drifts
-            Whether the solves will have another viscosity, by way of their `remainder`.
+            Whether later solves will have a different viscosity, and pass the difference as their
+            `remainder`.
         """
         if self.prepared == (terms, mass_shift):
             return
@@ -112,12 +133,26 @@ class LinearSolver:
         return matrices
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
+        """Condense and factor any system, in place of the one that was prepared. Collective.
+
+        Newton's method factors its approximate Jacobian in this way. After that, `solve` needs a
+        new call of `prepare`.
+
+        Parameters
+        ----------
+        systems
+            A function that returns the element matrices of a slice of cells.
+        unknowns
+            Which facet unknowns are used, and which are fixed.
+        term_sizes
+            The sizes of the viscous and mass terms, which a preconditioner needs.
+        """
         self.prepared = None
         self.condensed.set_system(systems, unknowns, term_sizes)
 
     @contextmanager
     def relative_tolerance(self, rtol: float) -> Iterator[None]:
-        """Of an iterative solver, for the solves in this block."""
+        """Set the relative tolerance of the trace system's KSP for the solves in a `with` block."""
         ksp = self.condensed.ksp
         usual = ksp.getTolerances()[0]
         ksp.setTolerances(rtol=rtol)
@@ -129,14 +164,21 @@ class LinearSolver:
     def response(
         self, load: np.ndarray, past_distal: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the velocity and the capacitors' pressures with no data, to two digits or better.
+        """Solve for a load alone, with zero data, to two digits or better. Collective.
 
         Parameters
         ----------
         load
-            As [cell, divergence-free function].
+            The right-hand side, as [cell, divergence-free function].
         past_distal
-            The past pressures of the Windkessels' capacitors.
+            The past pressure on each Windkessel's capacitor.
+
+        Returns
+        -------
+        velocity
+            The velocity, as [cell, divergence-free function].
+        distal
+            The new pressure on each Windkessel's capacitor.
         """
         with self.relative_tolerance(1e-3):
             solution = self.condensed.solve(load, np.zeros(self._problem.unknowns.used.shape))
@@ -148,12 +190,16 @@ class LinearSolver:
         return solution.velocity, laws.distal(fluxes)
 
     def tested_convection(self, convection: np.ndarray) -> np.ndarray:
-        """Return the convection as the solves here test it. Collective.
+        """Return the convection against the test functions that `solve` uses for it. Collective.
+
+        Those are a mixture of v and Rv if the top multiplier is carried. Otherwise they are Rv in a
+        pressure-robust variant, and v in the others.
 
         Parameters
         ----------
         convection
-            Against the divergence-free functions. It may be overwritten.
+            The convection tested with v, as [cell, divergence-free function]. It may be
+            overwritten.
         """
         if self.top_moments is None:
             return self._problem.tested(convection)
@@ -170,7 +216,38 @@ class LinearSolver:
         multiplier: np.ndarray | None = None,
         remainder: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> MomentumBalance:
-        """The top `multiplier`'s load and the `remainder` of `StokesTerms` are known terms."""
+        """Solve the linear problem with the matrix that `prepare` has factored. Collective.
+
+        Parameters
+        ----------
+        data
+            The moments of the forcing and of the boundary data.
+        past
+            The scheme's combination of past velocities, as [cell, divergence-free function]. A
+            steady solve has none, and then takes neither `convected` nor `multiplier`.
+        convected
+            The time levels whose convection is explicit, each after its weight.
+        sequence
+            A key. Solves in time steps that have the same key start their iterations from each
+            other's solutions.
+        laws
+            The laws of the Windkessel outlets. The default is their steady laws.
+        scalars
+            The scalars at the new time, whose buoyancy is added to the load.
+        multiplier
+            The load of the top multiplier, as [cell, top moment]. It is a known term of the
+            left-hand side.
+        remainder
+            What the true viscosity adds to the factored one's rows, from `StokesTerms.remainder`,
+            as [cell, divergence-free function] and [side, facet unknown]. It is a known term of the
+            left-hand side too.
+
+        Returns
+        -------
+        MomentumBalance
+            The solution with the terms of its equation, from which pressure and forces are
+            recovered.
+        """
         assert self.prepared is not None
         terms, mass_shift = self.prepared
         problem = self._problem
@@ -193,7 +270,7 @@ class LinearSolver:
         if mass_shift:
             solution = self.condensed.solve(load, side_load, sequence)
         else:
-            if not buoyancies:  # a buoyancy need balance only when it is the solution's
+            if not buoyancies:  # only the final solution's buoyancy has to be in balance
                 self.null_space.check_balance(load, side_load)
             solution = self.condensed.solve(self.null_space.balanced(load, side_load), side_load)
         outlets = NONE, NONE

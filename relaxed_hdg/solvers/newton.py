@@ -31,17 +31,29 @@ _NEWTON = {
     "newton_ksp_orthogonalization_cgs_refinement_type": "refine_always",  # thin cells need it
 }
 _OWN_KEYS = ("snes_", "npc_", "newton_")
-HIDDEN = 100  # a residual this much larger than the velocity hides it
+HIDDEN = 100  # a residual this many times the velocity makes the tolerances too loose for it
 _ON_THE_WAY = 1e-3  # the relative tolerance before the last stage of continuation
-_IN_PSEUDO_TIME = 3e-2
+_IN_PSEUDO_TIME = 3e-2  # the relative tolerance of a step in pseudo-time
 
 
 class Newton:
+    """A SNES that solves the steady equations, or one stage on the way to them.
+
+    Parameters
+    ----------
+    problem
+        The discrete flow problem.
+    options
+        The PETSc options, to which the defaults of Newton's method are added.
+    convects
+        Whether the momentum equation has its convection. If not, it is that of Stokes.
+    """
+
     def __init__(self, problem: DiscreteProblem, options: SolverOptions, convects: bool) -> None:
         self._problem = problem
         self._options = options
         options.add_defaults(_NEWTON)
-        options.read_later = _OWN_KEYS + DEGREE_SPLIT_KEYS  # not by the Stokes flow it starts from
+        options.read_later = _OWN_KEYS + DEGREE_SPLIT_KEYS  # the initial Stokes solve skips these
         self.linear = LinearSolver(problem, options)
         self.system = NewtonSystem(problem, self.linear, convects)
         self.steps = 0  # since `begin`, with those of failed attempts
@@ -64,6 +76,7 @@ class Newton:
             pc.setPythonContext(callbacks(system, "apply"))
 
     def begin(self, scalar_coupling: ScalarCoupling) -> None:
+        """Start a steady solve with the present data and these scalars, and reset `steps`."""
         before = self.system.layout.count
         self.steps = 0
         self.system.begin(scalar_coupling)
@@ -72,18 +85,30 @@ class Newton:
 
     def _reconnect(self) -> None:
         self.snes.reset()
-        self.snes.setDM(PETSc.DMShell().create(self._problem.comm))  # it keeps the old sizes
+        self.snes.setDM(PETSc.DMShell().create(self._problem.comm))  # the old DM keeps its sizes
         self._connect()
 
     def __call__(
         self, start: np.ndarray, weight: float = 1.0, mass_shift: float = 0.0
     ) -> np.ndarray | None:
-        """As `NewtonSystem.start_from` has them. Only the true equations are solved in full."""
+        """Run Newton's method, and return the solution, or None if it fails. Collective.
+
+        Only the true steady equations are solved to the full tolerance. A stage of continuation or
+        a step in pseudo-time is solved roughly.
+
+        Parameters
+        ----------
+        start
+            The initial guess, as a vector that `SteadyUnknowns` lays out. So is the result.
+        weight, mass_shift
+            The continuation parameter and the inverse of the step in pseudo-time, as in
+            `NewtonSystem.start_from`.
+        """
         system = self.system
         system.refusal = None
         try:
             size = system.start_from(start, weight, mass_shift)
-        except ValueError as error:  # of the viscosity
+        except ValueError as error:  # the viscosity is not positive and finite
             system.refusal = error
             return None
         if mass_shift or weight < 1:
@@ -98,6 +123,7 @@ class Newton:
 
     @interruptible
     def _iterate(self, loosest: float) -> np.ndarray | None:
+        """Run SNES from the system's starting point, with an rtol of at least `loosest`."""
         self.system.failure = None
         self._unknowns.zeroEntries()
         rtol = self.snes.getTolerances()[0]
@@ -122,6 +148,13 @@ class Newton:
         self._options.warn_of_unread(self._problem.comm, read)
 
     def error(self, reached: float) -> ValueError | ConvergenceError:
+        """Return the exception that explains why the last attempt failed.
+
+        Parameters
+        ----------
+        reached
+            The largest weight, from 0 to 1, at which continuation has converged.
+        """
         if self.system.refusal is not None:
             return ValueError(f"on the way to a steady state, {self.system.refusal}")
         scalar_coupling = self.system.scalar_coupling

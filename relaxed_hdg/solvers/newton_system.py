@@ -26,15 +26,27 @@ from .steady_unknowns import LinearRows, SteadyUnknowns
 
 _JACOBIAN = PETSc.Log.Event("HDGJacobianAction")
 _STALE = 0.15  # the relative change at which the preconditioner is rebuilt
-_UNIFORM = 1e-6  # a scalar that varies by less than this share of its mean is measured against that
+_UNIFORM = 1e-6  # a scalar's scale is at least this fraction of its size, however little it varies
 
 
 class NewtonSystem:
-    """SNES sees only the unknowns' change from a starting point, in the units of an energy norm.
+    """The residual, the Jacobian and the preconditioner of the steady equations, for SNES.
 
-    That is relative to the velocity, and for a scalar to its deviation from its mean. So neither
-    units, nor an offset, nor a large pressure reach the tolerances. The Jacobian (`mult`) is exact
-    and never assembled. Its preconditioner (`apply`) is condensed.
+    SNES sees only the change of the unknowns from a starting point, in the units of an energy norm.
+    The flow's change is relative to the velocity, and a scalar's to its deviation from its mean. So
+    the tolerances do not depend on units, on a scalar's offset, or on a large pressure.
+
+    The Jacobian (`mult`) is exact and never assembled. The preconditioner (`apply`) solves with an
+    approximate Jacobian, which can be condensed.
+
+    Parameters
+    ----------
+    problem
+        The discrete flow problem.
+    linear
+        The solver that factors the approximate Jacobian.
+    convects
+        Whether the momentum equation has its convection and, in pseudo-time, its mass term.
     """
 
     def __init__(self, problem: DiscreteProblem, linear: LinearSolver, convects: bool) -> None:
@@ -45,10 +57,10 @@ class NewtonSystem:
         self._stored: StoredStokes | None = None
         self.layout = SteadyUnknowns(problem, 0)
         self.failure: ConvergenceError | None = None
-        self.refusal: ValueError | None = None  # of the last viscosity that was not positive
+        self.refusal: ValueError | None = None  # from the last viscosity that was not positive
 
     def begin(self, scalar_coupling: ScalarCoupling) -> None:
-        """Takes the present data."""
+        """Start a steady solve with the present data and these scalars."""
         self.scalar_coupling = scalar_coupling
         self.layout = SteadyUnknowns(self._problem, len(scalar_coupling.active))
         if scalar_coupling.fixed_terms is not None:
@@ -56,11 +68,12 @@ class NewtonSystem:
         self.forget_preconditioner()
 
     def use(self, terms: StokesTerms) -> StoredStokes:
-        """As the linear part of the equations."""
+        """Make these terms the linear part of the equations, and return their stored matrices."""
         if self._stored is None or terms is not self._stored.terms:
             self._stored = None  # frees the old blocks first
             vars(self).pop("rows", None)
-            # The pressure's rows are small beside a factorisation, and fixed terms will need them.
+            # The rows that recover the pressure take little memory beside a direct solver's
+            # factors, and fixed terms will need them. So they come from the same pass.
             early = terms is self.scalar_coupling.fixed_terms and not self._linear.iterates
             self._stored = StoredStokes(terms, with_pressure_rows=early)
         self.rows = LinearRows(self.layout, self._stored, self._linear.null_space)
@@ -70,6 +83,7 @@ class NewtonSystem:
         return total(self._problem.comm, np.vdot(vector, vector)) ** 0.5
 
     def velocity_size(self, unknowns: np.ndarray) -> float:
+        """Return the velocity's norm, with the energy weights of the last `start_from`."""
         return self._norm(self.layout.velocity(self._weights * unknowns))
 
     def start_from(
@@ -79,11 +93,31 @@ class NewtonSystem:
         mass_shift: float = 0.0,
         slopes: PrimalDualSlopes | None = None,
     ) -> float:
-        """Returns the size that the flow's residuals are relative to.
+        """Set the starting point and the equations of the next solve, and scale them. Collective.
 
-        Continuation raises the `weight` of convection and feedback from 0. With an `mass_shift` σ the
-        equations are those of an implicit step of 1/σ from these unknowns. With `slopes` the
-        Jacobian has those in place of the viscosity's own.
+        Parameters
+        ----------
+        unknowns
+            The starting point, as a vector that `SteadyUnknowns` lays out.
+        weight
+            The continuation parameter, which rises from 0 to 1. It scales the convection of
+            momentum, the coupling of the scalars to the flow, and the shear rate in the viscosity.
+        mass_shift
+            If this σ is not 0, the equations are those of an implicit Euler step of length 1/σ from
+            `unknowns`.
+        slopes
+            If given, the Jacobian has these in place of the viscosity's own derivative by the
+            strain rate.
+
+        Returns
+        -------
+        float
+            The size that the flow's residuals are relative to.
+
+        Raises
+        ------
+        ValueError
+            If the viscosity at the starting point is not positive and finite.
         """
         self._slopes = slopes
         layout = self.layout
@@ -121,9 +155,11 @@ class NewtonSystem:
         return size
 
     def unknowns(self, x: PETSc.Vec) -> np.ndarray:
+        """Return the unknowns for SNES's vector `x`, which is a scaled change from the start."""
         return self._start + self._unit * x.array_r
 
     def forget_preconditioner(self) -> None:
+        """Make the next `linearise` rebuild the preconditioner."""
         self._preconditioned_at: tuple[list[np.ndarray], np.ndarray, np.ndarray] | None = None
 
     def _rows_of(
@@ -133,7 +169,7 @@ class NewtonSystem:
         viscous: tuple[np.ndarray, np.ndarray] | None,
         transport: Sequence[np.ndarray],
     ) -> np.ndarray:
-        """The linear terms of a change, and the given others."""
+        """Return the linear terms of a change of the unknowns, plus the given nonlinear terms."""
         problem = self._problem
         layout = self.layout
         scalar_coupling = self.scalar_coupling
@@ -153,6 +189,7 @@ class NewtonSystem:
         return self.rows(change, load, side_load, scalars)
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        """Write the scaled residual at `x` into `f`, or infinity if the viscosity is invalid."""
         layout = self.layout
         scalar_coupling = self.scalar_coupling
         unknowns = self.unknowns(x)
@@ -175,6 +212,7 @@ class NewtonSystem:
         f.array_w[:] = self._row_scale * (self._imbalance + rows)
 
     def mult(self, jacobian: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Write the product of the scaled Jacobian and `x` into `y`."""
         with _JACOBIAN:
             layout = self.layout
             direction = self._unit * x.array_r
@@ -191,6 +229,7 @@ class NewtonSystem:
             y.array_w[:] = self._row_scale * rows
 
     def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
+        """Linearise the equations at `x`, and rebuild the preconditioner if it is out of date."""
         problem = self._problem
         layout = self.layout
         unknowns = self.unknowns(x)
@@ -213,10 +252,11 @@ class NewtonSystem:
             try:
                 self._precondition(level, self.convects * wind, values)
                 self._preconditioned_at = point
-            except ConvergenceError as error:  # PETSc cannot be unwound; `apply` stops it
+            except ConvergenceError as error:  # cannot be raised through PETSc; see `apply`
                 self.failure = error
 
     def _is_stale(self, fields: list[np.ndarray], viscosity: np.ndarray, sizes: np.ndarray) -> bool:
+        """Return whether the iterate has moved too far from where the preconditioner was built."""
         if self._preconditioned_at is None:
             return True
         comm = self._problem.comm
@@ -228,6 +268,7 @@ class NewtonSystem:
         return bool((changes > _STALE**2 * squares).any() or drift > 4 * _STALE or moved)
 
     def _precondition(self, level: TimeLevel, wind: np.ndarray, values: list[np.ndarray]) -> None:
+        """Build and factor the approximate Jacobian at the present iterate."""
         problem = self._problem
         at = self._at
         stored = self.rows.stokes
@@ -257,6 +298,10 @@ class NewtonSystem:
         self._coupling = OutletCoupling(problem, solve)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the preconditioner to `x`, and write the result into `y`.
+
+        After a failure or an interrupt the result is NaN, which makes PETSc stop.
+        """
         try:
             if self.failure is None:
                 y.array_w[:] = self._correction(x.array_r / self._row_scale) / self._unit
@@ -266,6 +311,7 @@ class NewtonSystem:
             y.array_w[:] = np.nan
 
     def _correction(self, rows: np.ndarray) -> np.ndarray:
+        """Solve with the approximate Jacobian, for an unscaled residual."""
         layout = self.layout
         owners = self._problem.facets.owners
         pressures = layout.outlets(rows)
@@ -295,4 +341,5 @@ def _response(
     side_load: np.ndarray,
     load: np.ndarray,
 ) -> Solution:
+    """Return the flow's response to a load on its own rows, by the approximate Jacobian."""
     return Solution(*coupled.solve(partial(_condensed, solver), load, side_load, ())[:2])

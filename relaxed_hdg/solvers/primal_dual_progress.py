@@ -3,29 +3,41 @@
 import numpy as np
 
 _MOST_STEPS = 200
-_PATIENCE = 20  # steps that bring no smaller change
+_PATIENCE = 20  # the most steps that may pass without a new smallest change
 _NEAR = 1e-2  # the relative change below which the steps are expected to shrink
-_ROUND_OFF = 1e-13  # of the velocity, for each unit of the ratio between the viscosities
-_MOST_ROUND_OFF = 1e-4  # that a result may have
+_ROUND_OFF = 1e-13  # the velocity's relative round-off, per unit of the viscosity's contrast
+_MOST_ROUND_OFF = 1e-4  # the largest relative change that may be accepted as round-off
 
 
 class Progress:
-    """Of one solve, which ends at a step whose relative change is under the `tolerance`."""
+    """The convergence history of one primal-dual Newton solve.
+
+    Parameters
+    ----------
+    tolerance
+        The relative change in a step at which the solve has converged.
+    """
 
     def __init__(self, tolerance: float) -> None:
         self._tolerance = tolerance
         self.changes: list[float] = []
-        self.share = 1.0  # of the last step that is to be taken
+        self.share = 1.0  # the fraction of the last step that the caller should take
 
     def record(self, change: float) -> None:
-        """Take the relative change of a whole step."""
-        # The steps hold the penalty fixed, and it swings back and forth unless they are halved.
+        """Record the relative change of a full step, and halve `share` if convergence is slow."""
+        # The steps hold the penalty fixed, so it oscillates unless the steps are halved.
         if self.changes and self.changes[-1] / 2 < change < _NEAR:
             self.share = 0.5
         self.changes.append(change)
 
     def has_converged(self, contrast: float) -> bool:
-        """`contrast` is the largest viscosity over the least. It magnifies round-off."""
+        """Return whether the last change is within the tolerance, or has stalled at round-off.
+
+        Parameters
+        ----------
+        contrast
+            The ratio of the largest viscosity to the least, which magnifies round-off.
+        """
         if len(self.changes) < 2:  # the first step is Picard's, and may be short anywhere
             return False
         before, last = self.changes[-2:]
@@ -33,7 +45,7 @@ class Progress:
         return last <= self._tolerance or is_noise
 
     def has_failed(self) -> bool:
-        """Whether more steps are of no use."""
+        """Return whether the steps have run out, or have long stopped getting smaller."""
         steps = len(self.changes)
         best = int(np.argmin(self.changes)) if steps else 0
         return steps >= _MOST_STEPS or steps - best > _PATIENCE

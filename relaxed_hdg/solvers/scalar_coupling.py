@@ -1,7 +1,11 @@
-"""What makes a steady flow nonlinear beside its convection: active scalars, and its viscosity.
+"""The nonlinear terms of a steady flow other than convection: active scalars and the viscosity.
 
-A scalar is active if it has a buoyancy, or if the viscosity holds it. With a `weight` under 1 the
-flow feels only that share of each one's deviation from its mean, and of the shear rate.
+A scalar is active if it has a buoyancy, or if the viscosity depends on it. Continuation passes a
+`weight` under 1. The flow then feels only that fraction of each active scalar's deviation from its
+mean, and the viscosity only that fraction of the shear rate.
+
+Throughout, `values` has an array [cell, mode] for each active scalar, and `deviations` has the same
+less the scalar's mean. A velocity or a wind is [cell, divergence-free function].
 """
 
 from collections.abc import Sequence
@@ -26,17 +30,40 @@ Values = Sequence[np.ndarray]  # [cell, mode] of each active scalar
 
 
 def active_scalars(core: FlowCore) -> list[int]:
+    """Return the indices of the scalars that have a buoyancy, or that the viscosity depends on."""
     held = core.law.scalars if core.law else []
     scalars = enumerate(core.state.level.scalars)
     return [index for index, scalar in scalars if scalar.equation.is_buoyant or index in held]
 
 
 def feeds_back(core: FlowCore) -> bool:
+    """Return whether a scalar acts on the flow, or the viscosity depends on the shear rate."""
     return bool(active_scalars(core) or (core.law and core.law.follows_shear))
 
 
 class ScalarCoupling:
-    """For one solve, with the present data."""
+    """The active scalars and the viscosity of one steady solve, with the present data.
+
+    Parameters
+    ----------
+    core
+        The flow, whose scalars give the initial values.
+    solvers
+        The scalars' steady solvers, which store their diffusion matrices.
+
+    Attributes
+    ----------
+    scalars
+        All scalars of the flow, with the present data.
+    active
+        The indices of the active ones among them.
+    values
+        The initial values of the active scalars.
+    law
+        The viscosity's law if it depends on the shear rate or on a scalar, and otherwise None.
+    fixed_terms
+        The Stokes terms if `law` is None, and otherwise None.
+    """
 
     def __init__(self, core: FlowCore, solvers: SteadyScalars) -> None:
         self._problem: DiscreteProblem = core.problem
@@ -52,13 +79,13 @@ class ScalarCoupling:
         self.centre(self.values)
 
     def centre(self, values: Values) -> None:
-        """Takes the means from these."""
+        """Take the means of these values as the ones that deviations are measured from."""
         self._means = [self._problem.scalar_operators.mean(own) for own in values]
         pairs = zip(self._own, self._means)
         self._centred_data = [own.equation.boundary.above(own.data, mean) for own, mean in pairs]
 
     def levels(self, values: Values, weight: float = 1.0) -> tuple[ScalarLevel, ...]:
-        """Of all scalars, as the flow feels them."""
+        """Return all scalars as the flow feels them, with the active ones' deviations weighted."""
         scalars = list(self.scalars)
         for index, own, mean in zip(self.active, values, self._means):
             felt = self._problem.scalar_operators.less(weight * own, (weight - 1) * mean)
@@ -69,32 +96,51 @@ class ScalarCoupling:
         return weight * velocity, [scalar.values for scalar in self.levels(values, weight)]
 
     def field(self, velocity: np.ndarray, values: Values, weight: float) -> ViscosityField:
+        """Return the viscosity that `law` gives for this state and continuation weight."""
         assert self.law is not None
         return self.law(*self._arguments(velocity, values, weight))
 
     def terms(self, velocity: np.ndarray, values: Values, weight: float) -> StokesTerms:
+        """Return the Stokes terms with the viscosity of this state and continuation weight."""
         if self.fixed_terms is not None:
             return self.fixed_terms
         return StokesTerms(self._problem, self.field(velocity, values, weight), self.penalty)
 
     def buoyancy(self, values: Values) -> np.ndarray | float:
-        """Linear in them, and tested with Rv."""
+        """Return the buoyancy's load, which is linear in the values, or 0 if there is none.
+
+        The load is [cell, divergence-free function], and is tested with Rv in a pressure-robust
+        variant.
+        """
         pairs = [(c.data.buoyancy, own) for c, own in zip(self._own, values)]
         loads = [blocks.free(np.ascontiguousarray(own)) for blocks, own in pairs if blocks]
         return self._problem.tested(np.sum(loads, axis=0)) if loads else 0.0
 
     def felt_buoyancy(self, values: Values, weight: float) -> np.ndarray | float:
+        """Return the buoyancy's load, with the scalars' deviations scaled by the weight."""
         felt = self.levels(values, weight)
         return self.buoyancy([felt[index].values for index in self.active])
 
     def diffusion(self, deviations: Values, has_data: bool) -> list[np.ndarray]:
-        """It takes the `deviations`, as `transport` does, so that an offset adds no round-off."""
+        """Return the diffusion of each active scalar, as rows [cell, mode].
+
+        Parameters
+        ----------
+        deviations
+            The scalars less their means, so that a large offset adds no round-off.
+        has_data
+            Whether to subtract the loads of the sources and of the boundary data.
+        """
         return [
             stored(own, stored.terms.loads(data) if has_data else None)
             for stored, own, data in zip(self._stored, deviations, self._centred_data)
         ]
 
     def transport(self, wind: np.ndarray, deviations: Values) -> list[np.ndarray]:
+        """Return the transport of each active scalar by the wind Ru, as rows [cell, mode].
+
+        The rows include the inflow data. As in `diffusion`, the deviations avoid round-off.
+        """
         return [
             ScalarLevel(scalar.equation, own, data, 0.0).transport(wind).load
             for scalar, own, data in zip(self._own, deviations, self._centred_data)
@@ -103,16 +149,26 @@ class ScalarCoupling:
     def approximate_jacobians(
         self, wind: np.ndarray, mass_shift: float
     ) -> list[ApproximateScalarJacobian]:
+        """Return each active scalar's approximate Jacobian, for the wind Ru and a mass shift."""
         return [
             ApproximateScalarJacobian(self._problem, stored, wind, mass_shift)
             for stored in self._stored
         ]
 
     def deviations(self, values: Values) -> list[np.ndarray]:
+        """Return the values less the means that `centre` last took."""
         return [self._problem.scalar_operators.less(*pair) for pair in zip(values, self._means)]
 
     def rayleigh_numbers(self, values: Values, viscosity: np.ndarray | float) -> np.ndarray | float:
-        """Of each cell on its own."""
+        """Return each cell's own Rayleigh number, summed over the buoyant scalars.
+
+        Parameters
+        ----------
+        values
+            The active scalars.
+        viscosity
+            One number, or one for each cell.
+        """
         geometry = self._problem.geometry
         numbers = np.zeros(1)
         slopes = transport_tables(self._problem.reference).gradients
@@ -125,7 +181,23 @@ class ScalarCoupling:
 
 
 class LinearisedScalarCoupling:
-    """At one point of Newton's method."""
+    """The derivatives of the scalars' transport and of the viscosity at one Newton iterate.
+
+    Parameters
+    ----------
+    problem
+        The discrete flow problem.
+    scalar_coupling
+        The terms to linearise.
+    level
+        The iterate's velocity.
+    traces
+        Its (λ, û) as [side, facet unknown], including the values of the fixed unknowns.
+    values
+        Its active scalars.
+    weight
+        The continuation parameter.
+    """
 
     def __init__(
         self,
@@ -136,7 +208,6 @@ class LinearisedScalarCoupling:
         values: Values,
         weight: float,
     ) -> None:
-        """`traces` include the values of the fixed unknowns."""
         self._problem = problem
         self._scalar_coupling = scalar_coupling
         self._level = level
@@ -152,7 +223,10 @@ class LinearisedScalarCoupling:
             self.slopes = scalar_coupling.law.slopes(weight * level.raw, felt)
 
     def use(self, slopes: PrimalDualSlopes) -> None:
-        """In place of the viscosity's own slopes by the strain rate, and without the jumps."""
+        """Replace the viscosity's derivative by the strain rate with the primal-dual one.
+
+        The viscosity's derivative then also leaves out the terms in the velocity's jumps.
+        """
         if self.field is not None:
             strain = slopes(self._weight * self._level.raw, self.field, self.slopes.strain)
             self.slopes = self.slopes._replace(strain=strain)
@@ -160,7 +234,15 @@ class LinearisedScalarCoupling:
             self._traces = self._problem.varying.traces_without_jumps(self._level.raw, width)
 
     def transport(self, change: np.ndarray, changes: Values) -> list[np.ndarray]:
-        """Its derivative, for that change of the raw velocity and those of the scalars."""
+        """Return the derivative of each active scalar's transport, as rows [cell, mode].
+
+        Parameters
+        ----------
+        change
+            The change of the velocity u, before R is applied.
+        changes
+            The change of each active scalar, as [cell, mode].
+        """
         wind = self._level.reconstructed
         gust = self._problem.reconstruct(change) if changes else change
         return [
@@ -171,7 +253,24 @@ class LinearisedScalarCoupling:
     def viscous(
         self, terms: StokesTerms, change: np.ndarray, traces: np.ndarray, changes: Values
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The derivative of the `remainder` of those terms."""
+        """Return the derivative of `terms.remainder`, the viscous rows that `terms` leave out.
+
+        Parameters
+        ----------
+        terms
+            The Stokes terms that serve as the linear part of the equations.
+        change
+            The change of the velocity u.
+        traces
+            The change of (λ, û), as [side, facet unknown].
+        changes
+            The change of each active scalar, as [cell, mode].
+
+        Returns
+        -------
+        cells, sides
+            The rows [cell, divergence-free function] and [side, facet unknown].
+        """
         problem = self._problem
         field = self.field
         slopes = self.slopes
@@ -189,6 +288,15 @@ class LinearisedScalarCoupling:
         return cells + held[0], sides + held[1]
 
     def active(self, mass_shift: float, scales: Sequence[float]) -> list[ActiveScalar]:
+        """Return what the approximate Jacobian of the coupled system needs of each active scalar.
+
+        Parameters
+        ----------
+        mass_shift
+            The inverse of the step in pseudo-time, or 0.
+        scales
+            For each scalar, the factor that gives its equation the same weight as the flow's.
+        """
         approximate_jacobians = self._scalar_coupling.approximate_jacobians(
             self._level.reconstructed, mass_shift
         )

@@ -15,7 +15,7 @@ from .schemes import Stage
 
 
 class _Solver:
-    """Solves σ M (c - past) + Diffusion(c) = data - transport."""
+    """The solver of one scalar's stage, σ M (c - past) + Diffusion(c) = data - transport."""
 
     def __init__(self, equation: ScalarEquation, options: SolverOptions) -> None:
         self._equation = equation
@@ -26,7 +26,10 @@ class _Solver:
         self._loads_are_for: tuple[ScalarData, float, float] | None = None
 
     def _loads_for(self, data: ScalarData, mass_shift: float, offset: float) -> ScalarLoads:
-        """Factors if need be. The unknown is c less its offset, which thin cells would blur."""
+        """Factor the matrix if it is new, and return the data's loads for c less its offset.
+
+        Solving for c itself would let a large offset add round-off on thin cells.
+        """
         terms = self._equation.diffusion(data)
 
         def system(cells: slice) -> CellSystem:
@@ -45,6 +48,7 @@ class _Solver:
     def __call__(
         self, stage: Stage, levels: list[TimeLevel], index: int, mass_shift: float, is_timely: bool
     ) -> ScalarLevel:
+        """Return the scalar with this index after the stage. See `ScalarStages.__call__`."""
         equation = self._equation
         data = self._equation.data.current()
         past = [
@@ -71,6 +75,7 @@ class _Solver:
     def response(
         self, scalar: ScalarLevel, past: np.ndarray, load: np.ndarray, mass_shift: float
     ) -> np.ndarray:
+        """Solve the last stage's equation again, with zero data. See `ScalarStages.response`."""
         if not scalar.data.diffusivity:
             return past + self._operators.over_mass(load) / mass_shift
         no_data = np.zeros(self._loads.sides.shape)
@@ -78,25 +83,49 @@ class _Solver:
 
 
 class ScalarStages:
-    """Transport is explicit. So scalars go first, and the flow feels their new values."""
+    """The solvers that advance all scalars of a flow through the stages of a time step.
+
+    Transport is explicit. So the scalars go first in each stage, and the flow feels their new
+    values.
+
+    Parameters
+    ----------
+    options
+        The flow's solver options, from which each scalar's are derived.
+    """
 
     def __init__(self, options: SolverOptions) -> None:
         self._options = options
         self._solvers = list[_Solver]()
 
     def follow(self, level: TimeLevel) -> None:
-        """A flow may get scalars after its solver is made."""
+        """Make solvers for any new scalars, since a flow may get some after its solver is made."""
         for scalar in level.scalars[len(self._solvers) :]:
             self._solvers.append(_Solver(scalar.equation, self._options))
 
     def ksp(self, level: TimeLevel, index: int) -> PETSc.KSP:
+        """Return the KSP of the trace system of the scalar `level.scalars[index]`."""
         self.follow(level)
         return self._solvers[index].condensed.ksp
 
     def __call__(
         self, stage: Stage, levels: list[TimeLevel], mass_shift: float, is_timely: bool
     ) -> tuple[ScalarLevel, ...]:
-        """`is_timely` if the stage's explicit terms stand for those at its own time."""
+        """Return all scalars after one stage, with the data of the flow's time. Collective.
+
+        Parameters
+        ----------
+        stage
+            The stage's weights in the scheme's table.
+        levels
+            The time levels that those weights apply to, the latest last.
+        mass_shift
+            The stage's 1 / (γ dt).
+        is_timely
+            Whether the stage's explicit terms approximate those at its own time, as in a multistep
+            scheme. If so, each result keeps the advective fluxes that were used, as
+            `ScalarLevel.carried`.
+        """
         self.follow(levels[-1])
         return tuple(
             solve(stage, levels, index, mass_shift, is_timely)
@@ -106,17 +135,22 @@ class ScalarStages:
     def response(
         self, level: TimeLevel, index: int, past: np.ndarray, load: np.ndarray, mass_shift: float
     ) -> np.ndarray:
-        """Solve the last stage's equation of one scalar again, with no data. Collective.
+        """Solve the last stage's equation of one scalar again, with zero data. Collective.
 
         Parameters
         ----------
         level
             The result of that stage.
         index
-            The scalar's place in it.
+            The scalar's index in `level.scalars`.
         past, load
-            The past value and the explicit terms, as [cell, mode].
-        inertia
+            The past value and the explicit terms of the right-hand side, as [cell, mode].
+        mass_shift
             The stage's 1 / (γ dt).
+
+        Returns
+        -------
+        numpy.ndarray
+            The solution, as [cell, mode].
         """
         return self._solvers[index].response(level.scalars[index], past, load, mass_shift)

@@ -14,22 +14,32 @@ from .primal_dual_progress import Progress
 
 _ONE_STEP_TAKEN = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
 _KRYLOV_FAILED = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
-_MILD = 100  # a ratio between the viscosities that is not what stops Newton's method
-_TO_YIELD = 6  # steps, in which a sharp law shows a larger ratio
-_TOLERANCE = 1e-9  # of the relative change in a step
-_CLOSE = 1e-5  # from which the usual steps get one more try, as they converge faster
-_ON_THE_WAY = 1e-4  # the same before the last stage of continuation
-# From this ratio between the viscosities, a small residual no longer shows that a plug has its
-# speed, since it is relative to the energy of the plug's motion.
+_MILD = 100  # a ratio between the viscosities under this is not why Newton's method fails
+_TO_YIELD = 6  # a sharp law shows a ratio above `_MILD` within this many steps
+_TOLERANCE = 1e-9  # the relative change in a step at which the solve has converged
+_CLOSE = 1e-5  # under this change the usual steps get one more try, as they converge faster
+_ON_THE_WAY = 1e-4  # replaces `_TOLERANCE` before the last stage of continuation
+# Above this ratio between the viscosities, a small residual no longer shows that a plug has the
+# right speed, since the residual is relative to the energy of the plug's motion.
 _STIFF = 1e6
 
 
 class PrimalDualNewton(Newton):
-    """If the usual steps fail with such a law, it takes steps with `PrimalDualSlopes`."""
+    """Newton's method, with primal-dual steps for a viscosity such as that of a yield stress.
+
+    The arguments are those of `Newton`. The primal-dual steps linearise with `PrimalDualSlopes`,
+    and take no line search.
+    """
 
     def __call__(
         self, start: np.ndarray, weight: float = 1.0, mass_shift: float = 0.0
     ) -> np.ndarray | None:
+        """Solve as `Newton.__call__` does, and go on with primal-dual steps if needed. Collective.
+
+        Those steps are for a viscosity that depends on the shear rate, and are never taken in
+        pseudo-time. They follow if the usual steps fail, or if the viscosity of the final solution
+        spans a ratio above `_STIFF`.
+        """
         found = super().__call__(start, weight, mass_shift)
         if mass_shift or not self._follows_shear():
             return found
@@ -40,6 +50,7 @@ class PrimalDualNewton(Newton):
         return found
 
     def _contrast(self) -> float:
+        """Return the ratio of the largest viscosity to the least, at the last starting point."""
         least, most = self.system.rows.stokes.terms.viscosity_range
         return most / least
 
@@ -48,14 +59,17 @@ class PrimalDualNewton(Newton):
         return law is not None and law.follows_shear
 
     def _primal_dual(self, unknowns: np.ndarray, weight: float) -> np.ndarray | None:
-        """Each step starts anew, since the viscosity in the norms moves by decades."""
+        """Take primal-dual steps, and return the solution, or None if they fail.
+
+        Each step is a new SNES solve, since the viscosity in the norms moves by decades.
+        """
         system = self.system
         slopes = PrimalDualSlopes(self._problem.varying)
         progress = Progress(_TOLERANCE if weight == 1 else _ON_THE_WAY)
         while not progress.has_failed():
             try:
                 system.start_from(unknowns, weight, slopes=slopes)
-            except ValueError as error:  # of the viscosity
+            except ValueError as error:  # the viscosity is not positive and finite
                 system.refusal = error
                 return None
             system.forget_preconditioner()
@@ -76,7 +90,10 @@ class PrimalDualNewton(Newton):
         return None
 
     def _change(self, before: np.ndarray, after: np.ndarray) -> float:
-        """Of the velocity in L², or of a scalar as SNES measures it."""
+        """Return the larger of the velocity's relative change in L² and the scalars' change.
+
+        The scalars' change is measured in the scaled unknowns of SNES.
+        """
         problem = self._problem
         layout = self.system.layout
         velocities = layout.velocity(after - before), layout.velocity(after)
@@ -86,7 +103,7 @@ class PrimalDualNewton(Newton):
 
     @contextmanager
     def without_line_search(self) -> Iterator[None]:
-        """Steps in this block are taken whole, however the residual grows."""
+        """Take full Newton steps within a `with` block, however much the residual grows."""
         snes = self.snes
         kind = snes.getLineSearch().getType()
         growth = snes.getDivergenceTolerance()
@@ -100,7 +117,7 @@ class PrimalDualNewton(Newton):
 
     @contextmanager
     def _one_step(self) -> Iterator[None]:
-        """However small the residual is."""
+        """Make SNES take exactly one step within a `with` block, however small the residual is."""
         snes = self.snes
         ksp = self.snes.getKSP()
         tolerances = snes.getTolerances()
@@ -114,6 +131,7 @@ class PrimalDualNewton(Newton):
             ksp.setTolerances(atol=ksp_atol)
 
     def error(self, reached: float) -> ValueError | ConvergenceError:
+        """Return the exception of `Newton.error`, or one that blames a sharp viscosity law."""
         reason = self.snes.getConvergedReason()
         has_other_cause = self.system.refusal or self.system.failure or reason == _KRYLOV_FAILED
         if has_other_cause or not self._follows_shear() or self._contrast() < _MILD:

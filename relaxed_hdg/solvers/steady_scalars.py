@@ -18,11 +18,22 @@ from ..method.scalars.diffusion import StoredDiffusion
 from ..method.scalars.equation import ScalarEquation, ScalarLevel
 
 _OUTER = {"ksp_type": "fgmres", "ksp_rtol": 1e-7, "ksp_max_it": 300, "ksp_gmres_restart": 100}
-_ROUND_OFF = 1e-15  # of a residual, relative to the scalar
+_ROUND_OFF = 1e-15  # a residual this small, relative to the scalar, is round-off
 
 
 class SteadyScalar:
-    """FGMRES on the scalar's own equations, with the prefix `steady_`, around their likeness."""
+    """The solver of one scalar's steady equation, which is linear once the wind is known.
+
+    FGMRES solves the exact equation, and its options have the further prefix `steady_`. The
+    preconditioner solves with an approximate Jacobian, which can be condensed.
+
+    Parameters
+    ----------
+    equation
+        The scalar's discrete equation.
+    options
+        The flow's solver options, from which the scalar's are derived.
+    """
 
     def __init__(self, equation: ScalarEquation, options: SolverOptions) -> None:
         self._equation = equation
@@ -45,13 +56,23 @@ class SteadyScalar:
         read_options(self._ksp, self._options)
 
     def stored(self, scalar: ScalarLevel) -> StoredDiffusion:
+        """Return the diffusion matrices for this scalar's data, computing them only if new."""
         terms = self._equation.diffusion(scalar.data)
         if self._stored is None or self._stored.terms is not terms:
             self._stored = StoredDiffusion(self._problem, terms)
         return self._stored
 
     def check(self, scalar: ScalarLevel, wind: np.ndarray | None = None) -> None:
-        """That something fixes the scalar, in any wind or in that one."""
+        """Raise a ValueError if no boundary condition fixes the steady state. Collective.
+
+        Parameters
+        ----------
+        scalar
+            The scalar, with its data.
+        wind
+            Ru, as [cell, divergence-free function]. If it is given, a scalar that does not diffuse
+            must have a Value where this wind enters.
+        """
         problem = self._problem
         boundary = self._equation.boundary
         name = self._equation.name
@@ -72,23 +93,43 @@ class SteadyScalar:
             )
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Write the product of the scaled operator of transport and diffusion and `x` into `y`."""
         assert self._stored is not None
         change = x.array_r.reshape(self._shape) / self._weights
         rows = self._scalar.transport_of(change, self._wind) + self._stored(change)
         y.array_w[:] = (rows / self._weights).ravel()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the preconditioner to `x`, and write the result into `y`.
+
+        After a failure or an interrupt the result is NaN, which makes PETSc stop.
+        """
         try:
             load = self._weights * x.array_r.reshape(self._shape)
             y.array_w[:] = (self._weights * self.condensed.solve(load, self._sides)).ravel()
-        except ConvergenceError as error:  # PETSc cannot be unwound, but stops at a NaN
+        except ConvergenceError as error:  # cannot be raised through PETSc, which stops at a NaN
             self._failure = error
         if self._failure is not None or interrupted():
             y.array_w[:] = np.nan
 
     @interruptible
     def __call__(self, scalar: ScalarLevel, wind: np.ndarray) -> ScalarLevel:
-        """With the data of `scalar`, in the wind Ru. Collective."""
+        """Return the scalar's steady state in a given wind. Collective.
+
+        Parameters
+        ----------
+        scalar
+            The scalar with the data to use. Its values are ignored, and the solve starts from zero.
+        wind
+            Ru, as [cell, divergence-free function].
+
+        Raises
+        ------
+        ValueError
+            If no boundary condition fixes the steady state.
+        ConvergenceError
+            If FGMRES or its preconditioner fails.
+        """
         self.check(scalar, wind)
         self._scalar, self._wind, stored = scalar, wind, self.stored(scalar)
         approximate_jacobian = ApproximateScalarJacobian(self._problem, stored, wind, 0.0)
@@ -127,7 +168,15 @@ class SteadyScalar:
 
 
 class SteadyScalars:
-    """One for each scalar of a flow, which may get more after its solver is made."""
+    """The steady solvers of a flow's scalars, indexed by a `ScalarLevel`.
+
+    Each is made when first needed, since a flow may get more scalars after its solver is made.
+
+    Parameters
+    ----------
+    options
+        The flow's solver options, from which each scalar's are derived.
+    """
 
     def __init__(self, options: SolverOptions) -> None:
         self._options = options
@@ -139,6 +188,7 @@ class SteadyScalars:
         return self._solvers[name]
 
     def with_present_data(self, scalars: tuple[ScalarLevel, ...]) -> tuple[ScalarLevel, ...]:
+        """Return the scalars with the present data, after `SteadyScalar.check` of each."""
         scalars = tuple(scalar.equation.level(scalar.values) for scalar in scalars)
         for scalar in scalars:
             self[scalar].check(scalar)

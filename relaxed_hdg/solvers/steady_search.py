@@ -1,4 +1,4 @@
-"""The ways to a steady state: from the flow's own, by continuation, and in pseudo-time."""
+"""The search for a steady state: from the flow's state, by continuation, and in pseudo-time."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -19,10 +19,10 @@ from .scalar_limits import BuoyancyRate
 from .steady_primal_dual import PrimalDualNewton
 from .steady_scalars import SteadyScalars
 
-_SMALLEST_INCREMENT = 2**-8
-_EASY_PECLET = 30  # of the flow that buoyancy drives in the first stage
+_SMALLEST_INCREMENT = 2**-8  # sets how small an increment of the weight continuation will try
+_EASY_PECLET = 30  # the Péclet number that buoyancy may drive in the first stage of continuation
 _MOST_PSEUDO_STEPS = 300
-_DRIFT = 1e-2  # of the fastest change so far
+_DRIFT = 1e-2  # under this fraction of its fastest change, pseudo-time takes no line search
 _ANOTHER_STATE = (
     "the evolution from the flow's state did not settle, so the search started again from rest. "
     "The steady state that it found may be unstable, as pure conduction often is. TimeStepper "
@@ -31,6 +31,17 @@ _ANOTHER_STATE = (
 
 
 def with_passive_scalars(state: State, active: list[int], solvers: SteadyScalars) -> State:
+    """Return the state with each passive scalar solved for in its velocity. Collective.
+
+    Parameters
+    ----------
+    state
+        A steady flow, whose scalars have the present data.
+    active
+        The indices of the scalars that were solved together with the flow, and stay as they are.
+    solvers
+        The scalars' steady solvers.
+    """
     level = state.level
     scalars = tuple(
         scalar if index in active else solvers[scalar](scalar, level.reconstructed)
@@ -40,8 +51,23 @@ def with_passive_scalars(state: State, active: list[int], solvers: SteadyScalars
 
 
 class SteadySearch:
+    """The strategy that leads Newton's method to a steady state.
+
+    The search starts from the flow's own state, unless that is zero. If that fails, it starts from
+    Stokes flow, and raises the nonlinear terms by continuation. With a buoyant scalar, steps in
+    pseudo-time follow a failure of either attempt.
+
+    Parameters
+    ----------
+    core
+        The flow, which receives the result.
+    options
+        The PETSc options of Newton's method and of the linear solves.
+    convects
+        Whether the momentum equation has its convection. If not, it is that of Stokes.
+    """
+
     def __init__(self, core: FlowCore, options: SolverOptions, convects: bool) -> None:
-        """Unless it `convects`, the momentum equation is that of Stokes."""
         self._core = core
         self._problem = core.problem
         self.newton = PrimalDualNewton(core.problem, options, convects)
@@ -50,6 +76,7 @@ class SteadySearch:
         self._rate = BuoyancyRate(core.problem)
 
     def solve(self) -> None:
+        """Set the flow and its scalars to a steady state, or raise and leave them. Collective."""
         core = self._core
         system = self._system
         core.fields.check_unchanged()
@@ -74,7 +101,15 @@ class SteadySearch:
         core.set_state(with_passive_scalars(state, scalar_coupling.active, self.scalars))
 
     def _from_the_state(self) -> tuple[np.ndarray | None, bool]:
-        """The steady state if it finds one, and whether it has tried pseudo-time."""
+        """Search from the flow's state.
+
+        Returns
+        -------
+        unknowns
+            The steady state, or None if none was found.
+        has_evolved
+            Whether pseudo-time was tried.
+        """
         state = self._core.state
         system = self._system
         comm = self._problem.comm
@@ -87,11 +122,11 @@ class SteadySearch:
         start = system.layout.pack(velocity, balance, values)
         try:
             is_hidden = system.start_from(start) > HIDDEN * system.velocity_size(start)
-        except ValueError:  # the state has no viscosity, which the solution may well have
+        except ValueError:  # the viscosity is invalid here, but may well be valid at the solution
             return None, False
         if is_hidden:
-            # Stokes flow has the large pressure that the start lacks, and that would make
-            # Newton's inexact steps throw the velocity away.
+            # The start lacks a large pressure, so Newton's inexact steps would throw its velocity
+            # away. Stokes flow supplies that pressure.
             stokes = self._stokes(system.rows.stokes.terms, system.scalar_coupling.levels(values))
             start = system.layout.pack(velocity, stokes, values)
         if is_moving and (found := self.newton(start)) is not None:
@@ -100,6 +135,7 @@ class SteadySearch:
         return self._evolved(start, rate), rate > 0
 
     def _stokes(self, terms: StokesTerms, scalars: tuple[ScalarLevel, ...]) -> MomentumBalance:
+        """Solve roughly for the Stokes flow with these terms and the buoyancy of these scalars."""
         linear = self.newton.linear
         linear.prepare(terms, 0.0, self._system.use(terms).system)
         self._system.forget_preconditioner()
@@ -107,7 +143,10 @@ class SteadySearch:
             return linear.solve(self._problem.data.current(), scalars=scalars)
 
     def _carried(self, wind: np.ndarray | None) -> Values:
-        """The active scalars in that wind. With none, one that does not diffuse is uniform."""
+        """Return the active scalars' steady states in this wind, and centre the coupling on them.
+
+        With no wind, a scalar that does not diffuse is uniform, at the mean of its boundary values.
+        """
         scalar_coupling = self._system.scalar_coupling
         values = []
         for scalar in (scalar_coupling.scalars[index] for index in scalar_coupling.active):
@@ -124,14 +163,14 @@ class SteadySearch:
         return values
 
     def _stokes_with_means(self, values: Values) -> tuple[StokesTerms, MomentumBalance]:
-        """The flow at the start of continuation, which feels only each scalar's mean."""
+        """Solve for the Stokes flow that starts continuation, and feels only the scalars' means."""
         scalar_coupling = self._system.scalar_coupling
         rest = np.zeros(self._system.layout.cell_shape)
         terms = scalar_coupling.terms(rest, values, 0.0)
         return terms, self._stokes(terms, scalar_coupling.levels(values, 0.0))
 
     def _from_nothing(self) -> np.ndarray:
-        """It starts from Stokes flow, and the scalars that this carries."""
+        """Return a steady state, by continuation from Stokes flow and the scalars it carries."""
         system = self._system
         scalar_coupling = self._system.scalar_coupling
         values = self._carried(None)
@@ -161,6 +200,7 @@ class SteadySearch:
         return unknowns
 
     def _peclet(self, velocity: np.ndarray, *diffusivities: float) -> float:
+        """Return the Péclet number of the velocity, for the least diffusivity that is not zero."""
         problem = self._problem
         geometry = self._problem.geometry
         sums = [np.vdot(velocity, problem.mass(velocity)), geometry.volumes.sum()]
@@ -170,7 +210,11 @@ class SteadySearch:
         return abs(square / volume) ** 0.5 * length / least
 
     def _continued(self, unknowns: np.ndarray, increment: float) -> tuple[np.ndarray, float]:
-        """As far as it gets. Feedback spans many decades, and so takes larger strides."""
+        """Raise the weight from 0 towards 1, and return the last solution and its weight.
+
+        The coupling of the scalars to the flow, like a viscosity law, spans many decades. So with
+        either of them the weight grows by factors of up to ten.
+        """
         newton = self.newton
         scalar_coupling = self._system.scalar_coupling
         is_wide = bool(scalar_coupling.active or scalar_coupling.law)
@@ -191,7 +235,7 @@ class SteadySearch:
         return unknowns, reached
 
     def _buoyancy_rate(self, unknowns: np.ndarray) -> float:
-        """At which buoyancy may change that state. It is zero for uniform scalars."""
+        """Return the rate at which buoyancy may change this state, or 0 for uniform scalars."""
         system = self._system
         scalar_coupling = self._system.scalar_coupling
         values = system.layout.scalars(unknowns)
@@ -202,7 +246,11 @@ class SteadySearch:
         return min(rate, frequency) if system.convects or np.isinf(rate) else rate
 
     def _evolved(self, unknowns: np.ndarray, rate: float) -> np.ndarray | None:
-        """By implicit steps that follow any growth, and so lead to a state that is stable."""
+        """Return the steady state that implicit steps in pseudo-time reach, or None.
+
+        The first step is 1 / `rate`. The steps are short enough to follow any growth, and so lead
+        to a stable state.
+        """
         newton = self.newton
         system = self._system
         if not rate > 0:
@@ -239,7 +287,7 @@ class SteadySearch:
         return None
 
     def _spread(self, values: Values) -> float:
-        """The buoyancy of those scalars, in L²."""
+        """Return the L² norm of these active scalars, each weighted by its largest |b|."""
         scalar_coupling = self._system.scalar_coupling
         mass = self._problem.scalar_operators.times_mass
         squares = 0.0

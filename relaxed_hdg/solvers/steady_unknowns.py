@@ -17,7 +17,19 @@ from ..state.recovered import State
 
 
 class SteadyUnknowns:
-    """The cell velocities, the owned facets' (λ, û), the outlets' pressures, and active scalars."""
+    """The layout of a rank's unknowns in the one vector of a steady solve.
+
+    The vector holds the cell velocities, (λ, û) on the facets that the rank owns, the pressures of
+    the Windkessel outlets on rank 0, and the active scalars, in that order. A residual has the same
+    layout.
+
+    Parameters
+    ----------
+    problem
+        The discrete flow problem.
+    scalars
+        The number of active scalars.
+    """
 
     def __init__(self, problem: DiscreteProblem, scalars: int) -> None:
         self._problem = problem
@@ -39,42 +51,88 @@ class SteadyUnknowns:
         outlets: np.ndarray,
         scalars: Sequence[np.ndarray],
     ) -> np.ndarray:
+        """Return the vector that holds these parts.
+
+        Parameters
+        ----------
+        cells
+            The velocity's part, as [cell, divergence-free function].
+        facets
+            The part of (λ, û), as [owned facet, facet unknown].
+        outlets
+            An entry for each outlet, which only rank 0 keeps.
+        scalars
+            Each active scalar's part, as [cell, mode].
+        """
         parts = cells, facets, outlets[: self._own_outlets], *scalars
         return np.concatenate([part.ravel() for part in parts])
 
     def pack(
         self, velocity: np.ndarray, balance: MomentumBalance | None, scalars: Sequence[np.ndarray]
     ) -> np.ndarray:
-        """With the other unknowns of that balance."""
+        """Return the vector of a velocity and the active scalars, with the rest from a solve.
+
+        Parameters
+        ----------
+        velocity
+            The cell velocity, as [cell, divergence-free function].
+        balance
+            The solve that gives (λ, û) and the outlets' pressures. With None they are zero.
+        scalars
+            Each active scalar, as [cell, mode].
+        """
         if balance is None:
             return self.join(velocity, 0.0 * self.free, np.zeros(self._own_outlets), scalars)
         traces = balance.solution.traces[self._facets.owners]
         return self.join(velocity, traces, balance.outlets[0], scalars)
 
     def velocity(self, vector: np.ndarray) -> np.ndarray:
+        """Return a view of the velocity's part, as [cell, divergence-free function]."""
         return vector[: self.first_trace].reshape(self.cell_shape)
 
     def facets(self, vector: np.ndarray) -> np.ndarray:
+        """Return a view of the part of (λ, û), as [owned facet, facet unknown]."""
         return vector[self.first_trace : self._first_outlet].reshape(self.free.shape)
 
     def traces(self, vector: np.ndarray, fixed: np.ndarray | float = 0.0) -> np.ndarray:
-        """[side, facet unknown], with those values on the boundary added. Collective."""
+        """Return (λ, û) on all sides of the rank's cells, as [side, facet unknown]. Collective.
+
+        Parameters
+        ----------
+        vector
+            The unknowns.
+        fixed
+            The values of the fixed unknowns, as [boundary side, facet unknown], which are added.
+        """
         traces = self._facets.spread(self.facets(vector))
         traces[self._problem.boundary.sides] += fixed
         return traces
 
     def outlets(self, vector: np.ndarray) -> np.ndarray:
-        """Rank 0 holds them. Collective."""
+        """Return the outlets' part on every rank, although only rank 0 holds it. Collective."""
         values = np.zeros(self._problem.outlets.count)
         values[: self._own_outlets] = vector[self._first_outlet : self.first_scalar]
         return reduce(self._problem.comm, values, MPI.SUM) if len(values) else values
 
     def scalars(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Return a view of each active scalar's part, as [cell, mode]."""
         return list(vector[self.first_scalar :].reshape(self._scalar_shape))
 
 
 class LinearRows:
-    """Stokes for one viscosity, and the outlets' laws, with the present data."""
+    """The linear part of the steady equations: Stokes for one viscosity, and the outlets' laws.
+
+    The data are those that hold when the object is made.
+
+    Parameters
+    ----------
+    layout
+        The layout of the unknowns and of the rows.
+    stokes
+        The element matrices of the Stokes terms.
+    null_space
+        The free rigid motions, whose net force or torque is removed from the rows.
+    """
 
     def __init__(self, layout: SteadyUnknowns, stokes: StoredStokes, null_space: NullSpace) -> None:
         self._layout = layout
@@ -90,7 +148,13 @@ class LinearRows:
         self.resistances = self.laws.impedances + 1 / self._conductances
 
     def weights(self, scalars: Sequence[np.ndarray]) -> np.ndarray:
-        """Of an energy norm, with those for each scalar's cells."""
+        """Return the weight of each unknown in an energy norm. Collective.
+
+        Parameters
+        ----------
+        scalars
+            For each active scalar, one weight for each cell.
+        """
         problem = self._problem
         stiffness = self.stokes.stiffness
         modes = self._problem.modes.count
@@ -107,7 +171,19 @@ class LinearRows:
         side_load: np.ndarray | float,
         scalars: Sequence[np.ndarray],
     ) -> np.ndarray:
-        """Stokes less the loads, the outlets' laws as fluxes, and then the given rows."""
+        """Return the Stokes rows less the loads, the outlets' laws, and given rows. Collective.
+
+        The residual of an outlet's law is scaled to be a flux.
+
+        Parameters
+        ----------
+        unknowns
+            The vector to which the linear terms are applied.
+        load, side_load
+            The loads, as [cell, divergence-free function] and [side, facet unknown].
+        scalars
+            Each active scalar's rows, as [cell, mode], which go into the result unchanged.
+        """
         layout = self._layout
         outlets = self._problem.outlets
         velocity = layout.velocity(unknowns)
@@ -128,6 +204,20 @@ class LinearRows:
         scalars: tuple[ScalarLevel, ...],
         convects: bool,
     ) -> State:
+        """Return the flow's state for a solution of the steady equations. Collective.
+
+        Parameters
+        ----------
+        unknowns
+            The solution.
+        terms
+            The Stokes terms with the solution's viscosity.
+        scalars
+            All scalars of the flow.
+        convects
+            Whether the momentum equation had its convection, which pressure and forces then
+            include.
+        """
         problem = self._problem
         layout = self._layout
         velocity = layout.velocity(unknowns)

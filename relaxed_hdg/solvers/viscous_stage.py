@@ -1,9 +1,10 @@
 """A stage's momentum equation when the viscosity is not the one that was factored.
 
-The difference goes to the right-hand side, at a velocity that is extrapolated from the last steps.
-One solve is enough where that is far more accurate than the scheme, and stable. Otherwise the stage
-is solved again until it settles, with Anderson's mixing. Extrapolation alone would not do: SBDF3 is
-then unstable as soon as the stress grows only half as fast as the shear.
+The difference between the two goes to the right-hand side, at a velocity that is extrapolated from
+the last steps. One solve is enough where the extrapolation is far more accurate than the scheme,
+and stable. Otherwise the stage is solved again until it settles, with Anderson's mixing.
+Extrapolation alone would not do: SBDF3 is then unstable as soon as the stress grows only half as
+fast as the shear.
 
 A yield stress moves the viscosity by decades within a stage, and defeats that iteration. Newton's
 method then takes over, with the same solves as the preconditioner of its linear equations.
@@ -30,35 +31,36 @@ from ..state.balance import MomentumBalance
 from .linear import LinearSolver
 from .primal_dual_progress import Progress
 
-_DEPTH = 10
+_DEPTH = 10  # how many earlier iterates Anderson's mixing uses
 _MOST_ITERATIONS = 400
-_SLOW = 12  # iterations, after which new factors may help
+_SLOW = 12  # after this many iterations, new factors may help
 # Newton's method takes over after so many iterations, or at once if the viscosity in one cell
 # spans such a ratio. A small change then no longer shows that the stage is near its solution.
 _BEFORE_NEWTON = 3 * _SLOW
 _SHARP = 100
-_NEWTON_TOLERANCE = 1e-7  # of the velocity
-_NEWTON_DRIFT = 1.5  # at which it factors anew
-_NEWTON_DEPTH = 30  # the most solves in one of its steps
-_NEWTON_REDUCTION = 1e-2  # of the change, by those solves
-_STILL = 1.001  # the drift of a viscosity that only noise moves
-_PRICE = 150  # of a factorisation, in iterations
-_CHECK_EVERY = 16  # steps, how much a second solve would change
-_CHECK_GROWTH = 1.3  # of the extrapolation's error, at which that is checked at once
-_SMOOTH = 0.7  # the least cosine between two steps' errors of extrapolation
-_SPARE_STEPS = 2  # in the extrapolation, beyond those that determine its polynomial
-# The share of a disturbance that may be left after the extrapolation and the stage's solves.
-# Under 1 it dies away, but it would shorten the longest stable step of the convection. An
-# instability of that is never smooth.
+_NEWTON_TOLERANCE = 1e-7  # the velocity's relative change at which Newton's method stops
+_NEWTON_DRIFT = 1.5  # Newton's method factors again once the viscosity has moved by this ratio
+_NEWTON_DEPTH = 30  # the most solves in one Newton step
+_NEWTON_REDUCTION = 1e-2  # those solves stop at this fraction of their first change
+_STILL = 1.001  # noise alone moves the viscosity by less than this ratio
+_PRICE = 150  # the cost of a factorisation, in iterations
+_CHECK_EVERY = 16  # after this many steps, a second solve measures the contraction again
+_CHECK_GROWTH = 1.3  # or at once, if the extrapolation's error has grown by this factor
+_SMOOTH = 0.7  # the least cosine between two steps' extrapolation errors that counts as smooth
+_SPARE_STEPS = 2  # how many more steps the extrapolation uses than its polynomial needs
+# The fraction of a disturbance that may be left after the extrapolation and the stage's solves.
+# With any fraction under 1 the disturbance dies away, but a large one would shorten the longest
+# stable step of the convection. An instability of the convection is never smooth.
 _KEPT_IF_SMOOTH = 0.3
 _KEPT_IF_ROUGH = 0.1
 
 
 @cache
 def _extrapolation(count: int, degree: int) -> tuple[np.ndarray, float]:
-    """The weights of that many values, the oldest first, and the most that they magnify a wave.
+    """Return the weights that extrapolate `count` values, and the most that they magnify a wave.
 
-    The polynomial is fitted by least squares. One through all values would magnify waves far more.
+    The oldest value's weight comes first. The polynomial is fitted by least squares, since one
+    through all values would magnify waves far more.
     """
     ages = np.arange(count, 0, -1)
     weights = np.linalg.pinv(np.vander(ages, min(degree + 1, count), increasing=True))[0]
@@ -66,27 +68,45 @@ def _extrapolation(count: int, degree: int) -> tuple[np.ndarray, float]:
 
 
 class Viscosity(NamedTuple):
-    """As functions of the stage's velocity."""
+    """The viscosity of a stage, as functions of its velocity [cell, divergence-free function].
+
+    Attributes
+    ----------
+    field
+        A function that returns the viscosity.
+    to_factor
+        A function that returns the viscosity to factor, from which the iteration contracts.
+    penalty
+        The penalty parameter of the viscous form.
+    follows_state
+        Whether the viscosity depends on the shear rate or on a scalar.
+    slopes
+        A function that returns the viscosity's derivatives, if it depends on the shear rate.
+    """
 
     field: Callable[[np.ndarray], ViscosityField]
     to_factor: Callable[[np.ndarray], ViscosityField]
     penalty: float
     follows_state: bool = False
-    slopes: Callable[[np.ndarray], Slopes] | None = None  # if it follows the shear rate
+    slopes: Callable[[np.ndarray], Slopes] | None = None
 
 
 @dataclass
 class _Past:
-    """What one stage of the scheme has met in the last steps."""
+    """The solutions and the convergence of one stage of the scheme in the last steps."""
 
     solutions: tuple[np.ndarray, ...] = ()
-    correction: np.ndarray | None = None  # of the last extrapolation, with unit length
-    contraction: float = 1.0  # of the iteration, when it was last seen
+    correction: np.ndarray | None = None  # the first solve's change in the last step, normalised
+    contraction: float = 1.0  # the iteration's second change over its first, when last measured
     checked_error: float = 0.0  # the extrapolation's error at that time
     unchecked: int = 0  # steps since then
 
     def has_reduced(self, errors: list[float], reduction: float) -> bool:
-        """Whether an iteration with those changes has left only that share of the first."""
+        """Return whether the iteration has cut its first change to the fraction `reduction`.
+
+        `errors` are the relative changes so far. After a single solve, the answer rests on the
+        contraction that an earlier step measured. Later solves update that measurement.
+        """
         if len(errors) > 1:
             self.contraction = errors[1] / errors[0]
             self.checked_error = errors[0]
@@ -99,7 +119,7 @@ class _Past:
 
 
 class _Mixing:
-    """The combination of the last results whose changes cancel best."""
+    """Anderson's mixing, which combines the last results so that their changes cancel best."""
 
     def __init__(self, comm: MPI.Comm, depth: int = _DEPTH) -> None:
         self._depth = depth
@@ -107,6 +127,7 @@ class _Mixing:
         self._past = list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
 
     def __call__(self, result: np.ndarray, change: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+        """Return the next iterate, from a solve's result, its change of u, and M times that."""
         self._past = [*self._past, (result, change.ravel(), weighted.ravel())][-self._depth - 1 :]
         if len(self._past) == 1:
             return result
@@ -118,21 +139,35 @@ class _Mixing:
 
 
 class ViscousStages:
+    """The solver of a stage's momentum equation, for a viscosity that changes between stages.
+
+    Parameters
+    ----------
+    problem
+        The discrete flow problem.
+    linear
+        The solver that holds the factors.
+    tolerance
+        The relative change of the velocity at which a stage has settled.
+    order
+        The order of the time scheme.
+    """
+
     def __init__(
         self, problem: DiscreteProblem, linear: LinearSolver, tolerance: float, order: int
     ) -> None:
-        """A stage has settled at that relative `tolerance`. `order` is the scheme's."""
-        self._degree = order  # so an extrapolation is off by about the error of a step
+        self._degree = order  # so the extrapolation is off by about the error of a step
         self._depth = order + 1 + _SPARE_STEPS
         self._problem = problem
         self._linear = linear
         self._tolerance = tolerance
         self._shape = problem.geometry.cells, problem.reference.solenoidal
         self._pasts: dict[Hashable, _Past] = {}
-        self._fewest, self._wasted = _MOST_ITERATIONS, 0  # iterations, with the present factors
+        # With the present factors: the fewest iterations of any stage, and the sum of those beyond.
+        self._fewest, self._wasted = _MOST_ITERATIONS, 0
 
     def forget(self) -> None:
-        """The next stages do not follow from the last ones."""
+        """Drop the past solutions, because the next stages do not follow from them."""
         self._pasts.clear()
 
     def _split(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,13 +182,23 @@ class ViscousStages:
         return terms
 
     def _drift(self, field: ViscosityField, other: ViscosityField | None) -> float:
-        """The largest ratio between the two."""
+        """Return the largest ratio between the two viscosities at any point, either way round."""
         assert other is not None
         ratios = field.values / other.values
         return largest(self._problem.comm, np.maximum(ratios, 1 / ratios).max(initial=1))
 
     def prepare(self, viscosity: Viscosity, velocity: np.ndarray, mass_shift: float) -> None:
-        """Factors anew if that pays. `velocity` is one near the solution."""
+        """Factor the matrix, if the present factors do not fit or new ones would pay. Collective.
+
+        Parameters
+        ----------
+        viscosity
+            The stage's viscosity.
+        velocity
+            A velocity near the solution, as [cell, divergence-free function].
+        mass_shift
+            The stage's 1 / (γ dt).
+        """
         base, factored_mass_shift = self._linear.prepared or (None, None)
         if (
             base
@@ -174,9 +219,24 @@ class ViscousStages:
         stage: Hashable,
         solve: Callable[..., MomentumBalance],
     ) -> MomentumBalance:
-        """After `prepare`. `solve` takes the `remainder`.
+        """Solve a stage's momentum equation, after `prepare`. Collective.
 
-        A `stage` starts from its solutions in the last steps.
+        Parameters
+        ----------
+        viscosity
+            The stage's viscosity.
+        data
+            The moments of the forcing and of the boundary data at the stage's time.
+        stage
+            A key for the stage of the scheme, whose solutions in the last steps are extrapolated to
+            start the iteration. With None, no past solutions are used or kept.
+        solve
+            `LinearSolver.solve` with all arguments bound but the `remainder`.
+
+        Raises
+        ------
+        ConvergenceError
+            If the viscosity does not settle.
         """
         assert self._linear.prepared is not None
         base, mass_shift = self._linear.prepared
@@ -196,7 +256,7 @@ class ViscousStages:
     def _reduction(
         self, past: _Past, change: np.ndarray, weighted: np.ndarray, size: float
     ) -> float:
-        """The share of the extrapolation's error that the stage may keep."""
+        """Return the fraction of the extrapolation's error that the stage may keep."""
         before = past.correction
         past.correction = change / (size or 1)
         if before is None or len(past.solutions) < self._depth:
@@ -215,6 +275,7 @@ class ViscousStages:
         solve: Callable[..., MomentumBalance],
         past: _Past,
     ) -> MomentumBalance:
+        """Repeat the solve from the guess `unknowns` until it settles, or Newton takes over."""
         problem = self._problem
         comm = self._problem.comm
         mixing = _Mixing(comm)
@@ -225,7 +286,7 @@ class ViscousStages:
             velocity = self._split(unknowns)[0]
             field = viscosity.field(velocity)
             if viscosity.slopes and (iteration > _BEFORE_NEWTON or self._is_sharp(field)):
-                past.contraction = 1.0  # it is no longer known
+                past.contraction = 1.0  # the contraction is no longer known
                 return self._newton(viscosity, data, best, solve)
             balance = solve(self._remainder(base, field, data, unknowns))
             new = balance.solution.velocity
@@ -260,7 +321,11 @@ class ViscousStages:
         unknowns: np.ndarray,
         solve: Callable[..., MomentumBalance],
     ) -> MomentumBalance:
-        """The factors keep up with the viscosity, since a stiffer one would hold the fluid back."""
+        """Solve the stage by the primal-dual Newton method.
+
+        The factors keep up with the viscosity, since factors of a stiffer fluid would hold the flow
+        back.
+        """
         assert viscosity.slopes is not None and self._linear.prepared is not None
         problem = self._problem
         base, mass_shift = self._linear.prepared
@@ -291,7 +356,10 @@ class ViscousStages:
         unknowns: np.ndarray,
         solve: Callable[..., MomentumBalance],
     ) -> np.ndarray:
-        """The law is linear here, so Anderson's mixing is GMRES."""
+        """Return the unknowns after a full Newton step.
+
+        The viscosity's law is linearised here, so Anderson's mixing is GMRES.
+        """
         problem = self._problem
         varying = self._problem.varying
         start = self._split(unknowns)[0]
@@ -329,10 +397,13 @@ class ViscousStages:
     def _is_noise(
         self, error: float, size: float, old: ViscosityField, new: ViscosityField
     ) -> bool:
-        """What round-off, or an iterative solver, leaves. At rest that is all there is."""
+        """Return whether the change is only what round-off or an iterative solver leaves.
+
+        In a fluid at rest the whole velocity is such noise, so its relative change stays large.
+        """
         if error < 1e3 * self._tolerance:
             return True
-        if self._drift(new, old) > _STILL:  # a fluid that starts to yield is as slow, at first
+        if self._drift(new, old) > _STILL:  # a fluid that starts to yield is at first as slow
             return False
         geometry = self._problem.geometry
         comm = self._problem.comm
