@@ -1,1 +1,1 @@
-"""Firedrake's internals, MPI, files, and checks of arguments."""
+"""Shared tools: Firedrake's internals, MPI, files, signals, and checks of arguments."""

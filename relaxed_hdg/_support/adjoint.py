@@ -1,6 +1,7 @@
-"""What pyadjoint's tape holds of a flow: no derivative, but a refusal in place of a wrong one.
+"""The record of a flow on pyadjoint's tape, which raises rather than give a wrong derivative.
 
-A flow that depends on no control is data to the tape, with the values that it had at each step.
+The library has no adjoint. If a flow depends on a control, replaying or differentiating the tape
+raises NotImplementedError. Any other flow is fixed data, with the values it had at each step.
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,7 @@ def _refuse(action: str) -> NoReturn:
 
 
 def _recordable(inputs: Iterable[Any]) -> Iterator[OverloadedType]:
+    """Yield the objects that pyadjoint tracks, looking inside sequences and UFL expressions."""
     for value in inputs:
         if isinstance(value, OverloadedType):
             yield value
@@ -32,16 +34,21 @@ def _recordable(inputs: Iterable[Any]) -> Iterator[OverloadedType]:
 
 
 class _ControlDependents:
-    """What follows from the controls. pyadjoint marks that for a gradient, but not for a replay."""
+    """The variables of a tape that depend on a control.
+
+    pyadjoint marks these variables for a gradient, but not for a replay.
+    """
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         self._found: set[Any] | None = None
 
     def forget(self) -> None:
+        """Discard the variables found so far, so that the tape is searched again."""
         self._found = None
 
     def include(self, block: Block) -> bool:
+        """Return whether an output of the block depends on a control."""
         if self._found is None:
             self._found = found = set()
             for other in self.tape.get_blocks():
@@ -51,7 +58,7 @@ class _ControlDependents:
 
 
 class _FlowBlock(Block):
-    """Its output keeps the recorded value, which is right unless an input follows a control."""
+    """A block that keeps its recorded output, and raises if an input depends on a control."""
 
     def __init__(self, inputs: Iterable[Any], output: Any, dependents: _ControlDependents) -> None:
         super().__init__()
@@ -61,7 +68,7 @@ class _FlowBlock(Block):
             self.add_dependency(value, no_duplicates=True)
 
     def reset(self) -> None:
-        """pyadjoint calls it before each replay."""
+        """Forget what depends on the controls. pyadjoint calls this before each replay."""
         self._dependents.forget()
 
     def recompute_component(self, inputs: Any, variable: Any, index: int, prepared: Any) -> Any:
@@ -70,7 +77,8 @@ class _FlowBlock(Block):
         return self._value
 
     def evaluate_adj(self, markings: bool = False) -> None:
-        # Forces and probes are plain numbers, so a functional may need the flow unseen.
+        # Forces and probes are plain numbers, so a functional may depend on the flow in ways that
+        # the tape does not show.
         if any(variable.is_control_dependent for variable in self.get_dependencies()):
             _refuse("differentiate")
 
@@ -82,7 +90,10 @@ class _FlowBlock(Block):
 
 
 class TapeRecorder:
-    """One for each flow. It does nothing unless pyadjoint is recording."""
+    """The recorder of one flow's states and Functions on pyadjoint's tape.
+
+    Only states that were computed while pyadjoint was annotating are recorded.
+    """
 
     def __init__(self) -> None:
         self._state: AdjFloat | None = None
@@ -90,18 +101,25 @@ class TapeRecorder:
 
     @property
     def state(self) -> AdjFloat | None:
-        """What stands on the tape for the flow's present state."""
+        """The placeholder on the tape for the present state, or None if that was not recorded."""
         return self._state
 
     def solved(self, *inputs: Any) -> None:
-        """The flow has a new state, from its last one and these: a mesh, UFL, or lists of them."""
+        """Record that the flow has a new state, which depends on its previous state.
+
+        Parameters
+        ----------
+        *inputs
+            Whatever else the new state depends on: meshes, UFL expressions, another flow's `state`,
+            or lists of these. Objects that pyadjoint does not track are ignored.
+        """
         last = self._state
         self._state = AdjFloat(0) if annotate_tape() else None
         if self._state is not None:
             self._record([last, *inputs], self._state)
 
     def wrote(self, function: fd.Function) -> None:
-        """The Function now holds a field of the present state."""
+        """Record that `function` now holds a field of the present state."""
         if self._state is not None:
             self._record([self._state], function)
 

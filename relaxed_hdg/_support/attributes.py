@@ -1,4 +1,4 @@
-"""Warns when a script assigns to an attribute in the belief that it is a setting."""
+"""Warnings for a script that assigns to an attribute in the belief that it is a setting."""
 
 import difflib
 import inspect
@@ -18,15 +18,15 @@ SOLVER_SYNONYMS = {
 
 
 class WarnsOfIdleSettings:
-    """A base of the public classes.
+    """A base of the public classes, which warns of assignments that would have no effect.
 
-    A script may keep attributes of its own on an object. So it is warned only of a name that is,
-    or resembles, a member, an argument of the constructor, or one of the `_SYNONYMS`.
+    A script may keep attributes of its own on an object. So the warning comes only for a name that
+    is, or resembles, a member, an argument of the constructor, or one of the `_SYNONYMS`.
     """
 
-    # What other programs call a member or an argument.
+    # Maps the names that other programs use to this class's members and arguments.
     _SYNONYMS: ClassVar[Mapping[str, str]] = {}
-    _FOLLOWS_CONSTANTS: ClassVar[bool] = True  # in its arguments
+    _FOLLOWS_CONSTANTS: ClassVar[bool] = True  # whether changes to Constant arguments take effect
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_") and not self._is_setting(name):
@@ -36,14 +36,14 @@ class WarnsOfIdleSettings:
         super().__setattr__(name, value)
 
     def _is_setting(self, name: str) -> bool:
-        """A property takes the value, or raises an error by itself."""
+        """Return whether the name is a property, which takes the value or raises by itself."""
         return isinstance(getattr(type(self), name, None), property)
 
     def _arguments(self) -> list[str]:
         return list(inspect.signature(type(self)).parameters)
 
     def _meant_by(self, name: str) -> str | None:
-        """The member or argument that the name seems to stand for."""
+        """Return the member or argument that the name seems to stand for, if any."""
         members = [member for member in dir(type(self)) if not member.startswith("_")]
         meanings = dict(self._SYNONYMS)
         meanings.update({known: known for known in (*members, *self._arguments())})
@@ -71,7 +71,7 @@ class WarnsOfIdleSettings:
 
 
 def _warn_without_communicating(message: str) -> None:
-    """A script may assign on one rank alone.
+    """Warn without any MPI call, since a script may assign on one rank alone.
 
     Only rank 0 prints, but every rank raises if a filter makes the warning an error.
     """

@@ -1,4 +1,8 @@
-"""Checks of plain arguments."""
+"""Checks of a user's numbers, points, choices and communicators.
+
+A check raises TypeError or ValueError. `name` is what the message calls the argument, and `value`
+is what the user gave.
+"""
 
 import math
 from collections.abc import Collection
@@ -16,6 +20,22 @@ from .signal import signals_in
 
 
 def finite_number(name: str, value: Any) -> float:
+    """Return the present value of a scalar argument as a finite float.
+
+    Parameters
+    ----------
+    name
+        The argument's name, for error messages.
+    value
+        A real number, a scalar Constant, a Function in the Real space, or scalar UFL of Constants.
+
+    Raises
+    ------
+    TypeError
+        If the value is anything else, such as a bool, or holds a Signal.
+    ValueError
+        If the value is infinite or NaN.
+    """
     if type(value) is float and math.isfinite(value):  # in every time step, so it must be quick
         return value
     if isinstance(value, Expr) and type(value) is not fd.Constant and signals_in(value):
@@ -34,6 +54,7 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any) -> float:
+    """Return `finite_number(name, value)`, and raise ValueError unless it is positive."""
     number = finite_number(name, value)
     if number <= 0:
         raise ValueError(f"{name} must be positive, not {number:g}")
@@ -41,6 +62,7 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def non_negative_number(name: str, value: Any) -> float:
+    """Return `finite_number(name, value)`, and raise ValueError if it is negative."""
     number = finite_number(name, value)
     if number < 0:
         raise ValueError(f"{name} must be 0 or more, not {number:g}")
@@ -48,6 +70,7 @@ def non_negative_number(name: str, value: Any) -> float:
 
 
 def positive_integer(name: str, value: Any) -> int:
+    """Return `value` as an int, and raise unless it is a positive number of an integer type."""
     positive_number(name, value)
     if not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
@@ -55,6 +78,7 @@ def positive_integer(name: str, value: Any) -> int:
 
 
 def finite_point(name: str, value: Any, dim: int) -> np.ndarray:
+    """Return a sequence or vector Constant as an array, if it has `dim` finite coordinates."""
     values = stored_values(value) if isinstance(value, fd.Constant) else value
     if np.shape(values) != (dim,):
         raise ValueError(f"{name} must be a point with {dim} coordinates, not {value!r}")
@@ -62,11 +86,13 @@ def finite_point(name: str, value: Any, dim: int) -> np.ndarray:
 
 
 def check_comm(comm: Any) -> None:
+    """Raise TypeError unless `comm` is a communicator of mpi4py."""
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be a communicator of mpi4py, not {type(comm).__name__}")
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value`, and raise ValueError unless it is one of the strings in `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value

@@ -1,7 +1,7 @@
-"""Carries any exception to another rank.
+"""Copies of exceptions that can be sent to another rank.
 
-Pickle alone fails on a class that was made inside a function, on one whose arguments are not its
-`args`, and on attributes such as an open file.
+Pickle alone fails on a class that was defined inside a function, on a class whose constructor does
+not take its `args`, and on attributes such as an open file.
 """
 
 import pickle
@@ -35,7 +35,13 @@ def _pickled(value: Any) -> bytes:
 
 
 class PackedError:
-    """An exception as strings and bytes, which every rank can receive."""
+    """An exception as strings and bytes, which every rank can receive.
+
+    Parameters
+    ----------
+    error
+        The exception to copy. Attributes that cannot be pickled are lost.
+    """
 
     def __init__(self, error: BaseException) -> None:
         self._classes = [_name(kind) for kind in type(error).__mro__]
@@ -45,11 +51,11 @@ class PackedError:
         self._attributes = {name: _pickled(value) for name, value in vars(error).items()}
 
     def has_class_of(self, error: BaseException) -> bool:
-        """Return whether that error, of this rank, is of the same class."""
+        """Return whether `error`, raised on this rank, has the class of the packed exception."""
         return _name(type(error)) == self._classes[0]
 
     def unpack(self) -> BaseException:
-        """Return a copy, of the nearest base class if this rank lacks the class itself."""
+        """Return a copy of the exception, of its nearest base class if this rank lacks its own."""
         with suppress(Exception):
             error = pickle.loads(self._whole)
             if self.has_class_of(error) and _text(error) == self._text:
@@ -61,7 +67,7 @@ class PackedError:
         return RuntimeError(self._text)
 
     def _rebuilt(self, kind: type[BaseException]) -> BaseException:
-        """Without a call of `__init__`, whose arguments are unknown."""
+        """Build the exception without calling `__init__`, whose arguments are unknown."""
         error = kind.__new__(kind)
         error.args = (self._text,)
         with suppress(Exception):

@@ -1,4 +1,4 @@
-"""What the readers and writers share."""
+"""Paths, checks and safe replacement of files, shared by the readers and writers."""
 
 import errno
 import os
@@ -13,9 +13,22 @@ from .parallel import on_root, shared_errors
 
 
 def real_path(comm: MPI.Comm, path: str | os.PathLike[str]) -> Path:
-    """Return the file that the path means now on rank 0, whether or not it exists. Collective.
+    """Return the absolute path, with links resolved, as rank 0 sees it now. Collective.
 
-    A later change of directory does not move it, and to replace it leaves any link to it in place.
+    The file need not exist. The result is not affected by a later change of directory, and
+    replacing the file at the result leaves any symbolic link to it in place.
+
+    Parameters
+    ----------
+    comm
+        The ranks that receive the result.
+    path
+        The path that the user gave.
+
+    Raises
+    ------
+    OSError
+        If the path names a directory, a pipe or a device.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
@@ -32,7 +45,10 @@ def real_path(comm: MPI.Comm, path: str | os.PathLike[str]) -> Path:
 
 
 def refuse_lfs_pointer(path: Path) -> None:
-    """A clone without Git LFS holds a few lines of text in place of each large file."""
+    """Raise ValueError if the file at `path` is a Git LFS pointer.
+
+    A clone without Git LFS holds a few lines of text in place of each large file.
+    """
     with path.open("rb") as file:
         if b"version https://git-lfs." in file.read(32):
             raise ValueError(
@@ -42,7 +58,7 @@ def refuse_lfs_pointer(path: Path) -> None:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """The error of a failed write does not say which file it was."""
+    """Add `path` to an OSError in the block that names no file, as that of a failed write."""
     try:
         yield
     except OSError as error:
@@ -52,22 +68,37 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def scratch_path(path: Path) -> Path:
-    """Beside the file, so that it can replace it in one step."""
+    """Return the temporary name under which the file at `path` is written.
+
+    The temporary file lies in the same directory, so it can replace the real one atomically.
+    """
     return path.with_name(path.name + ".partial")
 
 
 def discard_scratch(path: Path) -> None:
+    """Delete the temporary file of `path`, and ignore any failure to do so."""
     with suppress(OSError):
         scratch_path(path).unlink()
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """A reader, or a run that is killed, finds either the old file or the new one."""
+    """Write `content` to `path` atomically, on this rank alone.
+
+    A reader, even after a run that was killed, finds either the whole old file or the new one.
+    """
     replace_together(MPI.COMM_SELF, {path: content})
 
 
 def replace_together(comm: MPI.Comm, contents: Mapping[Path, bytes]) -> None:
-    """Each rank's own files, of which none is replaced unless all could be written. Collective."""
+    """Write each rank's files, and replace none unless all could be written. Collective.
+
+    Parameters
+    ----------
+    comm
+        The ranks that write. An error on any of them is raised on all.
+    contents
+        The content of each of this rank's files. Missing directories are created.
+    """
     try:
         with shared_errors(comm):
             for path, content in contents.items():
@@ -86,5 +117,8 @@ def replace_together(comm: MPI.Comm, contents: Mapping[Path, bytes]) -> None:
 
 
 def is_before(time: float, now: float) -> bool:
-    """A resumed run may reach a time that it had written with other round-off."""
+    """Return whether `time` is earlier than `now` by more than round-off.
+
+    A resumed run may reach a time that it has already written, with different round-off.
+    """
     return time < now - 1e-12 * abs(now)

@@ -1,7 +1,8 @@
-"""Signals that Python handles, and errors in a script's callbacks, wait until they break nothing.
+"""Deferral of signal handlers, such as Ctrl-C's, and of errors in a script's callbacks.
 
-Inside a step the time does not belong to the velocity. And an exception inside a callback from
-PETSc leaves its vectors locked and its solvers half set up.
+Both wait until they can do no harm. Inside a time step, the flow's time and velocity do not belong
+together. An exception inside a callback from PETSc leaves its vectors locked and its solvers half
+set up. A guarded function is one that `uninterrupted` or `interruptible` decorates.
 """
 
 import _signal as signal  # the module `signal` takes ten times as long, to make enums
@@ -21,7 +22,7 @@ _SIGNALS = sorted(signal.valid_signals())  # type: ignore[attr-defined]
 
 
 class _Held(threading.local):
-    """What waits for the end of the outermost guarded function."""
+    """The signals and the error that wait for the end of the outermost guarded function."""
 
     def __init__(self) -> None:
         self.clear()
@@ -38,23 +39,26 @@ _held = _Held()
 
 
 def hold_error(error: BaseException) -> None:
-    """Have the outermost guarded function raise this error, unless an earlier one waits."""
+    """Have the outermost guarded function raise `error`, unless an earlier error is waiting."""
     if _held.error is None:
         _held.error = error
 
 
 def holds_error() -> bool:
-    """Return whether an error waits on this rank."""
+    """Return whether an error is waiting to be raised on this rank."""
     return _held.error is not None
 
 
 def share_held_error(comm: MPI.Comm) -> None:
-    """Have an error that waits on any rank wait on all. Collective."""
+    """Make an error that is waiting on any rank of `comm` wait on all of them. Collective."""
     _held.error = first_error(comm, _held.error)
 
 
 def interrupted() -> bool:
-    """Run the handlers of waiting signals where that is safe, and return whether to stop."""
+    """Run the handlers of waiting signals if that is safe, and return whether to stop.
+
+    The caller should stop if an error is waiting on this rank, from a handler or a callback.
+    """
     while _held.signals and _held.may_run_handlers:
         number = next(iter(_held.signals))
         try:
@@ -69,6 +73,7 @@ def _wait(number: int, frame: Any) -> None:
 
 
 def _hold_signals() -> None:
+    """Replace each Python signal handler by one that only notes the signal."""
     if threading.current_thread() is not threading.main_thread():
         return
     for number in _SIGNALS:
@@ -78,6 +83,7 @@ def _hold_signals() -> None:
 
 
 def _release() -> None:
+    """Restore the handlers, run those of the waiting signals, and raise any waiting error."""
     handlers = _held.handlers
     signals = _held.signals
     error = _held.error
@@ -108,7 +114,7 @@ def _guarded(function: Callable[P, T], may_run_handlers: bool) -> Callable[P, T]
                 _hold_signals()
             return function(*arguments, **keywords)
         except Exception:
-            # With an error waiting, this one only tells that the solve was stopped for it.
+            # If an error is waiting, this exception only reports that the solve was stopped for it.
             if not (is_outermost and holds_error()):
                 raise
         finally:
@@ -120,10 +126,13 @@ def _guarded(function: Callable[P, T], may_run_handlers: bool) -> Callable[P, T]
 
 
 def uninterrupted(function: Callable[P, T]) -> Callable[P, T]:
-    """Guard a function that changes the flow or a file: no handler runs until it has ended."""
+    """Guard a function that changes the flow or a file, so that no handler runs until it ends."""
     return _guarded(function, may_run_handlers=False)
 
 
 def interruptible(function: Callable[P, T]) -> Callable[P, T]:
-    """Guard a solve that leaves the flow alone: handlers run only where it asks `interrupted`."""
+    """Guard a solve that leaves the flow unchanged, so that handlers run only at safe points.
+
+    Those are the solve's calls of `interrupted`, and the end of the outermost guarded function.
+    """
     return _guarded(function, may_run_handlers=True)

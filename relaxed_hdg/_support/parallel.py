@@ -1,4 +1,7 @@
-"""Reductions and errors that come out the same on every rank."""
+"""Reductions, errors and warnings that come out the same on every rank.
+
+In each function `comm` is the communicator, and `local` is this rank's contribution.
+"""
 
 import inspect
 import math
@@ -19,6 +22,7 @@ T = TypeVar("T")
 
 
 def reduce(comm: MPI.Comm, local: np.ndarray | float | list[float], op: MPI.Op) -> np.ndarray:
+    """Return `local` reduced over all ranks by `op`, entry by entry, as floats. Collective."""
     result = np.array(local, dtype=float)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -26,22 +30,28 @@ def reduce(comm: MPI.Comm, local: np.ndarray | float | list[float], op: MPI.Op) 
 
 
 def total(comm: MPI.Comm, local: float) -> float:
+    """Return the sum of `local` over all ranks. Collective."""
     return float(reduce(comm, local, MPI.SUM))
 
 
 def largest(comm: MPI.Comm, local: float) -> float:
-    """NaN counts as infinite, since MPI's maximum may drop it."""
+    """Return the maximum of `local` over all ranks. Collective.
+
+    NaN counts as infinite, since MPI's maximum may drop it.
+    """
     return float(reduce(comm, local if local == local else np.inf, MPI.MAX))
 
 
 def anywhere(comm: MPI.Comm, local: bool | np.bool_) -> bool:
+    """Return whether `local` is true on any rank. Collective."""
     return bool(local) if comm.size == 1 else largest(comm, float(local)) > 0
 
 
 def first_error(comm: MPI.Comm, error: BaseException | None) -> BaseException | None:
-    """Return the error of the lowest rank that has one. Collective.
+    """Return the error of the lowest rank that has one, or None if no rank has. Collective.
 
-    A rank whose own error is of that class keeps it, with its traceback. The others get a copy.
+    A rank whose own `error` is of the same class keeps it, with its traceback. The other ranks get
+    a copy.
     """
     if comm.size == 1:
         return error
@@ -53,7 +63,15 @@ def first_error(comm: MPI.Comm, error: BaseException | None) -> BaseException | 
 
 
 class shared_errors:
-    """Raises on all ranks what some meet in the block, which must not communicate."""
+    """A context manager that raises on all ranks an error that only some meet. Collective.
+
+    The block must not communicate, since a rank that fails skips the rest of it.
+
+    Parameters
+    ----------
+    comm
+        The ranks that enter the block.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
@@ -68,7 +86,7 @@ class shared_errors:
 
 
 def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
-    """Runs the task on rank 0, and gives its result or its error to all."""
+    """Run `task` on rank 0, and return its result or raise its error on all ranks. Collective."""
     if comm.size == 1:
         return task()
     with shared_errors(comm):
@@ -77,7 +95,10 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 
 def warn(comm: MPI.Comm, message: str) -> None:
-    """On rank 0, at the user's line. A filter that makes it an error does so on all. Collective."""
+    """Issue a warning on rank 0, attributed to the line of the user's script. Collective.
+
+    If a filter turns the warning into an error, all ranks raise it.
+    """
 
     def issue() -> None:
         frames = traceback.walk_stack(inspect.currentframe())
@@ -91,29 +112,55 @@ def warn(comm: MPI.Comm, message: str) -> None:
 
 @cache
 def _leave_an_object() -> None:
+    """Create one PETSc object on the world communicator that is never destroyed."""
     PETSc.IS().create(PETSc.COMM_WORLD).incRef()
 
 
 def keep_until_exit(comm: MPI.Comm) -> None:
-    """Holds on to PETSc's copy of the world, if this is it. Collective.
+    """Keep PETSc's copy of the world communicator alive, if `comm` is the world. Collective.
 
     PETSc drops that copy with the last object on it. If an object outlives the rest on only some
-    ranks, those hang at exit in a clean-up that the others skip.
+    ranks, those ranks hang at exit in a clean-up that the others skip.
     """
     if comm.size > 1 and comm == PETSc.COMM_WORLD.tompi4py():
         _leave_an_object()
 
 
 def gatherer(vector: PETSc.Vec, index: np.ndarray, local: PETSc.Vec) -> PETSc.Scatter:
-    """The scatter from those entries of a parallel vector to a sequential one."""
+    """Return a scatter from chosen entries of a parallel vector to a sequential one. Collective.
+
+    Parameters
+    ----------
+    vector
+        The parallel vector.
+    index
+        The global indices of the entries that this rank wants.
+    local
+        The sequential vector that receives them, in the order of `index`.
+    """
     wanted = PETSc.IS().createGeneral(index.astype(PETSc.IntType), comm=MPI.COMM_SELF)
     return PETSc.Scatter().create(vector, wanted, local, None)
 
 
 def whereabouts(comm: MPI.Comm, points: np.ndarray, size: float = 0.0) -> tuple[int, str]:
-    """How many points all ranks have, and a description of the box around them.
+    """Count the points of all ranks, and describe their bounding box for a message. Collective.
 
-    Its digits resolve the box, or `size`, the length of what stands at a point, if that is larger.
+    Parameters
+    ----------
+    comm
+        The ranks that hold the points.
+    points
+        This rank's points, as [point, coordinate].
+    size
+        The length of the object at a point, such as a cell. The text has enough digits to resolve
+        the box, or this length if it is larger.
+
+    Returns
+    -------
+    count
+        The number of points on all ranks.
+    description
+        "at (x, y)", "between (x, y) and (x, y)", or "nowhere".
     """
     count = round(total(comm, len(points)))
     if not count:
@@ -132,5 +179,6 @@ def whereabouts(comm: MPI.Comm, points: np.ndarray, size: float = 0.0) -> tuple[
 
 
 def check_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
+    """Raise ValueError, about `name`, unless `values` are finite on all ranks. Collective."""
     if anywhere(comm, not np.isfinite(values).all()):
         raise ValueError(f"{name} is not finite everywhere; look for a division by zero or a NaN")

@@ -1,4 +1,4 @@
-"""The lines of a table in a text file, their cells, and the numbers in those."""
+"""Splitting of a text table into lines, of lines into cells, and reading of their numbers."""
 
 import codecs
 import csv
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .files import refuse_lfs_pointer
 
-# In the order of preference. The comma is last, since beside the others it is part of a number.
+# In order of preference. The comma is last, since with any other delimiter it is part of a number.
 _DELIMITERS = ";", "\t", "|", " ", ","
 _SAMPLED_LINES = 500
 _OTHER_FILES = {
@@ -42,14 +42,14 @@ class Line(NamedTuple):
     """A line of the file, or one of several rows in brackets on it."""
 
     number: int  # from 1
-    text: str  # without any comment
-    heading: str  # with it, since the columns' names may be a comment
+    text: str  # with any comment removed
+    heading: str  # with the comment, since the columns' names may be in one
 
 
 class Number(NamedTuple):
-    """What a cell may mean."""
+    """The values that a cell may stand for, since "1,200" has two, and the cell's unit."""
 
-    readings: dict[str, float]  # by each decimal sign with which it is well formed
+    readings: dict[str, float]  # the value for each decimal sign that the cell allows
     unit: str
 
 
@@ -68,7 +68,7 @@ def lines_of(path: Path) -> Iterator[Line]:
 
 
 def _blanked(comment: re.Match[str]) -> str:
-    """Keep the ends of its lines. One that is never closed is no comment."""
+    """Reduce a block comment to its line breaks, but keep one that is never closed as text."""
     return comment[0] if comment[1] is not None else re.sub(r"[^\r\n]", "", comment[0])
 
 
@@ -91,7 +91,10 @@ def _decoded(path: Path) -> str:
 
 
 def delimiter_of(lines: list[Line]) -> str:
-    """Return the delimiter that gives the most lines two numbers. A space stands for tabs too."""
+    """Return the delimiter under which the most lines have two or more numbers.
+
+    A space stands for any run of spaces and tabs.
+    """
     sample = [line.text for line in lines if line.text][-_SAMPLED_LINES:]
 
     def rows_with(delimiter: str) -> int:
@@ -101,7 +104,7 @@ def delimiter_of(lines: list[Line]) -> str:
 
 
 def cells_of(text: str, delimiter: str) -> list[str]:
-    """Split a line. Where spaces part the cells, a unit stays with the number before it."""
+    """Split a line into cells. If the delimiter is a space, a unit stays with its number."""
     if delimiter == " ":
         text = " ".join(text.split())
     try:
@@ -124,7 +127,7 @@ def _is_unit_of(cell: str, word: str) -> bool:
 
 
 def number_in(cell: str) -> Number | None:
-    """Read a cell that holds one number, and perhaps its unit."""
+    """Return the number in a cell, with any unit, or None if the cell holds something else."""
     if (found := _NUMBER.fullmatch(cell)) is None:
         return None
     readings = {}
@@ -138,6 +141,6 @@ def number_in(cell: str) -> Number | None:
 
 
 def numbers_in(cells: list[str]) -> dict[int, Number]:
-    """Return the numbers among the cells, by their places."""
+    """Return the numbers among the cells of a line, keyed by column index."""
     found = {place: number_in(cell) for place, cell in enumerate(cells)}
     return {place: number for place, number in found.items() if number is not None}

@@ -1,6 +1,6 @@
-"""Times and values from a table, as people, spreadsheets and other programs save it.
+"""Reading of times and values from a table, as people, spreadsheets and programs save it.
 
-What is ambiguous is refused, and no line that may be a row is skipped.
+Anything ambiguous is an error, and no line that may be a row of data is skipped.
 """
 
 import math
@@ -20,27 +20,32 @@ _MISSING = re.compile(r"[-?]*|#.*|n/?a|[+-]?(nan|inf|infinity)|null|none", re.IG
 
 
 class _Row(NamedTuple):
+    """A line with its cells, and the numbers among them by column index."""
+
     line: Line
     cells: list[str]
     numbers: dict[int, Number]
 
 
 def read_rows(path: Path, columns: Columns | None) -> np.ndarray:
-    """Return [row, time or value], with times that rise.
+    """Return a file's table as [row, time or value], with increasing times.
 
     Parameters
     ----------
     path
         A text file.
     columns
-        The headings or places of the times and the values. Without them it must have two columns
-        of numbers.
+        The headings or indices of the columns of times and of values. If this is None, the file
+        must have exactly two columns of numbers.
     """
     return _TableFile(path, columns).read()
 
 
 class _TableFile:
-    """The lines before the first row are the head, and all later ones must be rows."""
+    """A file split into its head, which is all before the first row of data, and its rows.
+
+    Each line after the head must be a row of data, unless it is empty or a comment.
+    """
 
     def __init__(self, path: Path, columns: Columns | None) -> None:
         self._path = path
@@ -55,7 +60,10 @@ class _TableFile:
             del self._rows[0]
 
     def _first_row(self, lines: list[_Row]) -> int:
-        """A title may hold two numbers too, but not in the places where most lines have them."""
+        """Return the index of the first row of data, or the number of lines if there is none.
+
+        A title may hold two numbers too, but not in the columns where most lines have them.
+        """
         layouts = Counter(tuple(line.numbers) for line in lines[::-1] if len(line.numbers) > 1)
         usual = layouts.most_common(1)[0][0] if layouts else ()
         needed = set(usual) if len(usual) == 2 and self._columns is None else set()
@@ -79,7 +87,7 @@ class _TableFile:
         return ValueError(f"{self._path}, line {row.line.number}: {text!r} {cause}")
 
     def _starts_with_counts(self) -> bool:
-        """SimVascular's first line holds the numbers of rows and of Fourier modes."""
+        """Return whether the first row is SimVascular's count of rows and of Fourier modes."""
         if len(self._rows) < 3 or len(self._rows[0].numbers) != 2 or not self._rows[1].numbers:
             return False
         count, time = (_least(row.numbers[min(row.numbers)]) for row in self._rows[:2])
@@ -87,6 +95,7 @@ class _TableFile:
         return is_whole and count == len(self._rows) - 1 and count > time
 
     def read(self) -> np.ndarray:
+        """Check the rows, and return them as [row, time or value]."""
         if not self._rows:
             raise self._too_few_rows()
         self._refuse_transposed()
@@ -116,7 +125,7 @@ class _TableFile:
         return ValueError(f"{self._path} {needs}")
 
     def _headings(self) -> list[list[str]]:
-        """The lines of the head that may name the columns, from the last upwards."""
+        """Return the cells of each line of the head that may name the columns, last line first."""
         first = self._rows[0]
         found = [self._cells(row.line.heading) for row in reversed(self._head)]
         if self._delimiter == " ":  # a name of two words would shift the others
@@ -124,7 +133,7 @@ class _TableFile:
         return [names for names in found if len(names) > max(first.numbers)]
 
     def _places(self) -> list[int]:
-        """Of the times and the values."""
+        """Return the column indices of the times and of the values."""
         if self._columns is not None:
             return [self._place_of(column) for column in self._columns]
         first = self._rows[0]
@@ -169,11 +178,12 @@ class _TableFile:
             )
 
     def _decimal_signs(self, places: list[int]) -> set[str]:
-        """Those that some number of these columns leaves no doubt about."""
+        """Return each decimal sign that some number in these columns can only be read with."""
         readings = (row.numbers[place].readings for row in self._rows for place in places)
         return {sign for own in readings if len(own) == 1 for sign in own}
 
     def _column(self, place: int, places: list[int]) -> list[float]:
+        """Return the numbers of the column `place`, which must all have the same unit."""
         signs = self._decimal_signs([place]) or self._decimal_signs(places)
         values = [self._value(row, place, signs) for row in self._rows]
         # Zero is the same in all units.
@@ -191,6 +201,7 @@ class _TableFile:
         return values
 
     def _value(self, row: _Row, place: int, signs: set[str]) -> float:
+        """Return a cell's number, using the table's decimal `signs` if it has two readings."""
         readings = row.numbers[place].readings
         cell = row.cells[place]
         values = set(readings.values())
@@ -209,7 +220,7 @@ class _TableFile:
         return value
 
     def _check_head(self, places: list[int], first_time: float) -> None:
-        """A first row with a bad cell must not pass for a heading."""
+        """Raise if a line of the head looks like a row of data with a bad cell."""
         head = [row for row in self._head if row.line.text]
         for row in head:
             if row.cells == [str(len(self._rows))]:  # OpenFOAM's count of the rows
@@ -242,7 +253,10 @@ def _least(number: Number) -> float:
 
 
 def _stands_for_a_time(cell: str, first_time: float) -> bool:
-    """As "n/a", "0..1" and "about 0" do, unlike the name of a setting."""
+    """Return whether a cell looks like a damaged time, rather than the name of a setting.
+
+    Examples are "n/a", "0..1", and "about 0" if 0 is before `first_time`.
+    """
     if _MISSING.fullmatch(cell) or not any(map(str.isalpha, cell)):
         return True
     last_word = re.split(r"[\s~≈<>=']", cell)[-1]

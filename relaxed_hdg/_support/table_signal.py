@@ -15,8 +15,8 @@ from .parallel import on_root
 from .signal import Signal
 from .table_file import Columns, read_rows
 
-_RINGING = 0.01  # of the range of the values: a spline that strays further is not used
-_MARGIN = 1e-4  # of the table's span: so far beyond its ends it keeps their values
+_RINGING = 0.01  # how far a spline may stray from the monotone cubic, over the values' range
+_MARGIN = 1e-4  # how far beyond its ends a table keeps their values, over its time span
 
 
 class Curve:
@@ -25,11 +25,11 @@ class Curve:
     Parameters
     ----------
     name
-        Of the table, for messages.
+        The table's name, for messages.
     rows
-        [row, time or value], with times that rise.
+        The table as [row, time or value], with increasing times.
     period
-        After which it repeats, if it does.
+        The time after which the table repeats, or None if it does not.
     """
 
     def __init__(self, name: str, rows: np.ndarray, period: float | None) -> None:
@@ -42,7 +42,10 @@ class Curve:
         self._start, self._end = float(self._times[0]), float(self._times[-1])
 
     def _interpolant(self) -> PPoly:
-        """A kink at each row would shorten the steps, but a spline rings around sudden changes."""
+        """Return a cubic spline through the rows, or a monotone cubic if the spline rings.
+
+        Linear interpolation would have a kink at each row, which shortens the time steps.
+        """
         times = self._times
         values = self._values
         ends = "not-a-knot" if self._period is None else "periodic"
@@ -61,6 +64,7 @@ class Curve:
         return spline if distance <= _RINGING * self._range else monotone
 
     def __call__(self, time: float) -> float:
+        """Return the value at `time`, or raise ValueError if the table does not cover it."""
         margin = _MARGIN * (self._end - self._start)
         if self._period is None and not self._start - margin <= time <= self._end + margin:
             raise ValueError(
@@ -70,12 +74,17 @@ class Curve:
         return float(self._cubic(self._within(time)))
 
     def _within(self, time: float) -> float:
+        """Map a time into the table's span, by wrapping if it is periodic and else by clamping."""
         if self._period is None:
             return min(max(time, self._start), self._end)
         return self._start + (time - self._start) % self._period
 
     def hidden_peak(self, start: float, end: float) -> float:
-        """Return how far rows between two times lie beyond the values at both, over the range."""
+        """Return the height of the peak or trough that a step from `start` to `end` would miss.
+
+        The height is how far the rows between the two times lie outside the curve's values at those
+        times, as a fraction of the range of all the table's values.
+        """
         first = self._within(start)
         last = self._within(end)
         low, high = np.searchsorted(self._times, (first, last))
@@ -92,7 +101,7 @@ class Curve:
 
 
 def _closed(name: str, rows: np.ndarray, period: float) -> np.ndarray:
-    """The rows of one whole period, of which the last has the value of the first."""
+    """Return the rows of one whole period, of which the last has the value of the first."""
     start, first = rows[0]
     end, last = rows[-1]
     gap = start + period - end
@@ -113,7 +122,20 @@ def _closed(name: str, rows: np.ndarray, period: float) -> np.ndarray:
 
 
 class TableSignal(Signal):
-    """What `read_signal` gives. `rows` has the file's numbers, as [row, time or value]."""
+    """A Signal that interpolates a table, as `read_signal` returns it.
+
+    Parameters
+    ----------
+    name, rows, period
+        As for `Curve`.
+
+    Attributes
+    ----------
+    rows
+        The file's numbers, as a read-only array [row, time or value].
+    curve
+        The function of time that interpolates them.
+    """
 
     def __init__(self, name: str, rows: np.ndarray, period: float | None) -> None:
         self.curve = Curve(name, rows.copy(), period)
@@ -147,7 +169,8 @@ def read_signal(
 ) -> TableSignal:
     """Read a table of times and values as a `Signal`. Collective.
 
-    Between the rows it follows a cubic spline, or a monotone cubic if that would overshoot.
+    Between the rows the signal follows a cubic spline, or a monotone cubic if the spline would
+    overshoot. docs/files.md lists the delimiters, number formats and encodings that are read.
 
     Parameters
     ----------
@@ -155,24 +178,29 @@ def read_signal(
         A text file, such as CSV, which rank 0 reads. Titles, headings and comments are skipped.
         Units are not converted.
     period
-        The time after which the table repeats. If the last row lies one period after the first,
-        it takes the first's value, from which it may differ by 5% of the range. Without a period,
-        a time outside the table is an error.
+        The time after which the table repeats. If the last row lies one period after the first, it
+        takes the first row's value, from which it may differ by 5% of the range of the values.
+        Without a period, evaluating the signal at a time outside the table raises ValueError.
     columns
-        The headings of the times and of the values, or their places from 0. They are needed only
-        if more than two columns hold numbers.
+        The headings of the times and of the values, or their indices from 0, such as `("t", "Q")`.
+        They are needed if more than two columns hold numbers. Of two columns the first holds the
+        times, unless only the second is headed "t" or "time".
     comm
-        The ranks that call this.
+        The ranks that call this function. All of them get the signal, or the error.
 
     Returns
     -------
     Signal
-        Its `rows` are the numbers that were read, as an array [row, time or value].
+        The signal. Its `rows` are the numbers that were read, as an array [row, time or value].
 
     Raises
     ------
     ValueError
-        If a row is incomplete or ambiguous, or the times do not rise. It names the line.
+        If a row is incomplete or ambiguous, a column mixes units, or the times do not increase. The
+        message then names the line. Also if the file is not a text table of two rows or more, lacks
+        one of the `columns`, or does not fit the `period`.
+    OSError
+        If the file cannot be read.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}")

@@ -13,7 +13,7 @@ from .loader import address
 
 
 class _Group(NamedTuple):
-    """Cells whose matrices use the same rows and columns, as cell_blocks.c reads them."""
+    """Cells whose matrices use the same rows and columns, in the layout of cell_blocks.c."""
 
     batches: int
     rows: int
@@ -37,7 +37,7 @@ def _group(
 
 
 def _patterns(used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The different rows of a mask, and which of them each row is."""
+    """Return the distinct rows of a mask, and for each row its index among them."""
     if used.all():
         return np.ones((1, used.shape[1]), dtype=bool), np.zeros(len(used), dtype=int)
     packed = np.ascontiguousarray(np.packbits(used, axis=1))
@@ -47,24 +47,29 @@ def _patterns(used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class CellBlocks:
-    """They start as zeros. Making them is collective.
+    """A block-diagonal matrix with one dense block for each cell, initially zero.
+
+    `blocks[cells] = matrices` stores the blocks of a slice of cells, and `blocks[cells]` returns a
+    copy of them, as [cell, row, column]. The slice's step must be 1. Construction is collective.
 
     Parameters
     ----------
     shape
-        The numbers of cells, rows and columns.
+        The numbers of cells, and of rows and columns in a block.
     comm
-        The mesh's.
+        The mesh's communicator.
     symmetric
-        Whether they are. Only half is then stored.
+        Whether the blocks are symmetric. Only the lower triangle of their symmetric part is then
+        stored.
     used_rows, used_columns
-        Masks [cell, row] and [cell, column], with few different patterns. The other entries stay
-        zero, and cost neither memory nor time.
+        Masks [cell, row] and [cell, column], which should have few distinct patterns. Entries
+        outside them stay zero, and cost neither memory nor time.
 
     Attributes
     ----------
     address
-        If all rows and columns are used, that of the entries, as [batch, entry, lane].
+        The address of the entries, as [batch, entry, lane], for other C kernels. It is valid only
+        if all rows and columns are used.
     """
 
     def __init__(
@@ -109,9 +114,19 @@ class CellBlocks:
         self._store(self._blocks, first, end, address(matrices))
 
     def share(self, tables: np.ndarray, factors: np.ndarray, holds: np.ndarray) -> None:
-        """Says that where it `holds`, a cell's matrix is Σ factors[cell, term] tables[term].
+        """Declare that some cells' blocks are combinations of a few shared matrices. Collective.
 
-        Products then read less memory. Not for symmetric or masked ones. Collective.
+        Products then read less memory. All blocks must still be stored, and they must be neither
+        symmetric nor masked.
+
+        Parameters
+        ----------
+        tables
+            The shared matrices, as [term, row, column].
+        factors
+            Their coefficients, as [cell, term].
+        holds
+            For each cell, whether its block equals Σ factors[cell, term] tables[term].
         """
         (group,) = self._groups
         self._sharing = (
@@ -129,10 +144,17 @@ class CellBlocks:
         return matrices
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
-        """[cell, column] to [cell, row]"""
+        """Multiply each cell's vector by its block, from [cell, column] to [cell, row].
+
+        `vectors` must be a contiguous array of float64.
+        """
         return self._product(self._apply, vectors, *self._shape[1:])
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply by the transposed blocks, from [cell, row] to [cell, column].
+
+        `vectors` must be a contiguous array of float64.
+        """
         return self._product(self._transposed, vectors, *self._shape[:0:-1])
 
     def _product(

@@ -1,7 +1,7 @@
-"""The kernel that Firedrake's form compiler makes of a form, called on arrays.
+"""The kernel that Firedrake's form compiler generates for a form, called on NumPy arrays.
 
-One short loop around it spares the compilation of Slate and PyOP2 wrappers, and Slate's misreading
-of large tags.
+A short C loop calls the kernel. This avoids compiling Slate and PyOP2 wrappers, and avoids Slate's
+misreading of large tags.
 """
 
 import numpy as np
@@ -23,7 +23,23 @@ void run(int64_t items, char **arrays, const int64_t *strides) {{
 
 
 class CompiledForm:
-    """Of a form with either a `dx` or a `ds` integral. `ds` may be taken over any side."""
+    """A form's compiled kernel, which computes element tensors. Construction is collective.
+
+    Parameters
+    ----------
+    form
+        A form with either a `dx` or a `ds` integral. A `ds` integral can be evaluated on any side
+        of a cell, including interior ones.
+    comm
+        The mesh's communicator.
+
+    Attributes
+    ----------
+    shape
+        The shape of one element tensor, with an axis for each argument of the form.
+    source
+        The kernel's code and the kinds of its arguments, or None if the form vanishes.
+    """
 
     def __init__(self, form: ufl.Form, comm: MPI.Comm) -> None:
         self.shape = tuple(function_count(argument.ufl_element()) for argument in form.arguments())
@@ -38,7 +54,18 @@ class CompiledForm:
             self._run = loader.function(loader.compiled(code, comm), "run")
 
     def add(self, result: np.ndarray, inputs: list[np.ndarray], sides: np.ndarray | None) -> None:
-        """`inputs` are the arguments between result and side, with a row an item or one for all."""
+        """Add an element tensor to each item of `result`.
+
+        Parameters
+        ----------
+        result
+            A contiguous array of float64, as [item, *shape]. Each item is one call of the kernel.
+        inputs
+            The kernel's arguments other than the result and the side, in the order of
+            `source.arguments`. Each has a row for each item, or one row for all.
+        sides
+            For a `ds` integral, the number of each item's side within its cell.
+        """
         if self.source is None:
             return
         arrays = [result, *(np.ascontiguousarray(array, dtype=float) for array in inputs)]

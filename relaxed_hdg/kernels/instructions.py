@@ -15,11 +15,13 @@ _ARM_LINUX = platform.machine() == "aarch64"
 
 @dataclass(frozen=True)
 class InstructionSet:
+    """A vector width, with the sizes and compiler flags that go with it."""
+
     name: str
     lanes: int  # numbers in a vector register, and so cells in a batch
     panel: int  # sums that a matrix product keeps in registers
-    # They replace Firedrake's -march=native, under which one cache key means different code on
-    # different processors.
+    # These compiler flags replace Firedrake's -march=native, under which one cache key means
+    # different code on different processors.
     flags: tuple[str, ...]
 
 
@@ -33,7 +35,7 @@ INSTRUCTION_SETS = (  # the narrowest first
 
 @cache
 def supported() -> tuple[InstructionSet, ...]:
-    """By this processor."""
+    """Return the instruction sets that this processor can run, the narrowest first."""
     extensions = np.show_config(mode="dicts")["SIMD Extensions"]
     found = {*extensions.get("baseline", ()), *extensions.get("found", ())}
     wide = [
@@ -44,7 +46,10 @@ def supported() -> tuple[InstructionSet, ...]:
 
 
 def instruction_set(comm: MPI.Comm) -> InstructionSet:
-    """The widest that all ranks have, and that the setting allows. Collective."""
+    """Return the widest instruction set that all ranks of `comm` support. Collective.
+
+    The environment variable RELAXED_HDG_INSTRUCTIONS may name a narrower one as the limit.
+    """
     names = [candidate.name for candidate in INSTRUCTION_SETS]
     wanted = os.environ.get(SETTING, "").lower() or names[-1]
     index = min(names.index(wanted), len(supported()) - 1) if wanted in names else -1

@@ -1,4 +1,4 @@
-"""A viscosity by its values at points inside the cells."""
+"""A viscosity, represented by its values at quadrature points inside the cells."""
 
 from dataclasses import dataclass
 
@@ -9,24 +9,37 @@ from ..reference_cell import ReferenceCell
 
 
 def viscosity_degree(cell: ReferenceCell) -> int:
-    """Of the quadrature that has those points."""
+    """Return the degree of the viscosity's quadrature: 2k + 2 in 2D, and 2k in 3D."""
     return 2 * cell.degree + 2 * (cell.dim == 2)
 
 
 def viscosity_rule(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reference points at which the viscosity is evaluated, and their weights."""
     return positive_rule(cell.dim, viscosity_degree(cell))
 
 
 @dataclass(frozen=True, eq=False)
 class ViscosityField:
-    """The viscous form is linear in these three."""
+    """A viscosity at the quadrature points, with its extremes in each cell.
 
-    values: np.ndarray  # [cell, point]
-    least: np.ndarray  # [cell]
+    The viscous form is linear in the three arrays together. So a field may also hold a difference
+    or a derivative of viscosities, and `least` and `most` are then not the extremes of `values`.
+
+    Attributes
+    ----------
+    values
+        ν as [cell, point], at the points of `viscosity_rule`.
+    least, most
+        The smallest and the largest ν of each cell.
+    """
+
+    values: np.ndarray
+    least: np.ndarray
     most: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray) -> "ViscosityField":
+        """Return the field that has these values [cell, point], and their extremes."""
         by_point = np.ascontiguousarray(values.T)  # numpy is slow along a short last axis
         return cls(values, by_point.min(0), by_point.max(0))
 
@@ -36,7 +49,7 @@ class ViscosityField:
         )
 
     def derivative(self, change: np.ndarray) -> "ViscosityField":
-        """Of `of`, for that change of the values."""
+        """Return the derivative of `of` at this field, in the direction `change` [cell, point]."""
         cells = np.arange(len(change))
         ends = (change[cells, place] for place in (self.values.argmin(1), self.values.argmax(1)))
         return ViscosityField(change, *ends)

@@ -1,4 +1,4 @@
-"""The viscous form with a viscosity that varies, fast: the data of the kernel in viscous_rows.c."""
+"""The interface to viscous_rows.c, which applies the viscous form for a viscosity that varies."""
 
 from typing import NamedTuple
 
@@ -14,20 +14,21 @@ from .field import ViscosityField
 
 
 class StoredPieces(NamedTuple):
-    """The matrices of all cells for ν = τ = 1. A tensor of degree k - 1 is [entry, mode].
+    """The matrices of all cells for ν = 1 and a penalty of 1, which the kernel combines.
 
-    Those of u have a row for each function, so that a divergence-free u reads only the first rows.
+    A tensor of degree k - 1 is flattened from [entry, mode]. The matrices that act on u have a row
+    for each basis function, so that a divergence-free u reads only their first rows.
     """
 
     stress: CellBlocks  # Π Du
     gradients: CellBlocks  # (Du, ∇v)
     traces: CellBlocks  # <Du n, v̂>, and then Π uᵗ
     lift: CellBlocks  # the L with (L, σ) = <σn, v̂>
-    facet_mass: CellBlocks  # those of a cell's sides, one above the other
+    facet_mass: CellBlocks  # k² <û/h, v̂>, with a cell's sides stacked one above the other
 
 
 class ViscousKernel:
-    """Applies the form to a velocity.
+    """The C kernel that applies the viscous form to a velocity, and evaluates its shear rate.
 
     Parameters
     ----------
@@ -36,15 +37,15 @@ class ViscousKernel:
     cell
         The reference cell.
     weights
-        Those of the viscosity's quadrature, as [cell, point].
+        The viscosity's quadrature weights on the physical cells, as [cell, point].
     modes
-        The modes of degree k - 1 there, as [point, mode].
+        The polynomials of degree k - 1 at the quadrature points, as [point, mode].
     along
-        The number of modes of û on a side.
+        The number of modes of û on a side, over all its components.
     symmetric
-        Whether the stress is.
+        Whether the stress Du is ∇u + ∇uᵀ, rather than ∇u.
     comm
-        The mesh's. All ranks compile the kernel together.
+        The mesh's communicator. All ranks compile the kernel together.
     """
 
     def __init__(
@@ -76,7 +77,7 @@ class ViscousKernel:
         self._rows = loader.function(dll, "rows")
 
     def shear_rate(self, velocity: np.ndarray) -> np.ndarray:
-        """Return `forms.shear_rate` as [cell, point], of [cell, divergence-free function]."""
+        """Return `forms.shear_rate` as [cell, point], for u as [cell, divergence-free function]."""
         assert velocity.shape[1] == self._functions
         squares = np.empty(self._shape)
         self._squared_shear_rate(address(self._workspace), address(velocity), address(squares))
@@ -90,18 +91,23 @@ class ViscousKernel:
         along: np.ndarray,
         tests: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows [cell, function] and [side, mode of û].
+        """Apply the viscous form to u and û.
 
         Parameters
         ----------
         field
             The viscosity.
         facet_weights
-            What stands for the viscosity times the penalty, in each cell.
+            The factor of the penalty term in each cell, from `VaryingOperators.facet_weights`.
         velocity, along
             u as [cell, divergence-free function], and û as [side, mode of û].
         tests
-            The number of functions to test with.
+            How many of the cell's basis functions to test with, from the first.
+
+        Returns
+        -------
+        cells, sides
+            The form tested with v, as [cell, function], and with v̂, as [side, mode of û].
         """
         assert velocity.shape[1] == self._functions
         per_cell = np.column_stack([field.least, facet_weights])

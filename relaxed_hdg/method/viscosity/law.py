@@ -19,11 +19,14 @@ from ..expressions import Watch, functions_in, own_rule, scalar_field
 from ..problem import DiscreteProblem
 from .field import ViscosityField, viscosity_degree, viscosity_rule
 
-_SETTLED = 20  # stages
+_SETTLED = 20  # stages without a change, after which a viscosity counts as fixed again
 
 
 def varies(viscosity: Any) -> bool:
-    """In space, or with the flow."""
+    """Return whether a user's viscosity varies in space or with the flow.
+
+    A number, or UFL of Constants alone, does not count as varying, even if it changes in time.
+    """
     if not isinstance(viscosity, Expr):
         return callable(viscosity)
     is_real = isinstance(viscosity, fd.Function) and viscosity.ufl_element().family() == "Real"
@@ -31,8 +34,10 @@ def varies(viscosity: Any) -> bool:
 
 
 class _ShearRate(ufl.Coefficient):
+    """The placeholder for the shear rate that a user's function is called with."""
+
     def evaluate(self, *_: Any) -> float:
-        """UFL's own attempt, as for `math.exp(rate)`, recurses for hours."""
+        """Refuse conversion to a number, as in `math.exp(rate)`, where UFL recurses for hours."""
         raise TypeError("the shear rate is no number")
 
 
@@ -47,17 +52,53 @@ def _called(law: Callable[[Expr], Any], rate: _ShearRate) -> Any:
 
 
 class Slopes(NamedTuple):
-    """The derivatives of ν at each point."""
+    """The derivatives of ν at each quadrature point.
 
-    strain: np.ndarray | None  # by ∇u + ∇uᵀ, as [cell, entry, point]
-    scalars: dict[int, np.ndarray]  # by each scalar in it, as [cell, point, mode]
+    Attributes
+    ----------
+    strain
+        The derivative with respect to ∇u + ∇uᵀ, as [cell, entry, point], or None if ν does not
+        depend on the shear rate.
+    scalars
+        The derivative with respect to the coefficients of each scalar that ν depends on, as
+        [cell, point, mode]. The key is the scalar's index in the flow.
+    """
+
+    strain: np.ndarray | None
+    scalars: dict[int, np.ndarray]
 
 
 class ViscosityLaw:
+    """A user's viscosity, compiled to give its values and derivatives at the quadrature points.
+
+    Parameters
+    ----------
+    problem
+        The discretisation of the flow.
+    given
+        The viscosity: UFL, or a Python function that takes the shear rate as UFL. Either may hold
+        the `value` of scalars.
+    live
+        Returns the scalars' `value` Functions that the user has asked for, by index. It is called
+        after `given`, since a Python function may be the first to ask for one.
+
+    Attributes
+    ----------
+    expression
+        The viscosity as UFL, with a placeholder for the shear rate.
+    data
+        The same expression, with placeholders for the scalars too.
+    scalars
+        The indices in the flow of the scalars that the viscosity depends on.
+    follows_shear
+        Whether the viscosity depends on the shear rate.
+    follows_state
+        Whether the viscosity depends on the shear rate or on a scalar.
+    """
+
     def __init__(
         self, problem: DiscreteProblem, given: Any, live: Callable[[], dict[int, fd.Function]]
     ) -> None:
-        """`live` gives the values of scalars that a user has asked for, as `given` itself may."""
         self._problem = problem
         cell = problem.reference
         mesh = problem.mesh
@@ -82,7 +123,7 @@ class ViscosityLaw:
             for index, function in sorted(scalars.items())
             if any(function is other for other in found)
         }
-        self.scalars = list(self._scalars)  # their places among the flow's
+        self.scalars = list(self._scalars)
         self.follows_state = self.follows_shear or bool(self.scalars)
         stand_ins = {scalars[index]: own for index, own in self._scalars.items()}
         self.data = ufl.replace(self.expression, stand_ins) if stand_ins else self.expression
@@ -94,6 +135,7 @@ class ViscosityLaw:
         self._latest: tuple[list[np.ndarray], ViscosityField] | None = None
 
     def _evaluate(self, kernel: ElementTensors, given: Given) -> np.ndarray:
+        """Return a kernel's integrand at the points, by dividing out the quadrature weights."""
         terms = np.concatenate(list(kernel.chunks(given)))
         return terms / self._weights.reshape(-1, *[1] * (terms.ndim - 2))
 
@@ -105,7 +147,26 @@ class ViscosityLaw:
         return given
 
     def __call__(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> ViscosityField:
-        """The same object for as long as nothing that it follows has changed. Collective."""
+        """Evaluate the viscosity for a state of the flow. Collective.
+
+        Parameters
+        ----------
+        velocity
+            u as [cell, divergence-free function].
+        scalars
+            All the flow's scalars in order, each as [cell, mode].
+
+        Returns
+        -------
+        ViscosityField
+            The same object as in the last call, if nothing that the viscosity depends on has
+            changed. The arrays are compared by identity, so they must not be changed in place.
+
+        Raises
+        ------
+        ValueError
+            If the viscosity is not positive and finite at every point.
+        """
         state = [scalars[index] for index in self.scalars] + [velocity] * self.follows_shear
         known = None if anywhere(self._problem.comm, self._watch.changed()) else self._latest
         if known is not None and all(new is old for new, old in zip(state, known[0])):
@@ -118,7 +179,11 @@ class ViscosityLaw:
         return self._latest[1]
 
     def has_settled(self) -> bool:
-        """Whether it is one fixed field, as far as the last calls and this one show. Collective."""
+        """Return whether the viscosity can be treated as one fixed field. Collective.
+
+        A viscosity that depends on the solution never can. Any other can until it changes, and
+        again once `_SETTLED` calls in a row have found it unchanged.
+        """
         if self.follows_state:
             return False
         before = self._seen
@@ -127,7 +192,12 @@ class ViscosityLaw:
         return self._unchanged >= _SETTLED
 
     def to_factor(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> ViscosityField:
-        """Halfway between ν and the slope of the stress, from where both can be reached."""
+        """Return the viscosity with which to factor the matrix of a stage. Collective.
+
+        For a law of the shear rate γ, this is the mean of ν and the stress's slope d(νγ)/dγ, but at
+        least ν/2. The stage's iteration then contracts for any stress that rises with γ. For other
+        laws it is ν. The arguments are those of `__call__`.
+        """
         field = self(velocity, scalars)
         if not self.follows_shear or (slopes := self.slopes(velocity, scalars).strain) is None:
             return field
@@ -136,6 +206,7 @@ class ViscosityLaw:
         return ViscosityField.of(np.maximum(field.values + half, field.values / 2))
 
     def _check(self, values: np.ndarray, given: Given) -> None:
+        """Raise ValueError, with the location, unless all values are positive and finite."""
         problem = self._problem
         bad = ~((values > 0) & (values < np.inf))
         if not anywhere(problem.comm, bad.any()):
@@ -151,6 +222,7 @@ class ViscosityLaw:
 
     @cached_property
     def _derivatives(self) -> tuple[ufl.Coefficient, dict[Any, ElementTensors]]:
+        """The direction for the shear rate, and a kernel for each nonzero derivative of ν."""
         ones = ufl.Coefficient(self._shear.ufl_function_space())
         directions = {self._shear: ones} if self.follows_shear else {}
         directions |= {c: ufl.Argument(c.ufl_function_space(), 1) for c in self._scalars.values()}
@@ -162,7 +234,10 @@ class ViscosityLaw:
         return ones, kernels
 
     def slopes(self, velocity: np.ndarray, scalars: Sequence[np.ndarray]) -> Slopes:
-        """Zero where ν has none, as a law may at rest. Collective."""
+        """Return the derivatives of ν, for the arguments of `__call__`. Collective.
+
+        A derivative is set to zero where it is not finite, as may happen in a fluid at rest.
+        """
         given = self._inputs(velocity, scalars)
         ones, kernels = self._derivatives
         given[ones] = np.ones((len(velocity), len(self._weights)))
