@@ -1,1 +1,1 @@
-"""Reading and refining meshes; their geometry, facets and named boundaries."""
+"""Reading and refining of meshes, and their geometry, facets and named boundaries."""

@@ -18,18 +18,48 @@ REST = "on_boundary"
 
 
 def key_members(key: Any) -> list[Any]:
+    """Return the tags and names in a boundary key as a flat list.
+
+    Parameters
+    ----------
+    key
+        A tag, a name, or a tuple or list of keys. The members are not checked.
+    """
     if isinstance(key, tuple | list):
         return [member for part in key for member in key_members(part)]
     return [key]
 
 
 def _composed(name: str) -> str:
-    """An accented letter has two spellings in Unicode."""
+    """Normalise a name, since an accented letter has two spellings in Unicode."""
     return unicodedata.normalize("NFC", name)
 
 
 class BoundaryParts:
-    """The tagged and named parts of the boundary. A part is a mask over `sides`."""
+    """The tagged and named parts of a mesh's boundary.
+
+    A part is a boolean mask over `sides`. Construction is collective.
+
+    Parameters
+    ----------
+    mesh
+        The mesh, which holds the tags and the names.
+    geometry, facets
+        The cell maps and the facet connectivity of that mesh.
+
+    Attributes
+    ----------
+    sides
+        The numbers of this rank's sides that lie on the boundary.
+    cells, local
+        The cell of each of those sides, and the side's index within that cell.
+    tagged
+        The mask for each tag that some facet has on any rank.
+    names
+        The tags behind each name, without the tags that no facet has.
+    interior_tags, partly_interior_tags
+        The tags that lie only on interior facets, and on both interior and boundary facets.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry, facets: Facets) -> None:
         self.comm = mesh.comm
@@ -39,7 +69,7 @@ class BoundaryParts:
         points = cell_points(mesh)[1].ravel()
         tagged = tagged_points(mesh)
         self.tagged: dict[int, np.ndarray] = {}
-        self.interior_tags: set[int] = set()  # those with no boundary facet
+        self.interior_tags: set[int] = set()  # tags that no boundary facet has
         self.partly_interior_tags: set[int] = set()
         self._warned: set[int] = set()
         for tag in sorted(set(self.comm.allreduce(list(tagged)))):
@@ -58,21 +88,51 @@ class BoundaryParts:
         self._empty = {name: tags for name, tags in declared.items() if name not in self.names}
 
     def locate(self, mask: np.ndarray) -> tuple[int, str]:
-        """How many facets the part has, and where they are. Collective."""
+        """Return the number of facets in a part, and text that says where they lie. Collective.
+
+        Parameters
+        ----------
+        mask
+            The part, as booleans [boundary side].
+        """
         corners = self._geometry.side_corners(self.sides[mask])
         count, where = whereabouts(self.comm, corners.reshape(-1, self._geometry.dim))
         return count // self._geometry.dim, where
 
     def of(self, array: np.ndarray) -> np.ndarray:
-        """The boundary sides of an array [cell, side, ...]."""
+        """Return the entries of an array that belong to boundary sides, as [boundary side, ...].
+
+        Parameters
+        ----------
+        array
+            Values on all sides, as [cell, side, ...].
+        """
         return array[self.cells, self.local]
 
     def label(self, tag: int) -> str:
+        """Return a tag with its names for use in a message, such as ``1 ('inlet')``."""
         names = [repr(name) for name, tags in self.names.items() if tag in tags]
         return f"{tag} ({', '.join(names)})" if names else str(tag)
 
     def mask(self, key: Key, rest: np.ndarray) -> np.ndarray:
-        """The sides that the key names, where "on_boundary" stands for `rest`."""
+        """Return the part that a key names, as booleans [boundary side]. Collective.
+
+        A tag that also lies on interior facets gives a warning, once.
+
+        Parameters
+        ----------
+        key
+            A tag, a name, or a tuple of tags and names.
+        rest
+            The part for which the name "on_boundary" stands, as booleans [boundary side].
+
+        Raises
+        ------
+        ValueError
+            If the key is empty, or a member is unknown or has no boundary facet.
+        TypeError
+            If a member is neither an integer nor a string.
+        """
         mask = np.zeros(len(self.sides), dtype=bool)
         if not key_members(key):
             raise ValueError("an empty tuple names no boundary")
@@ -99,7 +159,7 @@ class BoundaryParts:
         return mask
 
     def why_empty(self) -> str:
-        """The likely cause of names that have no facets, or nothing if there are none."""
+        """Return the likely reason why some names have no facets, or "" if all have facets."""
         if not self._empty:
             return ""
         names = ", ".join(map(repr, self._empty))
@@ -137,17 +197,56 @@ class BoundaryParts:
 
 
 def boundary_names(mesh: fd.MeshGeometry) -> dict[str, tuple[int, ...]]:
-    """The tags behind each name, as `ds` and `DirichletBC` take them. Collective."""
+    """Return the tags behind each boundary name of a mesh. Collective.
+
+    Parameters
+    ----------
+    mesh
+        A Firedrake mesh. Its names may come from `read_mesh`, `name_boundary` or Netgen.
+
+    Returns
+    -------
+    dict
+        A tuple of tags for each name, as Firedrake's `ds` and `DirichletBC` take them.
+
+    Raises
+    ------
+    TypeError
+        If `mesh` is not a Firedrake mesh.
+    """
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"boundary_names takes a Firedrake mesh, not {type(mesh).__name__}")
     return {name: tuple(tags) for name, tags in tags_by_name(mesh).items()}
 
 
 def name_boundary(mesh: fd.MeshGeometry, name: str, where: Callable[[np.ndarray], Any]) -> int:
-    """Gives a name and a new tag, which it returns, to some boundary facets. Collective.
+    """Give a name and a new tag to the boundary facets in a region. Collective.
 
-    They are those whose corners all pass `where`, which takes points as [point, component] and
-    gives a boolean for each. Their other tags stay.
+    The facets keep their other tags. Call this function before making the `Flow`.
+
+    Parameters
+    ----------
+    mesh
+        A Firedrake mesh of triangles or tetrahedra, which is changed in place.
+    name
+        The new name, which can then be a key of a flow's `boundaries`.
+    where
+        A function that takes points as [point, component] and returns a boolean for each, such as
+        ``lambda x: x[:, 0] < 1e-9``. A facet is chosen if all its corners pass, so the test should
+        allow for round-off.
+
+    Returns
+    -------
+    int
+        The new tag, which is one more than the mesh's highest facet tag.
+
+    Raises
+    ------
+    ValueError
+        If the name is empty, taken or "on_boundary", if `where` does not return one boolean for
+        each point, or if no boundary facet is chosen.
+    TypeError
+        If `mesh` is not a Firedrake mesh, `name` is not a string, or `where` is not callable.
     """
     geometry = Geometry(mesh)
     names = tags_by_name(mesh)
@@ -179,7 +278,27 @@ def name_boundary(mesh: fd.MeshGeometry, name: str, where: Callable[[np.ndarray]
 
 
 def describe_boundaries(mesh: fd.MeshGeometry) -> str:
-    """A line for each tag, and one for the untagged facets: how many, and where. Collective."""
+    """Return text that lists the tags of a mesh's boundary, and where each lies. Collective.
+
+    Parameters
+    ----------
+    mesh
+        A Firedrake mesh of triangles or tetrahedra.
+
+    Returns
+    -------
+    str
+        A line for each tag, with its names, its number of boundary facets and the box around them.
+        Further lines describe any untagged facets, and any names that have no facets. The text is
+        the same on all ranks.
+
+    Raises
+    ------
+    TypeError
+        If `mesh` is not a Firedrake mesh.
+    ValueError
+        If the mesh has other cells or degenerate ones, or is a surface in 3D.
+    """
     parts = BoundaryParts(mesh, Geometry(mesh), Facets(mesh))
     untagged = np.ones(len(parts.sides), dtype=bool)
     lines = []

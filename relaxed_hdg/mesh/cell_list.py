@@ -1,4 +1,4 @@
-"""The elements of a file as a checked list of simplices, on one rank."""
+"""Conversion of a file's elements into a checked list of simplices, on one rank."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,27 +9,33 @@ from .facets import components
 from .readers.elements import Elements
 from .splitting import Pieces, node_weights, order_of, pieces, volumes, with_centre
 
-Block = tuple[int, np.ndarray, np.ndarray]  # as in `Elements`
-_FLAT = 1e-9  # a piece's volume over the largest in its cell
+Block = tuple[int, np.ndarray, np.ndarray]  # as in `Elements.blocks`
+_FLAT = 1e-9  # a simplex is flat below this fraction of the largest volume in its cell
 _DIRECTIONS = (0.81, 0.52, 0.27), (-0.33, 0.79, 0.51), (0.49, -0.29, 0.83), (0.71, 0.43, -0.57)
 
 
 @dataclass
 class CellList:
+    """A whole mesh of simplices, with its tags and names, before it is distributed.
+
+    `order` is the polynomial degree of the cells' maps, and `names` has the facet tags behind each
+    boundary name.
+    """
+
     order: int
     nodes: np.ndarray  # [cell, node of the `lattice`, component]
     cells: np.ndarray  # [cell, corner], as numbers of vertices; periodic images share one
     vertices: np.ndarray  # [vertex, component]
     periodic: bool
     facets: np.ndarray  # [cell, side]: a number for each facet
-    cell_tags: dict[int, np.ndarray]  # the cells that have each
+    cell_tags: dict[int, np.ndarray]  # for each tag, the cells that have it
     facet_tags: dict[int, np.ndarray]  # for each tag, a side of each facet that has it
     names: dict[str, list[int]]
     warnings: list[str]
 
 
 def set_numbers(rows: np.ndarray) -> np.ndarray:
-    """From 0 up, and the same for rows that hold the same integers in any order."""
+    """Return a number from 0 up for each row, the same for rows that are equal once sorted."""
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
     numbers = np.empty(len(rows), dtype=np.int64)
@@ -39,7 +45,7 @@ def set_numbers(rows: np.ndarray) -> np.ndarray:
 
 
 def _places(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """For each row, the one of the table that holds the same vertices, or -1."""
+    """Return the index of the table's row with the same vertices as each row, or -1."""
     present = np.zeros(max(rows.max(initial=0), table.max(initial=0)) + 1, dtype=bool)
     present[rows] = True
     near = np.flatnonzero(present[table].all(1))
@@ -50,17 +56,21 @@ def _places(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 def sides_of(cells: np.ndarray) -> np.ndarray:
-    """From [cell, corner, ...] to [side, corner, ...]. Side i lies opposite corner i."""
+    """Return the sides [side, corner, ...] of cells given as [cell, corner, ...].
+
+    Side i of a cell lies opposite corner i.
+    """
     sides = np.stack([np.delete(cells, side, 1) for side in range(cells.shape[1])], axis=1)
     return sides.reshape(-1, *sides.shape[2:])
 
 
 def _is_whole(corners: np.ndarray) -> np.ndarray:
+    """Return whether each row of [element, corner] is free of repeated vertices."""
     return np.diff(np.sort(corners, axis=1), axis=1).min(1, initial=1) > 0
 
 
 def _cell_blocks(elements: Elements) -> list[Block]:
-    """One for each shape, with each cell once."""
+    """Return one block for each shape of cell, in which each cell occurs once."""
     by_shape = defaultdict(list)
     for count, reference, nodes in elements.blocks:
         if reference.shape[1] == elements.dim:
@@ -81,7 +91,10 @@ def _cell_blocks(elements: Elements) -> list[Block]:
 def _whole_pieces(
     block: Block, points: np.ndarray, ranks: np.ndarray, centred: np.ndarray | bool
 ) -> Pieces:
-    """Some programs write a prism as a hexahedron with repeats, whose pieces may be flat."""
+    """Yield the simplices of a block's cells, without those that splitting leaves collapsed.
+
+    Some programs write a prism as a hexahedron with repeated vertices, which gives such simplices.
+    """
     count, reference, nodes = block
     dim = reference.shape[1]
     corners = nodes[:, :count]
@@ -93,7 +106,7 @@ def _whole_pieces(
 def _folded(
     block: Block, points: np.ndarray, ranks: np.ndarray, centred: np.ndarray | bool
 ) -> np.ndarray:
-    """Which cells would have pieces that are flat, or that overlap."""
+    """Return whether each cell would split into simplices that are flat or that overlap."""
     count, reference, nodes = block
     dim = reference.shape[1]
     if count == dim + 1:
@@ -111,10 +124,26 @@ def _folded(
 def _sound_split(
     blocks: list[Block], points: np.ndarray, image: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """A rank for each node, which decides the faces' diagonals, and the cells that need a centre.
+    """Choose how to split the cells so that no simplices are flat or overlap.
 
-    The file's numbers may cut the two faces of a thin, warped cell so that they cross. Ranks that
-    grow along one direction cut those alike.
+    The file's node numbers may cut two faces of a thin, warped cell along diagonals that cross. An
+    ordering of the nodes along one direction cuts those faces alike, so several are tried.
+
+    Parameters
+    ----------
+    blocks
+        The cells, with one block for each shape.
+    points
+        The nodes' positions, as [node, component].
+    image
+        A number for each node, which periodic images share.
+
+    Returns
+    -------
+    ranks
+        Each node's place in the ordering that decides the faces' diagonals.
+    centred
+        For each block, which cells must be split from a new vertex at their centre.
     """
     for direction in (None, *_DIRECTIONS):
         ranks = image
@@ -138,9 +167,9 @@ def _sound_split(
 def _split_cells(
     elements: Elements, blocks: list[Block], ranks: np.ndarray, centred: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """The corners, the nodes' positions, and the cells that have each tag.
+    """Split the cells, and return the simplices' corners, node positions and cells by tag.
 
-    The centres are numbered after the file's nodes.
+    The new vertices at the centres of cells are numbered after the file's nodes.
     """
     dim = elements.dim
     points = elements.points
@@ -177,7 +206,10 @@ def _check_plane(points: np.ndarray) -> None:
 
 
 def _check_facets(mesh: CellList) -> None:
-    """Each facet has at most two cells, and they see it alike."""
+    """Check that no cell repeats a vertex, and that no facet has more than two cells.
+
+    On a periodic mesh the two sides of each facet must also be translates of each other.
+    """
     dim = mesh.vertices.shape[1]
     facets = mesh.facets.ravel()
     collapsed = np.flatnonzero(~_is_whole(mesh.cells))
@@ -204,6 +236,10 @@ def _check_facets(mesh: CellList) -> None:
 
 
 def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, ranks: np.ndarray) -> None:
+    """Fill `mesh.facet_tags`, and warn of tagged elements that are no side of any cell.
+
+    `vertex` has the vertex of `mesh` for each node of the file. `ranks` is from `_sound_split`.
+    """
     dim = elements.dim
     members = []
     tags = []
@@ -228,6 +264,7 @@ def _tag_facets(mesh: CellList, elements: Elements, vertex: np.ndarray, ranks: n
 
 
 def cell_list(elements: Elements) -> CellList:
+    """Split a file's elements into simplices, join its periodic sides, and check the result."""
     dim = elements.dim
     count = len(elements.points)
     pairs = elements.periodic
@@ -239,7 +276,7 @@ def cell_list(elements: Elements) -> CellList:
     corners, nodes, cell_tags = _split_cells(elements, blocks, ranks, centred)
     image = np.append(image, np.arange(count, corners.max() + 1))
     used, first, cells = np.unique(image[corners], return_index=True, return_inverse=True)
-    vertex = np.full(len(image), len(used))  # for the nodes of no cell
+    vertex = np.full(len(image), len(used))  # marks the nodes that are no cell's vertex
     vertex[used] = np.arange(len(used))
     names: dict[str, list[int]] = {}
     for own_dim, tag, name in dict.fromkeys(elements.names):

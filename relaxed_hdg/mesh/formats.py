@@ -1,4 +1,4 @@
-"""Knows a mesh file's format by its content."""
+"""Recognition of a mesh file's format from its content."""
 
 import gzip
 import io
@@ -10,10 +10,10 @@ from .._support.files import refuse_lfs_pointer
 from .readers.elements import without_mark
 
 _HEAD = 2**16  # bytes
-# Nothing in these patterns is tried twice, or a long header could take for ever.
+# These patterns never backtrack, since matching a long header could otherwise take for ever.
 _XML = rb"\s*+(?>(?:<!--.*?-->|<!DOCTYPE[^>[]*+\[.*?\]\s*+>|<[?!].*?>)\s*+)*+<"
 _REMARKS = rb"\s*+(?:[%#][^\n\r]*+\s++)*+"
-# How a file starts, and its reader.
+# A pattern for the start of each format, and the function in `readers/` that reads that format.
 _FORMATS = (
     (rb"\s*\$(?:MeshFormat|Comments)", "with_gmsh.read_msh"),
     (_XML + b"VTKFile", "with_vtk.read_xml"),
@@ -37,7 +37,7 @@ def _unpacked(path: Path, size: int = -1) -> bytes:
 
 
 def reader_of(path: Path) -> str:
-    """The function in `readers/` that reads the file, as "module.function"."""
+    """Return the name of the function in `readers/` that reads a file, as "module.function"."""
     refuse_lfs_pointer(path)
     with path.open("rb") as file:
         head = file.read(_HEAD)

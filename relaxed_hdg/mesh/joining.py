@@ -1,4 +1,4 @@
-"""Joins the pieces of a mesh, which have nodes of their own, by the positions of those."""
+"""Joining of a mesh's pieces, each of which has its own nodes, where those nodes coincide."""
 
 from itertools import combinations
 
@@ -12,14 +12,14 @@ _SINGLE_PRECISION = 1e-6
 
 
 def _corners(elements: Elements) -> list[np.ndarray]:
-    """Of the cells, as [cell, corner] for each block."""
+    """Return the corners of the cells, as an array [cell, corner] for each block of cells."""
     blocks = elements.blocks
     dim = elements.dim
     return [nodes[:, :count] for count, places, nodes in blocks if places.shape[1] == dim]
 
 
 def _uses(elements: Elements) -> np.ndarray:
-    """For each node, how often it is a corner of a cell."""
+    """Return how often each node is a corner of a cell."""
     corners = np.concatenate([own.ravel() for own in _corners(elements)])
     return np.bincount(corners, minlength=len(elements.points))
 
@@ -34,7 +34,7 @@ def _shortest_edge(elements: Elements) -> float:
 
 
 def nearest_vertices(elements: Elements, points: np.ndarray) -> np.ndarray:
-    """The node that is a corner of a cell at each point, to single precision, or -1."""
+    """Return the node that is a cell's corner at each point, to single precision, or -1."""
     vertices = np.flatnonzero(_uses(elements))
     positions = np.nan_to_num(elements.points[vertices])
     distances, nearest = KDTree(positions, balanced_tree=False).query(np.nan_to_num(points))
@@ -43,7 +43,7 @@ def nearest_vertices(elements: Elements, points: np.ndarray) -> np.ndarray:
 
 
 def _merged_vertices(elements: Elements, pieces: np.ndarray) -> np.ndarray:
-    """For each node, the one that stands for it.
+    """Return the node that replaces each node once coinciding vertices have been merged.
 
     Two nodes of one piece stay apart, since they are the two sides of a thin wall.
     """
@@ -71,7 +71,7 @@ def _merged_vertices(elements: Elements, pieces: np.ndarray) -> np.ndarray:
 
 
 def join_pieces(elements: Elements) -> None:
-    """Gives the cells of different pieces the same vertices, and the tagged elements those too."""
+    """Renumber the elements in place, so that pieces and tagged elements share their vertices."""
     if elements.pieces is None:
         return
     numbers = _merged_vertices(elements, elements.pieces)

@@ -1,4 +1,4 @@
-"""Has a mesh file read on one rank, with the file that tags its facets."""
+"""Reading of a mesh file, and of any file that tags its facets, in subprocesses of one rank."""
 
 import os
 import pickle
@@ -36,9 +36,9 @@ importlib.import_module("_relaxed_hdg_readers.program").main(*sys.argv[2:])
 
 
 def launch(arguments: list[str]) -> tuple[int, bytes]:
-    """Runs `program.main` in a new process. Gives its exit code and its standard error."""
+    """Run `readers.program.main` in a new process, and return its exit code and standard error."""
     command = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).with_name("readers"))]
-    serial = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each would count against its memory
+    serial = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # threads count against the memory limit
     run = subprocess.run(
         command + arguments, capture_output=True, stdin=subprocess.DEVNULL, env=serial
     )
@@ -46,6 +46,10 @@ def launch(arguments: list[str]) -> tuple[int, bytes]:
 
 
 def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> Elements:
+    """Run a reader in a new process, and return its elements with three coordinates a node.
+
+    If `path` is a facet file, `mesh` is the file whose facets it tags.
+    """
     with TemporaryDirectory() as folder:
         code, errors = launch([reader, str(path), folder, "1" * periodic, str(mesh or "")])
         if code > 0 and b"Traceback" in errors:
@@ -68,6 +72,7 @@ def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> E
 
 
 def _facet_file_beside(path: Path) -> Path | None:
+    """Return the file beside a mesh that has a conventional name for its facet tags, if any."""
     name = path.name.removesuffix(".gz")
     stem = Path(name).stem
     suffix = Path(name).suffix
@@ -84,7 +89,10 @@ def _nodes_by_tag(elements: Elements, dim: int) -> dict[int, set[int]]:
 
 
 def _add_facets(elements: Elements, other: Elements) -> None:
-    """The other file may have only some of the nodes, in another order and precision."""
+    """Replace the facet tags of `elements` by those of the facet file `other`.
+
+    The facet file may have only some of the nodes, in another order and precision.
+    """
     dim = elements.dim - 1
     groups = [group for group in other.groups if group[0] == dim]
     if not groups:
@@ -107,7 +115,7 @@ def _add_facets(elements: Elements, other: Elements) -> None:
 
 
 def _files_in(folder: Path) -> tuple[Path, Path]:
-    """The volume, and the folder of boundaries, of SimVascular's mesh-complete."""
+    """Return the volume file and the folder of boundaries in SimVascular's mesh-complete."""
     volumes = sorted(folder.glob("[!.]*.mesh.vtu")) or sorted(folder.glob("[!.]*.vtu"))
     if len(volumes) == 1 and (folder / "mesh-surfaces").is_dir():
         return volumes[0], folder / "mesh-surfaces"
@@ -118,14 +126,30 @@ def _files_in(folder: Path) -> tuple[Path, Path]:
 
 
 def _polymesh_of(path: Path) -> Path | None:
-    """The folder with OpenFOAM's mesh, from itself, a file in it, its case, or a .foam file."""
+    """Return the folder with OpenFOAM's mesh, or None if the path leads to no such folder.
+
+    The path may be that folder, a file in it, its case, or a .foam file.
+    """
     case = path.parent if _OPENFOAM_FILE.fullmatch(path.name) and path.is_file() else path
     folders = case, case / "polyMesh", case / "constant" / "polyMesh"
     return next((own for own in folders if own.is_dir() and any(own.glob("owner*"))), None)
 
 
 def read_elements(path: Path, facets: Path | None, periodic: bool) -> Elements:
-    """Its errors do not name the path."""
+    """Read the elements of a mesh file or folder, with their tags and names.
+
+    The errors do not name `path`, which the caller adds.
+
+    Parameters
+    ----------
+    path
+        A mesh file, an OpenFOAM case, or SimVascular's folder mesh-complete.
+    facets
+        A file or folder with the boundary's tags. If None, the conventional ones of XDMF, DOLFIN
+        XML and SimVascular are looked for.
+    periodic
+        Whether to read the pairs of periodic nodes.
+    """
     if foam := _polymesh_of(path):
         reader = "openfoam.read"
         path = foam

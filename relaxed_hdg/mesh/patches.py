@@ -1,4 +1,4 @@
-"""Splits the untagged boundary of a list of cells at its sharp edges."""
+"""Tagging of a mesh's untagged boundary, in patches that end at its sharp edges."""
 
 from itertools import product
 
@@ -11,7 +11,7 @@ from .splitting import lattice
 
 
 def _slopes(dim: int, order: int, place: np.ndarray) -> np.ndarray:
-    """Of the lattice's shape functions at a point, as [direction, node]."""
+    """Return the gradients of the `lattice`'s shape functions at a point, as [direction, node]."""
     powers = np.array([p for p in product(range(order + 1), repeat=dim) if sum(p) <= order])
     values = np.prod(lattice(dim, order)[:, None, 1:] ** powers, axis=2)
     lowered = np.maximum(powers - np.eye(dim, dtype=int)[:, None], 0)
@@ -19,7 +19,11 @@ def _slopes(dim: int, order: int, place: np.ndarray) -> np.ndarray:
 
 
 def _rims(mesh: CellList, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each edge of each side: which side, its vertices, and the side's normal at its middle."""
+    """Return three arrays with a row for each edge of each side, or in 2D for each end.
+
+    The arrays hold the side's index in `sides`, the edge's vertices, and the side's unit normal at
+    the middle of the edge.
+    """
     dim = mesh.vertices.shape[1]
     found = []
     cells, local = np.divmod(sides, dim + 1)
@@ -37,7 +41,17 @@ def _rims(mesh: CellList, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 
 def tag_patches(mesh: CellList, angle: float) -> None:
-    """The new tags follow the highest old one, from the largest patch down."""
+    """Give a new tag to each smooth patch of the untagged boundary.
+
+    The new tags follow the highest old one, from the largest patch down.
+
+    Parameters
+    ----------
+    mesh
+        The mesh, whose `facet_tags` are extended.
+    angle
+        The turn of the normal, in degrees, from which an edge counts as sharp.
+    """
     facets = mesh.facets.ravel()
     dim = mesh.vertices.shape[1]
     is_free = np.bincount(facets) == 1

@@ -1,4 +1,4 @@
-"""Finds the cells that hold given points."""
+"""The search for the cells that hold given points."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _TIE = 1e-9
 
 
 def _candidates(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a cell and a point in a ball around it."""
+    """Return pairs of a cell and the index of a point that lies in a ball around the cell."""
     centres = geometry.vertices.mean(1)
     radii = 1.2 * np.linalg.norm(geometry.nodes - centres[:, None], axis=2).max(1, initial=0)
     radii = np.maximum(radii, 0.8 * geometry.diameter)
@@ -33,7 +33,11 @@ def _candidates(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray, np.
 def _newton(
     geometry: Geometry, cells: np.ndarray, points: np.ndarray, leash: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Reference coordinates, kept within `leash` of the cell, and how far each lies outside it."""
+    """Invert each cell's map at its point by Newton's method.
+
+    The iterates stay within `leash` of the unit box. The results are the reference coordinates, and
+    how far each point lies outside its cell, which is infinite if the iteration did not converge.
+    """
     offsets = points - geometry.nodes[cells, 0]  # a far origin would drown the residual
     places = np.full(points.shape, 1 / (geometry.dim + 1))
     moving = np.arange(len(points))
@@ -51,22 +55,23 @@ def _newton(
 
 
 class Hits(NamedTuple):
-    """Pairs of a cell and a point in it, or nearly."""
+    """Pairs of a cell and a point that lies in or very near the cell, with a row for each pair."""
 
     cells: np.ndarray
-    point: np.ndarray  # its number
-    places: np.ndarray  # in the reference cell
-    outside: np.ndarray  # as a share of the cell
-    blur: np.ndarray  # the round-off in the point's coordinates, likewise
+    point: np.ndarray  # the point's index among those searched for
+    places: np.ndarray  # the point's reference coordinates, as [pair, direction]
+    outside: np.ndarray  # how far the point lies outside the cell, in barycentric coordinates
+    blur: np.ndarray  # the round-off in the point's coordinates, in the same measure
 
     def where(self, chosen: np.ndarray) -> "Hits":
+        """Return the pairs that a mask or an array of indices chooses."""
         return Hits(*(array[chosen] for array in self))
 
 
 def _search(geometry: Geometry, points: np.ndarray) -> Hits:
     cells, index = _candidates(geometry, points)
     places, outside = _newton(geometry, cells, points[index], 0.5)
-    # In a cell that bends by more than its thickness, the way to the point leads far outside.
+    # In a cell that bends by more than its thickness, Newton's iterates may pass far outside.
     again = np.flatnonzero(geometry.curved[cells] & (outside > _REACH))
     places[again], outside[again] = _newton(geometry, cells[again], points[index[again]], 1e6)
 
@@ -79,7 +84,7 @@ def _search(geometry: Geometry, points: np.ndarray) -> Hits:
 
 
 def _across_seams(geometry: Geometry, facets: Facets, points: np.ndarray, hits: Hits) -> Hits:
-    """Adds the cells that meet at a point's periodic images. Collective."""
+    """Add the cells that meet at a point's periodic images. Collective."""
     shifts = geometry.seam_shifts(facets).reshape(geometry.cells, geometry.dim + 1, geometry.dim)
     latest = hits
     positions = points[hits.point]
@@ -102,7 +107,27 @@ def _across_seams(geometry: Geometry, facets: Facets, points: np.ndarray, hits: 
 
 
 def locate_points(geometry: Geometry, facets: Facets, points: np.ndarray) -> Hits:
-    """All of this rank's cells that meet at each point, on a periodic seam too. Collective."""
+    """Find all of this rank's cells that meet at each point, across periodic seams too.
+
+    Collective.
+
+    Parameters
+    ----------
+    geometry, facets
+        The cell maps and the facet connectivity of the mesh.
+    points
+        Physical positions as [point, component], which must be the same on all ranks.
+
+    Returns
+    -------
+    Hits
+        The pairs of a cell and a point. A point on a facet or a vertex occurs once for each cell.
+
+    Raises
+    ------
+    ValueError
+        If a point lies outside the domain.
+    """
     hits = _search(geometry, points)
     hits = _across_seams(geometry, facets, points, hits)
     best = np.full(len(points), np.inf)

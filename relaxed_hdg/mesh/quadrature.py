@@ -19,7 +19,21 @@ from .simplex import tabulate
 
 @cache
 def rule(dim: int, degree: int, symmetric: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights on the reference simplex. FIAT's are symmetric except on tetrahedra."""
+    """Return the points [point, direction] and the weights of a rule on the reference simplex.
+
+    The arrays are cached, so callers must not change them.
+
+    Parameters
+    ----------
+    dim
+        The dimension of the simplex.
+    degree
+        The polynomial degree that the rule integrates exactly.
+    symmetric
+        Whether the rule must be independent of the order of the vertices. FIAT's rules are, except
+        on tetrahedra. There this option takes a Grundmann-Möller rule, whose weights may be
+        negative.
+    """
     if dim == 3 and symmetric:
         return _grundmann_moeller(dim, degree // 2)
     standard = create_quadrature(FIAT.ufc_simplex(dim), degree)
@@ -27,7 +41,7 @@ def rule(dim: int, degree: int, symmetric: bool = False) -> tuple[np.ndarray, np
 
 
 def _grundmann_moeller(dim: int, level: int) -> tuple[np.ndarray, np.ndarray]:
-    """Exact to degree 2 level + 1."""
+    """Return the Grundmann-Möller rule that is exact to degree ``2 * level + 1``."""
     degree = 2 * level + 1
     points = []
     weights = []
@@ -45,9 +59,18 @@ def _grundmann_moeller(dim: int, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def positive_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """A symmetric one with positive weights, which keeps a weighted energy positive.
+    """Return the points [point, direction] and weights of a symmetric rule with positive weights.
 
-    On tetrahedra it is chosen from the orbits of a lattice, from the small ones if they suffice.
+    Such a rule keeps a weighted energy positive. On tetrahedra the points are chosen from the
+    orbits of a lattice under permutations of the vertices, and from the small orbits if those
+    suffice.
+
+    Parameters
+    ----------
+    dim
+        The dimension of the reference simplex, 2 or 3.
+    degree
+        The polynomial degree that the rule integrates exactly.
     """
     if dim == 2:
         return rule(dim, degree)
@@ -71,7 +94,7 @@ def positive_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cell_measure(mesh: ufl.Mesh, degree: int, symmetric: bool = False) -> ufl.Measure:
-    """`dx` with the points of `rule`."""
+    """Return UFL's `dx` on a mesh, with the points of `rule` for that degree and symmetry."""
     if mesh.topological_dimension == 3 and symmetric:
         scheme = CustomRule(f"Grundmann-Moeller {degree // 2}", *rule(3, degree, True))
         return ufl.dx(mesh, degree=degree, scheme=scheme)

@@ -1,4 +1,4 @@
-"""Firedrake meshes from files."""
+"""Construction of a distributed Firedrake mesh from a file."""
 
 from itertools import permutations
 from os import PathLike
@@ -30,9 +30,15 @@ def read_mesh(
     patch_angle: float | None = None,
     facets: str | PathLike[str] | None = None,
 ) -> fd.MeshGeometry:
-    """Reads a mesh with its tags, names and curved cells, and splits it into simplices.
+    """Read a mesh with its tags, boundary names and curved cells. Collective.
 
-    Collective.
+    The formats are those of Gmsh, MED, VTK, SimVascular, XDMF, DOLFIN XML, Exodus II, OpenFOAM,
+    Fluent, SU2, UNV and Netgen. A file is recognised by its content, and may be packed with gzip.
+    docs/files.md says what is read of each format.
+
+    Quadrilaterals, hexahedra, prisms and pyramids are split into simplices. Coordinates are taken
+    as they stand, whatever unit the file names. Rank 0 reads the whole mesh before it is
+    distributed, so for a very large run read a coarser mesh and `refine` it.
 
     Parameters
     ----------
@@ -41,12 +47,31 @@ def read_mesh(
     comm
         The ranks that share the mesh.
     periodic
-        Whether the sides that the file pairs are joined.
+        Whether to join the sides that the file pairs as periodic. Those sides must be translates of
+        each other, at least three cells apart. If False, they stay boundaries.
     patch_angle
-        In degrees. The untagged boundary is cut where it turns by that much or more, and each
-        patch gets a tag.
+        An angle in degrees, between 0 and 180. If given, the untagged boundary is cut wherever it
+        turns by that much or more. The patches get the tags after the file's highest, from the
+        largest patch down, and `describe_boundaries` shows where each lies.
     facets
-        A second file with the boundary's tags, or a folder with a VTK file for each boundary.
+        A second file with the boundary's tags, or a folder with a VTK file for each boundary. These
+        tags replace those of the mesh's own boundary. Beside an XDMF or DOLFIN XML mesh, a file
+        with a conventional name such as NAME_facets is found without this argument.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+        A mesh of triangles or tetrahedra, distributed over `comm`.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or of an unknown format, or its cells cannot be used. Also if
+        `patch_angle` is out of range, or cuts more than 1000 patches.
+    ImportError
+        If the format needs a package, such as `gmsh` or `vtk`, that is missing or does not load.
+    OSError
+        If the file is missing or cannot be opened.
     """
     check_comm(comm)
     if patch_angle is not None and not 0 < finite_number("patch_angle", patch_angle) < 180:
@@ -93,7 +118,10 @@ def _read(
 
 
 def _facet_opposite(plex: fd.PETSc.DMPlex, cell: int, vertex: int) -> int:
-    """DMPlex's own join takes as long as the mesh is large."""
+    """Return the DMPlex point of the cell's facet that lies opposite a vertex.
+
+    DMPlex's own join would take a time proportional to the size of the mesh.
+    """
 
     def touches(point: int) -> bool:
         return point == vertex or any(map(touches, plex.getCone(point).tolist()))
@@ -102,6 +130,7 @@ def _facet_opposite(plex: fd.PETSc.DMPlex, cell: int, vertex: int) -> int:
 
 
 def _label(plex: fd.PETSc.DMPlex, source: CellList) -> None:
+    """Set the facet and cell tags on the serial plex, whose vertices follow its cells."""
     for tag, sides in source.facet_tags.items():
         cells, local = np.divmod(sides, source.cells.shape[1])
         opposite = len(source.cells) + source.cells[cells, local]
@@ -115,7 +144,21 @@ def _label(plex: fd.PETSc.DMPlex, source: CellList) -> None:
 def _coordinates(
     space: fd.FunctionSpace, source: CellList | None, in_file: np.ndarray, serial_size: int
 ) -> fd.Function:
-    """Rank 0 sends each rank the nodes of its cells, which then go into Firedrake's order."""
+    """Return the coordinate field of a curved or periodic mesh. Collective.
+
+    Rank 0 sends each rank the nodes of its cells, which are then put into Firedrake's order.
+
+    Parameters
+    ----------
+    space
+        The space of the coordinates, on the distributed mesh.
+    source
+        The whole mesh on rank 0, and None on the other ranks.
+    in_file
+        The barycentric coordinates of a cell's nodes in the order of `source`, as [node, corner].
+    serial_size
+        The number of DMPlex points that this rank had before the mesh was distributed.
+    """
     mesh = space.mesh()
     original = internals.original_points(mesh, serial_size)
     vertex_points, _, cell_points = internals.cell_points(mesh)

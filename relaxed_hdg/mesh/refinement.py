@@ -11,9 +11,31 @@ from .simplex import barycentric, node_points, tabulate
 
 
 def refine(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
-    """Splits each triangle in four, or each tetrahedron in eight, on the rank that has it.
+    """Refine a mesh uniformly, and keep its curvature, tags, names and periodicity. Collective.
 
-    The new mesh covers exactly the same domain, and has the same tags and names. Collective.
+    Each triangle is split in four, or each tetrahedron in eight, on the rank that owns it. The
+    domain stays exactly the same: new nodes lie on the coarse cells' curves, and not on the CAD
+    model.
+
+    Parameters
+    ----------
+    mesh
+        A Firedrake mesh of triangles or tetrahedra, which is left as it is.
+    times
+        How often to split the cells.
+
+    Returns
+    -------
+    firedrake.MeshGeometry
+        The refined mesh, or `mesh` itself if `times` is 0.
+
+    Raises
+    ------
+    TypeError
+        If `mesh` is not a Firedrake mesh, or `times` is not an integer.
+    ValueError
+        If the mesh has other cells or is a surface in 3D. Also if `times` is negative, or so large
+        that PETSc's integers could not number the cells.
     """
     check_cell_type(mesh)
     if isinstance(times, bool) or not isinstance(times, Integral):

@@ -7,7 +7,29 @@ from .simplex import outward_normals, side_points
 
 
 class SideFrames:
-    """Its arrays are [side, point, ...]."""
+    """The positions, normals and tangents at given points on some sides, which may be curved.
+
+    Parameters
+    ----------
+    geometry
+        The maps of the cells.
+    sides
+        The numbers of the sides, which are counted cell by cell.
+    facet_points
+        Points of the reference facet, as [point, direction].
+
+    Attributes
+    ----------
+    positions, normals
+        The physical points and the outward unit normals, as [side, point, component].
+    tangents
+        The Jacobian of the map from the reference facet, as [side, point, component, direction].
+        These tangents are in general neither orthogonal nor of unit length.
+    inverse_heights
+        The 1/h = |F| / (d |T|) of the penalty, as [side, point].
+    scales
+        The side's measure over the reference facet's, as [side, point].
+    """
 
     def __init__(self, geometry: Geometry, sides: np.ndarray, facet_points: np.ndarray) -> None:
         dim = geometry.dim
@@ -31,6 +53,12 @@ class SideFrames:
 
 
 def moment(arms: np.ndarray, forces: np.ndarray) -> np.ndarray:
-    """arm × force along the last axis, with one component in 2D."""
+    """Return the cross product arm × force, with one component in 2D and three in 3D.
+
+    Parameters
+    ----------
+    arms, forces
+        Vectors as [..., component], whose other axes broadcast against each other.
+    """
     first, second = ([0], [1]) if arms.shape[-1] == 2 else ([1, 2, 0], [2, 0, 1])
     return arms[..., first] * forces[..., second] - arms[..., second] * forces[..., first]

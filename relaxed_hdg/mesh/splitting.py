@@ -1,8 +1,9 @@
-"""Splits quadrilaterals, hexahedra, prisms and pyramids into simplices.
+"""Splitting of quadrilaterals, hexahedra, prisms and pyramids into simplices.
 
-A solid becomes the cones from its lowest vertex over the faces that lie opposite, and each
-quadrilateral face is cut through its own lowest vertex. So two cells always cut a face alike.
-Where those cones would overlap, as in a twisted solid, they start from a new vertex at its centre.
+A solid becomes the cones from its lowest-numbered vertex over the faces that lie opposite. Each
+quadrilateral face is cut through its own lowest-numbered vertex, so two cells always cut their
+common face alike. Where those cones would overlap, as in a twisted solid, they start from a new
+vertex at the solid's centre.
 """
 
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-# By the number of corners.
+# The faces of a pyramid, a prism and a hexahedron, by the solid's number of corners.
 _FACES: dict[int, list[tuple[int, ...]]] = {
     5: [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     6: [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
@@ -18,18 +19,19 @@ _FACES: dict[int, list[tuple[int, ...]]] = {
 }
 _HALVES = ((0, 1, 2), (0, 2, 3)), ((1, 2, 3), (1, 3, 0))  # for either diagonal
 
-# Some elements, and the corners of a simplex in each. The one after the last corner is the centre.
+# Each item has the indices of some elements, and the local corners of one simplex in each of them.
+# The index after an element's last corner stands for its centre.
 Pieces = Iterator[tuple[np.ndarray, list[int]]]
 
 
 def lattice(dim: int, order: int) -> np.ndarray:
-    """The barycentric coordinates of a simplex's nodes, with the corners first."""
+    """Return the barycentric coordinates of a simplex's equispaced nodes, corners first."""
     steps = [i for i in product(range(order), repeat=dim + 1) if sum(i) == order]
     return np.vstack([np.eye(dim + 1), np.reshape(steps, (-1, dim + 1)) / order])
 
 
 def order_of(reference: np.ndarray) -> int:
-    """From the nodes on an element's first edge."""
+    """Return an element's order, by counting the nodes [node, direction] on its first edge."""
     ends = np.linalg.norm(reference[:, None] - reference[:2], axis=2)
     return int((ends.sum(1) < ends[0, 1] * (1 + 1e-9)).sum()) - 1
 
@@ -41,7 +43,10 @@ def _halves(elements: np.ndarray, face: tuple[int, ...], diagonals: np.ndarray) 
 
 
 def _better_diagonal(corners: np.ndarray) -> np.ndarray:
-    """In the plane a quadrilateral has no neighbour to match, so its worse half decides."""
+    """Return the diagonal, 0 or 1, that gives each quadrilateral the better worst triangle.
+
+    In the plane the choice is free, since no neighbour has to match the diagonal.
+    """
     z = corners[..., 0] + 1j * corners[..., 1]
     turn = np.sign(((z[:, 2] - z[:, 0]).conj() * (z[:, 3] - z[:, 1])).imag)
 
@@ -60,10 +65,20 @@ def pieces(
     corners: np.ndarray | None = None,
     centred: np.ndarray | bool = False,
 ) -> Pieces:
-    """Of elements with these vertices [element, corner]. Periodic images must share a number.
+    """Yield the simplices into which elements of one shape are split, as `Pieces` describes.
 
-    `corners` are the positions, for the cells of a plane mesh. `centred` says which solids are
-    split from their centres.
+    Parameters
+    ----------
+    dim
+        The dimension of the elements.
+    numbers
+        The numbers of the vertices, as [element, corner], whose order decides the diagonals.
+        Periodic images must share a number.
+    corners
+        For the cells of a plane mesh, the positions as [element, corner, component]. The shape of a
+        quadrilateral then decides its diagonal.
+    centred
+        Whether each solid is split from its centre.
     """
     count = numbers.shape[1]
     everything = np.arange(len(numbers))
@@ -83,17 +98,27 @@ def pieces(
 
 
 def with_centre(corners: np.ndarray) -> np.ndarray:
-    """From [..., corner, component], with their mean after them."""
+    """Return corners [..., corner, component] with their mean appended as a further corner."""
     return np.concatenate([corners, corners.mean(-2, keepdims=True)], axis=-2)
 
 
 def volumes(simplices: np.ndarray) -> np.ndarray:
-    """Up to a factor, and with a sign, from [..., corner, component]."""
+    """Return the signed volumes, times d!, of simplices given as [..., corner, component]."""
     return np.linalg.det(simplices[..., 1:, :] - simplices[..., :1, :])
 
 
 def node_weights(corners: int, reference: np.ndarray, simplex: list[int]) -> np.ndarray:
-    """From an element's nodes to the `lattice` of one of its simplices."""
+    """Return the matrix that takes an element's nodes to the `lattice` of one of its simplices.
+
+    Parameters
+    ----------
+    corners
+        The element's number of corners.
+    reference
+        The positions of the element's nodes in its reference element, as [node, direction].
+    simplex
+        The simplex's corners among those of the element, as `pieces` yields them.
+    """
     order = order_of(reference)
     shares = lattice(reference.shape[1], order)
     places = shares @ with_centre(reference[:corners])[simplex]
@@ -115,7 +140,10 @@ def _nodes_at(reference: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _interpolation(reference: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """As [place, node], by the monomials of lowest degree that the nodes tell apart."""
+    """Return the weights [place, node] that interpolate from a solid's nodes to some places.
+
+    The interpolant uses the monomials of lowest degree that the nodes tell apart.
+    """
     if len(reference) == 5:  # no polynomial treats a pyramid's corners alike
         return np.full((1, 5), 1 / 5)
 
@@ -130,7 +158,10 @@ def _interpolation(reference: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _centre(corners: int, reference: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Of a face or a hexahedron that has nodes only on its edges, by their Coons patch."""
+    """Return the nodes' weights for the centre of a face or hexahedron that has no node there.
+
+    The centre is that of the Coons patch through the nodes on the edges.
+    """
     faces = [face for face in _FACES.get(corners, [(0, 1, 2, 3)]) if len(face) == 4]
     around = next(
         (list(face) for face in faces if np.allclose(reference[list(face)].mean(0), place)),

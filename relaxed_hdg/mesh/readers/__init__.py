@@ -1,5 +1,6 @@
-"""Turns a mesh file into `Elements`, with the library that knows its format.
+"""The readers, each of which turns one format of mesh file into `Elements`.
 
-They run in a process of their own, `program.py`, and import nothing from outside this folder. The
-libraries have global state that a script may be using, print, and can crash on a damaged file.
+The readers run in a process of their own, `program.py`, and import nothing of relaxed_hdg from
+outside this folder. The reason is that the libraries for these formats print, can crash on a
+damaged file, and have global state that a user's script may be using.
 """

@@ -1,6 +1,7 @@
-"""Exodus II.
+"""The reader for Exodus II.
 
-VTK's reader straightens several kinds of curved cell, and misreads the sides of others.
+VTK's reader is not used, since it straightens several kinds of curved cell, and misreads the sides
+of others.
 """
 
 import re
@@ -19,12 +20,12 @@ from .shapes import CORNERS
 
 
 class _Shape(NamedTuple):
-    """Corners are counted from 1, as in the specification."""
+    """One shape of element, whose corners are counted from 1 as in the specification."""
 
-    corners: np.ndarray  # their places
-    sides: str  # the corners of each
+    corners: np.ndarray  # their positions in the reference element
+    sides: str  # a word for each side, with a digit for each of its corners
     further: str  # for each node of second order, the corners that it lies midway between
-    counts: tuple[int, ...]  # of nodes. Beyond `further` they lie inside triangles or tetrahedra
+    counts: tuple[int, ...]  # allowed node counts; nodes beyond `further` lie inside simplices
 
 
 _SHAPES = {
@@ -80,13 +81,13 @@ def _reference(shape: _Shape) -> np.ndarray:
 
 
 def _text(letters: bytes | str) -> str:
-    """What follows the first zero is left over from memory."""
+    """Decode a name up to its first zero byte, after which comes only leftover memory."""
     raw = letters.encode() if isinstance(letters, str) else bytes(letters)
     return decoded(raw.partition(b"\0")[0]).strip()
 
 
 def _sets(file: dict[str, Variable], prefix: str) -> Iterator[tuple[int, int, str]]:
-    """The place from 1, the id and the name of each block or side set."""
+    """Yield the index from 1, the id and the name of each block ("eb") or side set ("ss")."""
     ids = file[f"{prefix}_prop1"].values[()] if f"{prefix}_prop1" in file else []
     rows = file[f"{prefix}_names"].values[()] if f"{prefix}_names" in file else [b""] * len(ids)
     for place, tag, row in zip(count(1), ids, rows):
@@ -107,10 +108,11 @@ def _block(variable: Variable) -> _Block:
 
 
 def _sides_of(block: _Block, listed: np.ndarray, elements: Elements) -> list[list[int]]:
-    """The corners of each side. `listed` has the numbers of all sides that the file names.
+    """Return the local corners of each side of a block's elements, in the file's numbering.
 
     A shell's first two sides are its faces. So are those of any triangle in a file with three
-    coordinates, but some programs number its edges from 1 there too.
+    coordinates, but some programs number a triangle's edges from 1 there too. `listed` tells the
+    two conventions apart: it has the side numbers that the file uses for this type of element.
     """
     assert block.shape is not None
     sides = _corner_lists(block.shape.sides)
@@ -124,7 +126,7 @@ def _sides_of(block: _Block, listed: np.ndarray, elements: Elements) -> list[lis
 def _add_side_sets(elements: Elements, file: dict[str, Variable], blocks: list[_Block]) -> None:
     rows = []
     for place, tag, name in _sets(file, "ss"):
-        if f"elem_ss{place}" in file:  # or it is empty
+        if f"elem_ss{place}" in file:  # an empty side set has no such variable
             cells, sides = (file[f"{key}_ss{place}"].values[()] - 1 for key in ("elem", "side"))
             rows.append(np.array([np.full(len(cells), tag), cells, sides], dtype=np.int64))
             elements.names += [(elements.dim - 1, tag, name)] if name else []
@@ -149,12 +151,12 @@ def _add_side_sets(elements: Elements, file: dict[str, Variable], blocks: list[_
 
 
 def _parts(source: Source) -> list[Part]:
-    """The side sets, and the blocks, whose ids are another numbering."""
+    """Return the side sets and the blocks as two parts, since their ids are numbered apart."""
     file = variables(source.content())
     elements = Elements(_points(file))
     blocks = []
     for place, tag, name in _sets(file, "eb"):
-        if f"connect{place}" in file:  # or it is empty
+        if f"connect{place}" in file:  # an empty block has no such variable
             blocks.append(block := _block(file[f"connect{place}"]))
             if block.shape is not None:
                 corners = len(block.shape.corners)
@@ -177,7 +179,7 @@ def _parts(source: Source) -> list[Part]:
 
 
 def _partitions(source: Source) -> list[Source]:
-    """All the files of a mesh that is spread over one for each rank."""
+    """Return all files of a mesh that has one file for each rank, or else the one source."""
     found = _PARTITION.fullmatch(source.path.name)
     if not (found and int(found[3]) < int(found[2]) and int(found[2]) > 1):
         return [source]
@@ -193,5 +195,6 @@ def _partitions(source: Source) -> list[Source]:
 
 
 def read(source: Source) -> Elements:
+    """Read an Exodus II file, together with the other partitions of its mesh."""
     sides, blocks = zip(*map(_parts, _partitions(source)))
     return combined([*sides, *blocks])

@@ -1,4 +1,4 @@
-"""Finds the corners of cells that a file gives only by their faces."""
+"""Recovery of the corners of cells that a file gives only by their faces."""
 
 from collections.abc import Iterator
 
@@ -7,12 +7,14 @@ import numpy as np
 from .elements import Unfit, damaged
 
 NO_NODE = -1
-# By the number of faces and of quadrilaterals among them: the numbers of corners and of the base's.
+# A key is a cell's number of faces, and of quadrilaterals among them. Its value is the number of
+# corners of the cell, and of the face that serves as its base.
 _PLANE = {(3, 0): (3, 2), (4, 0): (4, 2)}
 _SOLID = {(4, 0): (4, 3), (5, 1): (5, 4), (5, 3): (6, 3), (6, 6): (8, 4)}
 
 
 def polyhedral() -> Unfit:
+    """Return the error for cells whose faces make none of the supported shapes."""
     return Unfit(
         "it has polyhedral cells, or lacks faces. Remesh it with triangles and quadrilaterals, "
         "or with tetrahedra, pyramids, prisms and hexahedra"
@@ -20,7 +22,10 @@ def polyhedral() -> Unfit:
 
 
 def _edges(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both ends as [cell, edge], from [cell, face, corner]. Each edge comes in both directions."""
+    """Return both ends of the edges as [cell, edge], from faces [cell, face, corner].
+
+    Each edge is listed in both directions.
+    """
     sizes = (faces[0] != NO_NODE).sum(1)
     rings = [faces[:, face, :size] for face, size in enumerate(sizes)]
     tails = np.hstack(rings)
@@ -29,7 +34,10 @@ def _edges(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _corners(faces: np.ndarray, count: int, base_size: int) -> np.ndarray:
-    """One face is the base, and an edge leads from each of its corners to the top."""
+    """Return the `count` corners of each cell, from faces [cell, face, corner].
+
+    A face with `base_size` corners is the base, and an edge leads from each of those to the top.
+    """
     sizes = (faces[0] != NO_NODE).sum(1)
     base = faces[:, np.argmax(sizes == base_size), :base_size]
     tails, heads = _edges(faces)
@@ -51,9 +59,15 @@ def _corners(faces: np.ndarray, count: int, base_size: int) -> np.ndarray:
 
 
 def cells_of(faces: np.ndarray, beside: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each shape, the cells' numbers and their corners. The faces may look either way.
+    """Yield the cells' numbers and their corners [cell, corner], for each shape of cell.
 
-    `faces` is [face, 4], padded with `NO_NODE`. `beside` has each one's two cells, or 0 for none.
+    Parameters
+    ----------
+    faces
+        The nodes of the faces as [face, 4], padded with `NO_NODE`. A face may have either
+        orientation.
+    beside
+        The cells on the two sides of each face, as [face, 2]. Cells count from 1, and 0 means none.
     """
     sizes = (faces != NO_NODE).sum(1)
     if 2 in sizes and (sizes != 2).any():

@@ -1,4 +1,7 @@
-"""Fluent's mesh and case files. meshio and VTK each read only some layouts, and only in part."""
+"""The reader for Fluent's mesh and case files.
+
+meshio and VTK are not used, since each reads only some layouts, and those only in part.
+"""
 
 import re
 from collections import defaultdict
@@ -35,7 +38,10 @@ class _FaceZone:
 
 
 def _header(section: Section, least: int) -> list[int]:
-    """The zone, the number of entries and the first one's label, and the fields that follow."""
+    """Return a section's zone, number of entries and first label, and then its other fields.
+
+    The header must have at least `least` fields.
+    """
     if len(fields := section.fields()) < least:
         raise damaged(f"the header of a section {section.index} is too short")
     zone, first, last, *rest = fields
@@ -61,7 +67,7 @@ def _nodes(own: list[Section]) -> tuple[np.ndarray, Labels]:
 
 
 def _mixed_rows(values: np.ndarray) -> np.ndarray:
-    """Where each starts, and where the last one ends."""
+    """Return where each row of a mixed zone of faces starts, and where the last row ends."""
     numbers = values.data
     starts = [0]
     position = 0
@@ -72,7 +78,7 @@ def _mixed_rows(values: np.ndarray) -> np.ndarray:
 
 
 def _face_zone(section: Section, labels: Labels) -> _FaceZone | None:
-    """None for a section that only announces faces."""
+    """Return a section's faces that bound cells, or None if it only announces faces or has none."""
     if not len(values := section.integers()):
         return None
     zone, count, _, condition, kind, *_ = _header(section, 5)
@@ -98,7 +104,7 @@ def _face_zone(section: Section, labels: Labels) -> _FaceZone | None:
 
 
 def _add_cells(elements: Elements, faces: list[_FaceZone], own: list[Section]) -> set[int]:
-    """Returns the zones of the cells."""
+    """Add the cells that the faces bound, tagged by zone, and return the numbers of those zones."""
     nodes = np.vstack([zone.nodes for zone in faces])
     dim = 2 if nodes[0, 2] == NO_NODE else 3
     ranges = [header[:3] for section in own if (header := _header(section, 3))[0]]
@@ -115,7 +121,10 @@ def _add_cells(elements: Elements, faces: list[_FaceZone], own: list[Section]) -
 
 
 def _zone_names(own: list[Section], known: set[int]) -> list[tuple[int, str, str]]:
-    """The number, the type and the name of each zone."""
+    """Return the number, the type and the name of each zone.
+
+    `known` has the zone numbers that the mesh uses, which decide the base of the numbers here.
+    """
     found = [match.groups() for section in own if (match := _ZONE.match(decoded(section.header)))]
     # The numbers are decimal here, unlike everywhere else, but Cubit writes them as hexadecimal.
     bases = (10, 16) if all(number.isdigit() for number, _, _ in found) else (16,)
@@ -130,7 +139,7 @@ def _zone_names(own: list[Section], known: set[int]) -> list[tuple[int, str, str
 
 
 def _inner_walls(faces: list[_FaceZone]) -> list[int]:
-    """The zones of walls between two cells, which may be written as a wall and its shadow."""
+    """Return the zones of walls between two cells, also if written as a wall and its shadow."""
     walls = [zone for zone in faces if zone.condition == _WALL]
     if not walls:
         return []
@@ -142,7 +151,7 @@ def _inner_walls(faces: list[_FaceZone]) -> list[int]:
 
 
 def _tag_faces(elements: Elements, faces: list[_FaceZone]) -> set[int]:
-    """Returns the tags."""
+    """Tag the faces of all but the interior zones with their zone, and return those tags."""
     tagged = [zone for zone in faces if zone.condition != _INTERIOR or not zone.cells.all()]
     for zone in tagged:
         sizes = (zone.nodes != NO_NODE).sum(1)
@@ -153,6 +162,7 @@ def _tag_faces(elements: Elements, faces: list[_FaceZone]) -> set[int]:
 
 
 def read(source: Source) -> Elements:
+    """Read the mesh in a Fluent mesh or case file, with its zones as tags."""
     by_index = defaultdict(list)
     for section in sections(source.content()):
         by_index[section.index].append(section)

@@ -12,7 +12,7 @@ from .rows import decimals, hexadecimals
 _START = re.compile(rb"\(\s*+(\d{1,5})(?=[\s()\"'])")
 _COMMENT = re.compile(rb'\s*+"[^"]*+"\s*+\)|[^()]*+\)')
 _HEADER = re.compile(rb"\s*+\(([^()]*+)\)\s*+(\(?)")
-_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[()]', re.S)  # those in strings do not count
+_BRACKET = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[()]', re.S)  # brackets in strings do not count
 _BINARY_END = re.compile(rb"End of Binary Section\s*+\d*+\s*+\)")
 _REMARKS = (0, 1)
 _SINGLE, _DOUBLE = 2, 3  # the thousands in the index of a binary section
@@ -20,7 +20,10 @@ _SINGLE, _DOUBLE = 2, 3  # the thousands in the index of a binary section
 
 @dataclass
 class Section:
-    """`(index (header) (body) ...)`"""
+    """One section of the form ``(index (header) (body) ...)``.
+
+    The thousands of the index are 0 for ASCII, and 2 or 3 for binary in single or double precision.
+    """
 
     index: int  # without its thousands
     thousands: int
@@ -28,25 +31,28 @@ class Section:
     body: bytes
 
     def fields(self) -> list[int]:
+        """Return the numbers in the header, which are written as hexadecimal."""
         return hexadecimals(self.header, f"the header of a section {self.index}").tolist()
 
     def integers(self) -> np.ndarray:
+        """Return the body as integers, which an ASCII file writes as hexadecimal."""
         if self.thousands:
             return self._binary("<i4").astype(np.int64)
         return hexadecimals(self.body, f"a section {self.index}")
 
     def reals(self) -> np.ndarray:
+        """Return the body as floating-point numbers."""
         if self.thousands:
             return self._binary("<f4" if self.thousands == _SINGLE else "<f8").astype(float)
         return decimals(self.body, f"a section {self.index}")
 
     def _binary(self, kind: str) -> np.ndarray:
-        """A line end may follow the numbers."""
+        """Return the body as numbers of a numpy type, without any line end that follows them."""
         return np.frombuffer(self.body, kind, len(self.body) // np.dtype(kind).itemsize)
 
 
 def _end(content: bytes, position: int, index: int) -> int:
-    """Just after the bracket that closes the section in which the position lies."""
+    """Return the position just after the bracket that closes the section around `position`."""
     depth = 1
     for found in _BRACKET.finditer(content, position):
         depth += (found[0] == b"(") - (found[0] == b")")
@@ -56,7 +62,7 @@ def _end(content: bytes, position: int, index: int) -> int:
 
 
 def sections(content: bytes) -> Iterator[Section]:
-    """Those that have a header."""
+    """Yield the sections of a file that have a header, and skip its comments."""
     position = 0
     while (position := content.find(b"(", position)) >= 0:
         if not (start := _START.match(content, position)):

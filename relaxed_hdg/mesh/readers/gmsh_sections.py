@@ -19,7 +19,7 @@ _MARK = re.compile(
 
 
 def normalised(content: bytes) -> tuple[bytes, float, bool]:
-    """The file as Gmsh would have written it, its version, and whether it is binary."""
+    """Return the content as Gmsh would have written it, its version, and whether it is binary."""
     # Gmsh would run anything else as a script.
     if not (header := _HEADER.match(content)):
         raise Unfit("it is not a Gmsh mesh: it does not start with $MeshFormat. Export a .msh file")
@@ -51,11 +51,24 @@ def _check_marks(content: bytes) -> None:
 
 
 def section(content: bytes, name: bytes) -> bytes:
+    """Return the text between the marks $name and $Endname, or nothing if they are missing."""
     return content.partition(b"$" + name)[2].partition(b"$End" + name)[0]
 
 
 def check_counts(content: bytes, version: float, node_counts: dict[int, int]) -> None:
-    """Of an ASCII file. Gmsh reads as many numbers as a section announces, and skips the rest."""
+    """Check that the nodes and elements of an ASCII file are as many as their sections announce.
+
+    Gmsh reads as many numbers as a section announces, and skips the rest.
+
+    Parameters
+    ----------
+    content
+        The file, from `normalised`.
+    version
+        The version of the format.
+    node_counts
+        The number of nodes for each of Gmsh's types of element in the file.
+    """
     for name in ("Nodes", "Elements"):
         if not (text := section(content, name.encode())):
             continue
@@ -69,7 +82,8 @@ def check_counts(content: bytes, version: float, node_counts: dict[int, int]) ->
 
 
 def _announced_length(name: str, numbers: Any, version: float, node_counts: dict[int, int]) -> int:
-    count = min(int(numbers[0]), len(numbers))  # of entries in version 2, and later of blocks
+    """Return how many numbers the section $Nodes or $Elements should hold by its own counts."""
+    count = min(int(numbers[0]), len(numbers))  # entries in version 2, and blocks in version 4
     if version < 3 and name == "Nodes":
         return 1 + 4 * count
     position = 1 if version < 3 else 2 if version < 4.1 else 4
@@ -87,7 +101,7 @@ def _announced_length(name: str, numbers: Any, version: float, node_counts: dict
 
 
 def periodic_pairs(content: bytes) -> list[tuple[int, int]]:
-    """The tags of each node and its image, from a section in ASCII."""
+    """Return the tags of each periodic node and of its image, from a section $Periodic in ASCII."""
     lines = [line.split() for line in section(content, b"Periodic").splitlines()]
     if not any(lines):
         return []
@@ -102,7 +116,10 @@ def periodic_pairs(content: bytes) -> list[tuple[int, int]]:
 
 
 def unpaired_maps(content: bytes, dim: int) -> list[np.ndarray]:
-    """The 16 numbers of each periodic map between sides for which the section pairs no nodes."""
+    """Return the periodic maps between sides of dimension `dim` for which no nodes are paired.
+
+    Each map is the 16 entries of an affine matrix.
+    """
     found = re.findall(
         rb"(?m)^%d \d+ \d+\n(?:16|Affine) (.+)\n0$" % dim, section(content, b"Periodic")
     )
@@ -110,7 +127,10 @@ def unpaired_maps(content: bytes, dim: int) -> list[np.ndarray]:
 
 
 def physical_names(content: bytes) -> list[tuple[int, int, str]]:
-    """Read here, since Gmsh drops a name that two tags share and insists on UTF-8."""
+    """Return the dimension, the tag and the name of each named physical group.
+
+    Gmsh's own reader drops a name that two tags share, and insists on UTF-8.
+    """
     found = _NAME.findall(section(content, b"PhysicalNames"))
     return [
         (own_dim, int(tag), decoded(name))

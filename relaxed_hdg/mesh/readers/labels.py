@@ -1,4 +1,4 @@
-"""From the numbers and names in a file to nodes, elements and tags."""
+"""Translation of the numbers and names in a file into nodes, elements and tags."""
 
 from itertools import count
 from typing import NamedTuple
@@ -9,7 +9,15 @@ from .elements import Elements, damaged
 
 
 class Labels:
-    """The numbers by which a file calls its nodes or its elements, in any order and with gaps."""
+    """The numbers by which a file refers to its nodes or elements, in any order and with gaps.
+
+    Parameters
+    ----------
+    labels
+        The numbers, in the order of the file's list.
+    what
+        The word for one entry in an error message, such as "node".
+    """
 
     def __init__(self, labels: np.ndarray, what: str) -> None:
         self._order = np.argsort(labels)
@@ -19,14 +27,14 @@ class Labels:
             raise damaged(f"it has the {what} {repeated[0]} twice")
 
     def places(self, wanted: np.ndarray) -> np.ndarray:
-        """Where these come in the file's list."""
+        """Return the index in the file's list of each wanted label."""
         if len(missing := wanted[~np.isin(wanted, self._sorted)]):
             raise damaged(f"it refers to the {self._what} {missing[0]}, which is missing")
         return self._order[np.searchsorted(self._sorted, wanted)]
 
 
 class Group(NamedTuple):
-    """Elements of one shape. A group of several shapes is several of these."""
+    """The elements of one shape in a named group; a group of several shapes needs one for each."""
 
     dim: int
     number: int
@@ -39,9 +47,10 @@ def _number_in(name: str) -> int:
 
 
 def add_groups(elements: Elements, groups: list[Group]) -> None:
-    """For formats in which users choose only the names: a group called "2" gets the tag 2.
+    """Add groups with their tags and names, for formats in which users choose only the names.
 
-    Any other keeps its number if that is free, and otherwise gets one after the highest.
+    A group called "2" gets the tag 2. Any other group keeps its number if that is free, and
+    otherwise gets a tag after the highest.
     """
     keys = list(dict.fromkeys(group[:3] for group in groups))
     wishes = [(key, _number_in(key[2])) for key in keys] + [(key, key[1]) for key in keys]

@@ -1,4 +1,7 @@
-"""The variables of a netCDF file. SciPy lacks the classic format's version 5, and netCDF-4."""
+"""The variables of a netCDF file.
+
+SciPy is not used, since it reads neither version 5 of the classic format nor netCDF-4.
+"""
 
 from io import BytesIO
 from math import prod
@@ -13,12 +16,14 @@ _MOST_COMPRESSION = 2000  # zlib reaches 1032
 
 
 class Variable(NamedTuple):
-    values: Any  # an array, or what gives one on `[()]`
+    """The values of a netCDF variable, and its attributes by name."""
+
+    values: Any  # an array or an HDF5 data set; `values[()]` is an array in both cases
     attributes: Any
 
 
 class _Header:
-    """Of a classic file, read from its start."""
+    """The header of a classic netCDF file, whose fields the methods read one after another."""
 
     def __init__(self, content: bytes) -> None:
         self._content = content
@@ -57,7 +62,7 @@ class _Header:
 def _classic(content: bytes) -> dict[str, Variable]:
     header = _Header(content)
     found = {}
-    header.number()  # of records
+    header.number()  # skips the number of records
     sizes = [(header.name(), header.number())[1] for _ in header.entries()]
     header.attributes()
     for _ in header.entries():
@@ -68,9 +73,9 @@ def _classic(content: bytes) -> dict[str, Variable]:
         shape = [sizes[dimension] for dimension in dimensions]
         attributes = header.attributes()
         dtype = header.dtype()
-        header.number()  # of bytes
+        header.number()  # skips the number of bytes
         start = header.number(header.offset_width)
-        if 0 in shape:  # it changes in time
+        if 0 in shape:  # the variable changes in time
             continue
         if start + prod(shape) * dtype.itemsize > len(content):
             raise damaged(f"it ends inside the variable {name}")
@@ -80,7 +85,7 @@ def _classic(content: bytes) -> dict[str, Variable]:
 
 
 def variables(content: bytes) -> dict[str, Variable]:
-    """By name. Those that change in time may be missing."""
+    """Return a file's variables by name; those that change in time may be missing."""
     if content.startswith(b"CDF"):
         return _classic(content)
     import h5py

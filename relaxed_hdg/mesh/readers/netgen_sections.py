@@ -10,7 +10,7 @@ from .rows import Rows, integers, rows_of, table, unix_text
 _KEYWORD = re.compile(rb"\n[ \t]*+([a-z]\w*+)[ \t]*+(?=\n)")
 _COMMENT = re.compile(rb"\n[ \t]*+#.*")
 _NAME = re.compile(rb"\s*+(\d{1,9})(?!\S)(.*)")
-# Of the sections whose entries all have as many numbers: how many, and the columns of nodes.
+# For each section with entries of a fixed length: that length, and the columns that hold nodes.
 _TABLES: dict[str, tuple[int, list[int]]] = {
     "points": (3, []),
     "pointelements": (2, [0]),
@@ -33,7 +33,15 @@ _UNDEFINED, _PERIODIC = 1, 2  # kinds of identification; the others are for thin
 
 
 class Sections:
-    """Each is a keyword on a line of its own, a count, and that many entries."""
+    """The checked sections of a Netgen .vol file.
+
+    Each section is a keyword on a line of its own, a count, and that many entries.
+
+    Parameters
+    ----------
+    content
+        The whole file.
+    """
 
     def __init__(self, content: bytes) -> None:
         parts = _KEYWORD.split(_COMMENT.sub(b"", b"\n" + unix_text(content)))
@@ -58,7 +66,7 @@ class Sections:
                 self._check_elements(keyword)
 
     def _rows(self, keyword: str) -> Rows:
-        """The first has the count."""
+        """Return the rows of a section, of which the first has the count."""
         rows = rows_of(self._texts.get(keyword, b"0"), keyword)
         if not len(rows.values):
             raise damaged(f"{keyword} is not followed by a count")
@@ -67,7 +75,7 @@ class Sections:
         return rows
 
     def _check_nodes(self, keyword: str, numbers: np.ndarray) -> None:
-        """Netgen would write outside its arrays."""
+        """Check that the nodes exist, since Netgen would otherwise write outside its arrays."""
         nodes = integers(numbers, keyword)
         if ((nodes < 1) | (nodes > self._point_count)).any():
             raise damaged(f"{keyword} has a node outside 1 to {self._point_count}")
@@ -95,7 +103,10 @@ class Sections:
             self._check_nodes(keyword, table(rows.values, firsts, count))
 
     def boundary_names(self) -> dict[int, str]:
-        """By the number of the boundary condition. Netgen lists them by its faces instead."""
+        """Return the names by the number of their boundary condition.
+
+        Netgen's own reader lists the names by its faces instead.
+        """
         count, *lines = self._texts.get("bcnames", b"0").strip().split(b"\n")
         found = [_NAME.match(line) for line in lines if line.strip()]
         names = {int(entry[1]): decoded(entry[2].strip()) for entry in found if entry}
@@ -104,7 +115,10 @@ class Sections:
         return names
 
     def periodic_pairs(self, warnings: list[str]) -> np.ndarray:
-        """The nodes, from 0 up."""
+        """Return the periodic nodes as [pair, 2], counted from 0.
+
+        Identifications of no stated kind are left out, and add a message to `warnings`.
+        """
         entries = integers(self._entries("identifications"), "identifications")
         kinds = self._entries("identificationtypes").ravel()
         periodic = np.isin(entries[:, 2], 1 + np.flatnonzero(kinds == _PERIODIC))

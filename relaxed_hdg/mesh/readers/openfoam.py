@@ -1,4 +1,7 @@
-"""OpenFOAM's folder polyMesh. VTK's reader rounds its nodes to single precision."""
+"""The reader for OpenFOAM's folder polyMesh.
+
+VTK's reader is not used, since it rounds the nodes to single precision.
+"""
 
 import re
 from collections.abc import Iterator
@@ -28,7 +31,7 @@ def _entries(text: bytes) -> dict[str, str]:
 
 
 class _File:
-    """A header, and then lists, each of which starts with its length."""
+    """A file in polyMesh: a header, and then lists, each of which starts with its length."""
 
     def __init__(self, folder: Source, name: str) -> None:
         spellings = name, f"{name}.gz", name.replace("bour", "bor")  # the last is Netgen's
@@ -42,14 +45,14 @@ class _File:
         self._is_binary = self.settings.get("format") == "binary"
 
     def length(self) -> tuple[int, bytes]:
-        """Of the next list, and the bracket that opens it."""
+        """Read the length of the next list, and the bracket that opens the list."""
         if not (found := _COUNT.match(self.rest)):
             raise damaged(f"its file {self.name} lacks a list")
         self.rest = self.rest[found.end() :]
         return int(found[1]), found[2]
 
     def text_numbers(self, kind: type, nested: bool) -> np.ndarray:
-        """Up to the end of the list."""
+        """Read the numbers up to the end of a list, whose entries are in brackets if `nested`."""
         text = re.sub(_COMMENT, b"", self.rest, flags=re.S)
         own, bracket, self.rest = text.rpartition(b")") if nested else text.partition(b")")
         if not bracket:
@@ -70,7 +73,7 @@ class _File:
         return np.frombuffer(own, dtype).astype(kind)
 
     def numbers(self, kind: type = int, width: int = 1) -> np.ndarray:
-        """The next list, as [entry, component]."""
+        """Read the next list, as [entry, component] with `width` components."""
         count, bracket = self.length()
         if not count:
             return np.zeros((0, width), dtype=kind)
@@ -84,7 +87,7 @@ class _File:
 
 
 def _faces(file: _File) -> np.ndarray:
-    """As [face, 4], padded with `NO_NODE`."""
+    """Return the nodes of the faces as [face, 4], padded with `NO_NODE`."""
     if "Compact" in file.settings.get("class", ""):
         offsets = file.numbers().ravel()
         nodes = file.numbers().ravel()
@@ -117,7 +120,7 @@ class _Patch(NamedTuple):
 
 
 def _patches(file: _File, faces: np.ndarray, inner: int) -> list[_Patch]:
-    """They follow the `inner` faces, one after the other."""
+    """Return the boundary patches, whose faces follow the `inner` interior faces in order."""
     patches = []
     start = inner
     for name, text in _PATCH.findall(re.sub(_COMMENT, b"", file.rest, flags=re.S)):
@@ -143,7 +146,10 @@ def _by_shape(faces: np.ndarray) -> list[np.ndarray]:
 
 
 def _periodic_pairs(patches: list[_Patch]) -> np.ndarray:
-    """A cyclic face and its image start at the same corner, and go round in opposite senses."""
+    """Return the pairs of nodes that the cyclic patches identify, as [pair, 2].
+
+    A cyclic face and its image start at the same corner, and go round in opposite senses.
+    """
     by_name = {patch.name: patch for patch in patches}
     pairs = [np.zeros((0, 2), dtype=int)]
     for patch in patches:
@@ -155,7 +161,10 @@ def _periodic_pairs(patches: list[_Patch]) -> np.ndarray:
 
 
 def _back_plane(points: np.ndarray, patches: list[_Patch]) -> np.ndarray | None:
-    """Which nodes lie in it, if the case is plane: one cell thick in z, between empty patches."""
+    """Return whether each node has the lower z in a plane case, or None for any other case.
+
+    A plane case is one cell thick in z, between empty patches.
+    """
     empty = [patch.faces for patch in patches if patch.settings["type"] == "empty"]
     heights = (points[:, 2] - points[:, 2].min()) / np.ptp(points[:, 2])
     is_back = heights < 0.5
@@ -165,7 +174,7 @@ def _back_plane(points: np.ndarray, patches: list[_Patch]) -> np.ndarray | None:
 
 
 def _warnings(source: Source, patches: list[_Patch]) -> Iterator[str]:
-    """Of what OpenFOAM would see otherwise."""
+    """Yield a warning for each way in which the mesh that is read differs from OpenFOAM's."""
     faces = np.sort(np.vstack([patch.faces for patch in patches]), axis=1)
     _, number, count = np.unique(faces, return_inverse=True, return_counts=True, axis=0)
     ends = np.cumsum([len(patch.faces) for patch in patches])
@@ -187,6 +196,7 @@ def _warnings(source: Source, patches: list[_Patch]) -> Iterator[str]:
 
 
 def read(source: Source) -> Elements:
+    """Read a folder polyMesh, with its patches as tags from 1 up."""
     points = _File(source, "points").numbers(float, 3)
     faces = _faces(_File(source, "faces"))
     owners, neighbours = (_File(source, name).numbers().ravel() for name in ("owner", "neighbour"))

@@ -1,4 +1,4 @@
-"""Makes one `Elements` of the grids, blocks or files that a mesh comes in."""
+"""Merging of the grids, blocks or files that a mesh comes in into one `Elements`."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -10,13 +10,19 @@ from .elements import Elements
 
 @dataclass
 class Part:
+    """One grid, block or file of a mesh."""
+
     elements: Elements
-    numbering: str = ""  # a tag means the same in all parts that have the same here
-    name: str = ""  # for all its elements together
+    numbering: str = ""  # parts with the same label here share the meaning of their tags
+    name: str = ""  # a name for all the part's elements together, if it has one
 
 
 def _name_the_whole(part: Part) -> None:
-    """By its own tag if all its elements have one and the same, and else by -1 for a new one."""
+    """Give the part's name to all its elements of the highest dimension.
+
+    The name goes to their own tags if all are tagged, and otherwise to the tag -1, which
+    `_new_tags` replaces.
+    """
     own = part.elements
     dim = part.elements.dim
     corners = [nodes[:, :count] for count, places, nodes in own.blocks if places.shape[1] == dim]
@@ -29,7 +35,10 @@ def _name_the_whole(part: Part) -> None:
 
 
 def _new_tags(parts: list[Part], warnings: list[str]) -> dict[tuple[str, int, int], int]:
-    """By numbering, dimension and old tag. The first to use a number keeps it."""
+    """Return the final tag for each numbering, dimension and old tag.
+
+    The first numbering to use a number keeps it, and later ones get numbers after the highest.
+    """
     keys = {
         (part.numbering, dim, tag): part
         for part in parts
@@ -58,7 +67,11 @@ def _new_tags(parts: list[Part], warnings: list[str]) -> dict[tuple[str, int, in
 
 
 def combined(parts: list[Part]) -> Elements:
-    """Parts with the same array of points share its nodes, and the others become pieces."""
+    """Merge parts into one `Elements`, and keep the tags of different numberings apart.
+
+    Parts with the very same array of points share those nodes. The others become pieces, which
+    `joining.py` later joins by position.
+    """
     whole = Elements(np.zeros((0, 3)))
     for part in parts:
         if part.name:

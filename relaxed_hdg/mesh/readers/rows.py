@@ -1,4 +1,7 @@
-"""The numbers in a text, read without a Python loop over them."""
+"""Parsing of the numbers in a text, without a Python loop over them.
+
+The argument `what` of these functions names the text in an error message.
+"""
 
 import re
 from dataclasses import dataclass
@@ -14,19 +17,19 @@ _LARGEST_INTEGER = 2**53
 
 
 def unix_text(content: bytes) -> bytes:
-    """With the line ends of Unix, and without the padding that some programs add at the end."""
+    """Return text with Unix line ends, and without the padding that some programs append."""
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a\0 \t\n") + b"\n"
 
 
 def _words(text: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Where each starts, and where it ends."""
+    """Return the positions at which the words of a text start, and those at which they end."""
     blank = _BLANK[np.frombuffer(b" " + text + b" ", dtype=np.uint8)]
     changes = np.flatnonzero(blank[1:] != blank[:-1])
     return changes[::2], changes[1::2]
 
 
 def decimals(text: bytes, what: str) -> np.ndarray:
-    """Also with Fortran's exponents. `what` names the text in an error."""
+    """Return the decimal numbers in a text, whose exponents may also have Fortran's D."""
     if stray := re.search(rb"[^-+.0-9eEdD\s]\S{0,20}", text):
         raise damaged(f"there is {decoded(stray[0])!r} among the numbers of {what}")
     try:
@@ -40,7 +43,7 @@ def decimals(text: bytes, what: str) -> np.ndarray:
 
 
 def hexadecimals(text: bytes, what: str) -> np.ndarray:
-    """`what` names the text in an error."""
+    """Return the hexadecimal integers in a text."""
     digits = _DIGITS[np.frombuffer(text, dtype=np.uint8)]
     starts, ends = _words(text)
     lengths = ends - starts
@@ -54,19 +57,20 @@ def hexadecimals(text: bytes, what: str) -> np.ndarray:
 
 
 def integers(values: np.ndarray, what: str) -> np.ndarray:
+    """Convert values to integers, and raise `Unfit` if any is fractional or too large."""
     if not ((values == np.round(values)) & (np.abs(values) < _LARGEST_INTEGER)).all():
         raise damaged(f"a number in {what} should be an integer")
     return values.astype(np.int64)
 
 
 def table(values: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
-    """That many values from each start on, as [start, column]."""
+    """Return `width` consecutive values from each start, as [start, column]."""
     return values[starts[:, None] + np.arange(width)]
 
 
 @dataclass
 class Rows:
-    """The decimal numbers of a text. Each line that is not blank is a row."""
+    """The decimal numbers of a text, with a row for each line that is not blank."""
 
     values: np.ndarray
     starts: np.ndarray  # of each row, in `values`
@@ -74,7 +78,7 @@ class Rows:
 
 
 def rows_of(text: bytes, what: str) -> Rows:
-    """`what` names the text in an error."""
+    """Return the decimal numbers in a text, with the start and the length of each row."""
     values = decimals(text, what)
     line_ends = np.flatnonzero(np.frombuffer(text, dtype=np.uint8) == ord("\n"))
     lines = np.searchsorted(line_ends, _words(text)[0])

@@ -4,7 +4,7 @@ import numpy as np
 
 _TRIANGLE = [(0, 0), (1, 0), (0, 1)]
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
-# By dimension and number of corners.
+# The positions [corner, direction] of each shape's corners, by dimension and number of corners.
 CORNERS = {
     (1, 2): np.array([(0,), (1,)]),
     (2, 3): np.array(_TRIANGLE),
@@ -17,6 +17,14 @@ CORNERS = {
 
 
 def corners_first(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The order that brings an element's nodes, which lie at these places, into ours."""
+    """Return the permutation of an element's nodes that puts the corners first.
+
+    Parameters
+    ----------
+    corners
+        The corners in the order wanted, as [corner, direction].
+    places
+        The nodes' reference positions in the file's order, as [node, direction].
+    """
     first = [np.abs(places - corner).sum(1).argmin() for corner in corners]
     return np.concatenate([first, np.setdiff1d(np.arange(len(places)), first)])

@@ -1,4 +1,7 @@
-"""SU2's ASCII meshes, of any order. meshio reads neither the curved nor the periodic ones."""
+"""The reader for SU2's ASCII meshes, of any order.
+
+meshio is not used, since it reads neither the curved nor the periodic ones.
+"""
 
 import re
 from collections import defaultdict
@@ -27,7 +30,7 @@ Block = tuple[int, np.ndarray, np.ndarray]  # as in `Elements.blocks`
 
 @dataclass
 class _Section:
-    """A line `keyword= value`, and the text up to the next."""
+    """A line ``keyword= value``, and the text up to the next such line."""
 
     keyword: str
     value: bytes
@@ -60,7 +63,10 @@ def _only(sections: list[_Section], keyword: str) -> _Section:
 
 
 def _columns(rows: Rows, chosen: np.ndarray | slice, width: int, what: str) -> np.ndarray:
-    """The first columns of some rows. Those that follow are indices, which SU2 ignores too."""
+    """Return the first `width` columns of the chosen rows.
+
+    Up to two further columns hold indices, which SU2 ignores too.
+    """
     lengths = rows.lengths[chosen]
     if not np.isin(lengths - width, (0, 1, 2)).all() or (lengths != lengths[:1]).any():
         raise damaged(f"a row of {what} has too few numbers, or too many")
@@ -68,7 +74,7 @@ def _columns(rows: Rows, chosen: np.ndarray | slice, width: int, what: str) -> n
 
 
 def _lattice(dim: int, corners: int, order: int) -> np.ndarray:
-    """The places of an element's nodes, which SU2 lists row by row and layer by layer."""
+    """Return the reference positions of an element's nodes, row by row and layer by layer."""
     steps = np.indices([order + 1] * dim).reshape(dim, -1)[::-1].T
     if corners == dim + 1:
         reach = steps.sum(1)
@@ -82,13 +88,13 @@ def _lattice(dim: int, corners: int, order: int) -> np.ndarray:
 
 
 def _reference(kind: int, dim: int) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of corners, the nodes' places, and the order that puts the file's nodes there."""
+    """Return a type's number of corners, its nodes' positions, and their indices in the file."""
     if kind in _QUADRATIC and _QUADRATIC[kind][0] == dim:
         from .with_vtk import reference_element
 
         corners, places = reference_element(kind, _QUADRATIC[kind][1])
         return corners, places, np.arange(len(places))
-    # SU2 adds 100 to VTK's type for each order after the first. Higher digits are its solver's.
+    # SU2 adds 100 to VTK's type for each order after the first. Higher digits are for its solver.
     shape = _SHAPES.get(kind % 100)
     order = kind % 10000 // 100 + 1
     if kind < 0 or shape is None or shape[0] != dim:
@@ -118,7 +124,7 @@ def _blocks(section: _Section, dim: int, points: int) -> list[Block]:
 def _markers(
     sections: list[_Section], dim: int, points: int
 ) -> tuple[list[Group], dict[int, np.ndarray]]:
-    """The boundaries, and the nodes that are sent or received by the number of their partition."""
+    """Return the boundaries, and the nodes that are sent or received by their partition number."""
     groups = []
     exchanged = defaultdict(list)
     starts = [n for n, section in enumerate(sections) if section.keyword == "MARKER_TAG"]
@@ -140,7 +146,7 @@ def _markers(
 
 
 def _periodic_pairs(exchanged: dict[int, np.ndarray], points: int) -> np.ndarray:
-    """Each node that receives, and the one that sends to it."""
+    """Return each node that receives with the node that sends to it, as [pair, 2]."""
     if set(exchanged) != {1, -1}:
         raise Unfit("it is one partition of a mesh. Export the whole mesh")
     if len(exchanged[1]) != len(exchanged[-1]):
@@ -152,7 +158,10 @@ def _periodic_pairs(exchanged: dict[int, np.ndarray], points: int) -> np.ndarray
 
 
 def _without_halo(blocks: list[Block], pairs: np.ndarray, points: int) -> list[Block]:
-    """SU2_MSH appends a copy of each cell along one periodic side, moved beyond the other."""
+    """Remove the halo cells of a periodic mesh.
+
+    SU2_MSH appends a copy of each cell along one periodic side, moved beyond the other side.
+    """
     image = np.arange(points)
     image[pairs[:, 0]] = pairs[:, 1]
     kept = []
@@ -163,6 +172,7 @@ def _without_halo(blocks: list[Block], pairs: np.ndarray, points: int) -> list[B
 
 
 def read(source: Source) -> Elements:
+    """Read an SU2 mesh, with its markers as named tags."""
     sections = _sections(source.content())
     if sum(section.keyword == "IZONE" for section in sections) > 1:
         raise Unfit("it has several zones. Export the fluid's as a file of its own")

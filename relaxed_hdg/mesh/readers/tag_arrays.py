@@ -1,15 +1,15 @@
-"""Finds the tags among the arrays of cell data of a VTK or XDMF file."""
+"""The search for the tags among the arrays of cell data of a VTK or XDMF file."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-# Those in which mesh generators and converters leave their tags.
+# The arrays in which mesh generators and converters leave their tags.
 _TAGS = (
     *("gmsh:physical", "CellEntityIds", "ModelFaceID", "BoundaryID", "MaterialID"),
     *("medit:ref", "su2:tag", "netgen:index"),
 )
-# Those that number cells, regions or partitions.
+# The arrays that number cells, regions or partitions.
 _NO_TAGS = (
     *("gmsh:geometrical", "GlobalElementID", "ModelRegionID", "GlobalElementId", "GlobalCellIds"),
     *("PedigreeElementId", "ProcessId", "cellID", "procID"),
@@ -22,7 +22,18 @@ def _is_candidate(name: str, values: np.ndarray) -> bool:
 
 
 def tag_array(arrays: Mapping[str, np.ndarray], is_facet: np.ndarray, warnings: list[str]) -> str:
-    """The name of the array that holds the tags, or nothing. `is_facet` has a row for each cell."""
+    """Return the name of the array that holds the tags, or "" if none does.
+
+    Parameters
+    ----------
+    arrays
+        The cell data by name, with a row for each element.
+    is_facet
+        Whether each element may be a boundary facet. The first suitable array that is positive on
+        such an element is chosen, or failing that the first with a well-known name.
+    warnings
+        A list that gains a message if the choice was a guess among several arrays.
+    """
     known = [name for name in _TAGS if name in arrays]
     others = [name for name in arrays if name not in known and _is_candidate(name, arrays[name])]
     others.sort(key=lambda name: arrays[name].dtype.kind == "f")

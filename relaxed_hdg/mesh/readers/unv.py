@@ -1,6 +1,7 @@
-"""I-DEAS universal files, as Salome, Cubit and Gmsh write them.
+"""The reader for I-DEAS universal files, as Salome, Cubit and Gmsh write them.
 
-Gmsh's reader drops elements that it does not know, and takes Salome's curved edges for others.
+Gmsh's reader is not used, since it drops elements that it does not know, and takes Salome's curved
+edges for other elements.
 """
 
 import re
@@ -26,7 +27,7 @@ _NODE, _ELEMENT = 7, 8  # kinds of member
 
 # The descriptors of elements. Beams have three further numbers before their nodes.
 _BEAMS = (11, 21, 22, 23, 24, 25, 31, 32)
-# Those without a shape are springs, dampers, masses, constraints and the like.
+# The elements without a shape are springs, dampers, masses, constraints and the like.
 _SHAPELESS = range(121, 233)
 _LINEAR = {
     **dict.fromkeys((*_BEAMS, 171), (1, 2)),
@@ -34,7 +35,7 @@ _LINEAR = {
     **dict.fromkeys((44, 54, 64, 71, 84, 94), (2, 4)),
     **{111: (3, 4), 119: (3, 5), 312: (3, 5), 101: (3, 6), 112: (3, 6), 104: (3, 8), 115: (3, 8)},
 }
-# By descriptor and number of nodes. Salome uses 114 for pyramids.
+# The dimension and corners, by descriptor and number of nodes. Salome uses 114 for pyramids.
 _PARABOLIC = {
     **{(kind, 3): (1, 2) for kind in (*_BEAMS, 172)},
     **{(kind, 6): (2, 3) for kind in (42, 52, 62, 72, 82, 92)},
@@ -45,7 +46,7 @@ _PARABOLIC = {
 
 
 def _datasets(content: bytes) -> Iterator[tuple[int, bytes]]:
-    """The number and the text of each."""
+    """Yield the number and the text of each dataset."""
     parts = _DELIMITER.split(b"\n" + unix_text(content))
     if len(parts) % 2 == 0 or any(between.strip() for between in parts[::2]):
         raise damaged("a dataset does not end")
@@ -56,7 +57,7 @@ def _datasets(content: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def _nodes(text: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """The label and the coordinate system of each, and its coordinates."""
+    """Return the nodes' labels and coordinate systems as [node, 2], and their coordinates."""
     rows = rows_of(text, "the nodes")
     if len(rows.values) % 7 or (rows.lengths[::2] != 4).any() or (rows.lengths[1::2] != 3).any():
         raise damaged("a node is not a row of 4 numbers and one of 3")
@@ -65,7 +66,7 @@ def _nodes(text: bytes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _local_systems(text: bytes) -> Iterator[int]:
-    """The labels of the coordinate systems that are not the global Cartesian one."""
+    """Yield the labels of the coordinate systems that are not the global Cartesian one."""
     lines = text.split(b"\n")[2:]
     for start in range(0, len(lines) - 5, 6):
         header = lines[start].split()
@@ -76,7 +77,10 @@ def _local_systems(text: bytes) -> Iterator[int]:
 
 
 def _parabolic_places(corners: np.ndarray) -> np.ndarray:
-    """The nodes go round the base, then round the middles of the rising edges, then the top."""
+    """Return the reference positions of a parabolic element's nodes, in the file's order.
+
+    The nodes go round the base, then round the middles of the rising edges, and then round the top.
+    """
 
     def ring(face: np.ndarray) -> np.ndarray:
         middles = (face + np.roll(face, -1, axis=0)) / 2
@@ -90,7 +94,7 @@ def _parabolic_places(corners: np.ndarray) -> np.ndarray:
 
 
 def _reference(kind: int, count: int) -> tuple[int, np.ndarray, np.ndarray]:
-    """The number of corners, the nodes' places, and the order that puts the file's nodes there."""
+    """Return a type's number of corners, its nodes' positions, and their indices in the file."""
     if shape := _PARABOLIC.get((kind, count)):
         places = _parabolic_places(CORNERS[shape])
         order = corners_first(CORNERS[shape], places)
@@ -98,7 +102,7 @@ def _reference(kind: int, count: int) -> tuple[int, np.ndarray, np.ndarray]:
     if (shape := _LINEAR.get(kind)) and count == shape[1]:
         return count, CORNERS[shape].astype(float), np.arange(count)
     if shape and count > shape[1]:
-        # Gmsh calls linear what the format has no descriptor for, and writes its own nodes.
+        # Where the format lacks a descriptor, Gmsh writes the linear one with its own nodes.
         from .with_gmsh import reference_nodes
 
         if (places_in_gmsh := reference_nodes(*shape, count)) is not None:
@@ -110,7 +114,7 @@ def _reference(kind: int, count: int) -> tuple[int, np.ndarray, np.ndarray]:
 
 
 def _element_records(text: bytes) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each descriptor and size: the descriptor, the elements' labels, and their nodes'."""
+    """Yield the descriptor, the elements' labels and their nodes' labels for each type and size."""
     rows = rows_of(text, "the elements")
     values = integers(rows.values, "the elements")
     numbers = values.data
@@ -129,11 +133,11 @@ def _element_records(text: bytes) -> Iterator[tuple[int, np.ndarray, np.ndarray]
 
 
 def _groups(text: bytes, width: int) -> Iterator[tuple[int, str, np.ndarray]]:
-    """The number, the name and the members of each, as rows of a kind and a label."""
+    """Yield the number, the name and the members of each group, as rows of a kind and a label."""
     lines = iter(text.split(b"\n"))
     for line in filter(bytes.strip, lines):
         header = integers(decimals(line, "the groups"), "the groups").tolist()
-        if len(header) not in (6, 7, 8):  # it has grown with the versions
+        if len(header) not in (6, 7, 8):  # the header has grown with the versions
             raise damaged("a group does not hold as many members as it says")
         name = decoded(next(lines, b"").strip())
         wanted = width * header[-1]
@@ -149,7 +153,10 @@ def _groups(text: bytes, width: int) -> Iterator[tuple[int, str, np.ndarray]]:
 def _tag(
     elements: Elements, labels: list[np.ndarray], groups: list[tuple[int, str, np.ndarray]]
 ) -> None:
-    """`labels` has those of each block's elements, and then those of the elements left out."""
+    """Turn the file's groups of cells and of facets into tags and names.
+
+    `labels` has the labels of each block's elements, and then those of the elements left out.
+    """
     known = Labels(np.concatenate(labels), "element")
     starts = np.cumsum([0, *map(len, labels)])
     shift = any(number == 0 for number, _, _ in groups)  # Salome may count from 0, which is no tag
@@ -171,6 +178,7 @@ def _tag(
 
 
 def read(source: Source) -> Elements:
+    """Read a UNV file, with its groups of elements as named tags."""
     datasets = list(_datasets(source.content()))
 
     def joined(*numbers: int) -> bytes:

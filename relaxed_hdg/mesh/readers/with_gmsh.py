@@ -1,4 +1,4 @@
-"""Gmsh's own format, and MED."""
+"""The readers for Gmsh's own format and for MED, which use the gmsh package."""
 
 import os
 import re
@@ -62,19 +62,25 @@ class _Model:
             self.elements.groups.append((dim, tag, members))
 
     def tag_by_groups(self) -> None:
+        """Tag the cells and facets with the numbers of their physical groups."""
         for dim, tag in gmsh.model.getPhysicalGroups():
             if dim in self._dims and tag > 0:
                 for entity in gmsh.model.getEntitiesForPhysicalGroup(dim, tag):
                     self._tag(dim, entity, tag)
 
     def tag_by_entities(self) -> None:
+        """Tag the cells and facets with the numbers of their entities."""
         for dim, tag in gmsh.model.getEntities():
             if dim in self._dims and tag > 0:
                 self._tag(dim, tag, tag)
 
     def join(self, pairs: np.ndarray, unpaired: list[np.ndarray]) -> None:
-        """Of structured faces Gmsh writes only the affine map."""
-        pairs = pairs[np.isin(pairs, self._tags).any(1)]  # not those of parts that were not saved
+        """Set the periodic pairs of nodes, from pairs of node tags and from affine maps.
+
+        For structured faces Gmsh writes only the affine map, so the nodes are matched by position
+        under each map in `unpaired`.
+        """
+        pairs = pairs[np.isin(pairs, self._tags).any(1)]  # drops the pairs of unsaved parts
         if not np.isin(pairs, self._tags).all():
             raise Unfit(
                 "$Periodic pairs nodes that it does not have. Export it again, or pass "
@@ -93,7 +99,10 @@ class _Model:
 
 
 def _join_parts(elements: Elements) -> None:
-    """Gmsh can split each group among the partitions, and then has its tag only in names."""
+    """Restore the tags of physical groups that Gmsh has split among the partitions.
+
+    The original tag then survives only in the names of the split groups.
+    """
     wholes = {}
     for dim, tag, name in elements.names:
         if part := _PART.fullmatch(name):
@@ -104,11 +113,12 @@ def _join_parts(elements: Elements) -> None:
 
 
 def read_msh(source: Source) -> Elements:
+    """Read a mesh in Gmsh's format 2 or 4, with its physical groups as tags."""
     content, version, binary = normalised(source.content())
-    # Or it would renumber the entities of a partitioned file of version 2.
+    # Gmsh would otherwise renumber the entities of a partitioned file of version 2.
     gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
     # In version 2 each element has its own physical tag, but Gmsh pools the tags of an entity.
-    # Other programs put the whole boundary in one entity, so read the tags as if they were those.
+    # Other programs put the whole boundary in one entity, so read the tags as entity numbers.
     gmsh.option.setNumber("Mesh.SwitchElementTags", version < 4)
     model = _Model(source.copy(".msh", content))
     if not model.elements.dim > 1:
@@ -137,6 +147,7 @@ def read_msh(source: Source) -> Elements:
 
 
 def read_med(source: Source) -> Elements:
+    """Read a MED file, with its groups of elements as named tags."""
     path = source.copy(".med")
     cells = _med_counts(path)
     model = _Model(path)
@@ -157,7 +168,10 @@ def read_med(source: Source) -> Elements:
 
 
 def _med_counts(path: str) -> dict[int, dict[str, int]]:
-    """The elements by dimension and type. Gmsh skips in silence those that it does not know."""
+    """Return the number of elements in a MED file, by dimension and type.
+
+    The counts reveal elements that Gmsh does not know, and skips in silence.
+    """
     import h5py
 
     counts: dict[int, dict[str, int]] = {}
@@ -177,7 +191,10 @@ def _med_counts(path: str) -> dict[int, dict[str, int]]:
 
 
 def reference_nodes(dim: int, corners: int, count: int) -> np.ndarray | None:
-    """The places of the nodes in Gmsh's element with that many, if it has one."""
+    """Return the positions [node, direction] in Gmsh's element with `count` nodes, or None.
+
+    The element has the given dimension and number of corners, and an order from 2 to 9.
+    """
     for order, incomplete in product(range(2, 10), (False, True)):
         with suppress(Exception):  # Gmsh lacks some elements, and has no narrower exception
             kind = gmsh.model.mesh.getElementType(_FAMILIES[dim, corners], order, incomplete)

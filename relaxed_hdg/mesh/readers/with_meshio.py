@@ -1,4 +1,4 @@
-"""DOLFIN XML."""
+"""The reader for DOLFIN XML, which uses meshio for the cells."""
 
 import re
 from xml.etree import ElementTree
@@ -21,6 +21,7 @@ def _cells_of(path: str) -> Elements:
 
 
 def read_dolfin(source: Source) -> Elements:
+    """Read a DOLFIN XML mesh, or a file of facet markers together with its mesh."""
     if source.mesh is None:
         if b"<vertices" not in (content := source.content()):
             raise Unfit("it holds no mesh. Give the mesh's file, and this one as `facets`")
@@ -37,7 +38,10 @@ def read_dolfin(source: Source) -> Elements:
 
 
 def _tag_dolfin_facets(elements: Elements, root: ElementTree.Element) -> None:
-    """DOLFIN sorts a cell's vertices, and its facet i lies opposite vertex i."""
+    """Tag the facets from the mesh value collections and mesh functions in a file.
+
+    DOLFIN sorts a cell's vertices, and its facet i lies opposite vertex i.
+    """
     cells = np.sort(elements.blocks[0][2])
     dim = elements.dim
     sides = np.stack([np.delete(cells, side, 1) for side in range(dim + 1)], axis=1)
@@ -59,7 +63,7 @@ def _tag_dolfin_facets(elements: Elements, root: ElementTree.Element) -> None:
             inner = tags[cells_beside[order] == 2]  # noqa: B023
             return len(inner) - np.unique(inner, return_counts=True)[1].max(initial=0)
 
-        # DOLFIN has numbered facets by their vertices, and before that as it met them.
+        # DOLFIN has numbered facets by their vertices, and earlier in order of first appearance.
         order = min(np.arange(len(facets)), np.argsort(first), key=marked_inside)
         if marked_inside(order) > (cells_beside == 1).sum() / 2:
             raise Unfit("its facets are numbered in an unknown order; save both files as XDMF")

@@ -1,4 +1,4 @@
-"""Netgen's .vol files."""
+"""The reader for Netgen's .vol files, which uses the netgen package."""
 
 from itertools import product
 from typing import Any
@@ -28,7 +28,10 @@ _TYPES = {
 
 
 def _curve(elements: Elements, mesh: Any, cells: np.ndarray, tags: np.ndarray) -> None:
-    """Adds simplices with nodes of their own, where Netgen's map takes a lattice."""
+    """Add curved simplices, whose further nodes are a lattice under Netgen's element maps.
+
+    Neighbouring cells do not share those further nodes.
+    """
     dim = mesh.dim
     order = mesh.GetCurveOrder()
     lattice = np.array([i for i in product(range(order), repeat=dim) if 0 < sum(i) <= order])
@@ -41,6 +44,7 @@ def _curve(elements: Elements, mesh: Any, cells: np.ndarray, tags: np.ndarray) -
 
 
 def read(source: Source) -> Elements:
+    """Read a Netgen .vol file, with its boundary conditions and materials as tags."""
     content = source.content()
     mesh = Mesh()
     sections = Sections(content)

@@ -1,4 +1,4 @@
-"""VTK's own formats, and SimVascular's folders of them."""
+"""The readers for VTK's own formats, and for SimVascular's folders of such files."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from .parts import Part, combined
 from .program import Source
 from .tag_arrays import tag_array
 
-_CORNERS = {  # by the type of cell: linear, quadratic, and of any order
+_CORNERS = {  # the number of corners by VTK's type of cell: linear, quadratic, and of any order
     **dict.fromkeys((3, 21, 35, 68), 2),
     **dict.fromkeys((5, 22, 34, 69), 3),
     **dict.fromkeys((9, 23, 28, 70, 10, 24, 71), 4),
@@ -43,7 +43,15 @@ _COLLECTIONS = (
 
 
 def reference_element(kind: int, count: int) -> tuple[int, np.ndarray]:
-    """The number of corners, and the places of that many nodes."""
+    """Return the number of corners and the node positions [node, direction] of a VTK cell.
+
+    Parameters
+    ----------
+    kind
+        VTK's number for the type of cell.
+    count
+        The number of nodes, which sets the order of a Lagrange cell.
+    """
     cell: Any = vtkGenericCell()
     cell.SetCellType(kind)
     if kind not in _CORNERS:
@@ -67,7 +75,18 @@ def reference_element(kind: int, count: int) -> tuple[int, np.ndarray]:
 
 
 def run(reader: Any, path: str, prepare: Any = None) -> Any:
-    """The reader's output. VTK only prints its errors."""
+    """Run a VTK reader and return its output, and raise the errors that VTK would only print.
+
+    Parameters
+    ----------
+    reader
+        The VTK reader.
+    path
+        The file to read.
+    prepare
+        A function to call, without arguments, after the file's metadata are read and before its
+        data.
+    """
     messages = vtkStringOutputWindow()
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     vtkOutputWindow.SetInstance(messages)
@@ -84,11 +103,15 @@ def run(reader: Any, path: str, prepare: Any = None) -> Any:
 
 
 def points_of(grid: Any) -> np.ndarray:
+    """Return the nodes of a VTK grid, as [node, component]."""
     return vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
 
 
 def blocks_of(grid: Any) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-    """The arguments of `Elements.add`, with the cells' numbers in place of their tags."""
+    """Yield the arguments of `Elements.add` for each type of cell in an unstructured grid.
+
+    The cells' indices in the grid take the place of their tags.
+    """
     if not grid.GetNumberOfCells():
         return
     types = grid.GetCellTypesArray() if hasattr(grid, "GetCellTypesArray") else grid.GetCellTypes()
@@ -122,7 +145,7 @@ _Loaded = tuple[Any, list[int]]
 
 
 def _one_grid(outputs: list[Any]) -> Any:
-    """With all their nodes, in their order."""
+    """Merge data sets into one unstructured grid that keeps all their nodes, in order."""
     if len(outputs) == 1 and outputs[0].IsA("vtkUnstructuredGrid"):
         return outputs[0]
     converter = vtkAppendFilter()
@@ -134,7 +157,10 @@ def _one_grid(outputs: list[Any]) -> Any:
 
 
 def _elements(loaded: list[_Loaded], facets_only: bool = False) -> Elements:
-    """Of the pieces of one mesh. `facets_only` says that any array of integers may hold tags."""
+    """Return the elements of the data sets that are the pieces of one mesh.
+
+    With `facets_only`, elements of the highest dimension count as facets in the search for tags.
+    """
     if not (loaded := [entry for entry in loaded if entry[0].GetNumberOfCells()]):
         raise Unfit("it has no cells, or is damaged. Export the mesh again")
     grid = _one_grid([output for output, _ in loaded])
@@ -166,7 +192,7 @@ def _type_of(content: bytes) -> str:
 
 
 def _load(source: Source) -> list[_Loaded]:
-    """The data set in an XML file, or those in the files of its partitions."""
+    """Load the data set in an XML file, or the data sets in the files of its partitions."""
     kind = _type_of(content := source.content())
     if kind not in _DATA_SETS:
         if kind.removeprefix("P") not in _DATA_SETS:
@@ -181,7 +207,7 @@ def _load(source: Source) -> list[_Loaded]:
 
 
 def _members(node: ElementTree.Element, name: str = "") -> Iterator[tuple[str, str]]:
-    """The name and the file of each data set in a collection, at its first time."""
+    """Yield the name and the file of each data set in a collection, at its first time."""
     for child in node:
         if child.get("timestep") == node[0].get("timestep"):
             is_piece = node.tag in ("Piece", "Partitions")
@@ -205,7 +231,7 @@ def _dimension(output: Any) -> int:
 
 
 def _of_named_sets(sets: list[tuple[str, _Loaded]], source: Source) -> Elements:
-    """Those with cells are the pieces of the mesh, and the others are boundaries."""
+    """Merge named data sets: those with cells are pieces of the mesh, and the others boundaries."""
     dims = [_dimension(output) if len(sets) > 1 else 0 for _, (output, _) in sets]
     if len({(name, dim) for (name, _), dim in zip(sets, dims)}) < 2:
         return _elements([entry for _, entry in sets], source.mesh is not None)
@@ -221,10 +247,12 @@ def _of_named_sets(sets: list[tuple[str, _Loaded]], source: Source) -> Elements:
 
 
 def read_xml(source: Source) -> Elements:
+    """Read one of VTK's XML files, with any partitions or blocks that it refers to."""
     return _of_named_sets(list(_named_sets(source)), source)
 
 
 def read_legacy(source: Source) -> Elements:
+    """Read a file in VTK's legacy .vtk format."""
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
     reader = vtkDataSetReader()
@@ -236,7 +264,7 @@ def read_legacy(source: Source) -> Elements:
 
 
 def read_surfaces(source: Source) -> Elements:
-    """A folder with a file for each boundary, as SimVascular's mesh-surfaces."""
+    """Read a folder with a VTK file for each boundary, such as SimVascular's mesh-surfaces."""
     parts = []
     for path in sorted(source.path.glob("[!.]*.vt[pu]")):
         try:

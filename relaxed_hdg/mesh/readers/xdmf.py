@@ -1,7 +1,7 @@
-"""XDMF 2 and 3.
+"""The reader for XDMF 2 and 3.
 
-meshio takes only files with one grid, rounds text to single precision, and skips the offset of
-the nodes' numbers.
+meshio is not used, since it takes only files with one grid, rounds text to single precision, and
+skips the offset of the nodes' numbers.
 """
 
 import re
@@ -38,17 +38,20 @@ _NUMBER_TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u
 _INCLUDE = re.compile(r"(?:\{.*XInclude\}|xi:)include")
 _MOST_LINKS = 20
 
-# VTK's type, the elements as [element, node], and their places in the topology.
+# VTK's type, the elements as [element, node], and their indices in the topology.
 _Block = tuple[int, np.ndarray, np.ndarray]
 
 
 def _setting(node: Element, *keys: str, default: str = "") -> str:
-    """Versions 2 and 3 spell the keys differently, and the values have any case."""
+    """Return the first of these attributes that a node has, in lower case.
+
+    Versions 2 and 3 spell the keys differently, and the values may have any case.
+    """
     return next((node.attrib[key] for key in keys if key in node.attrib), default).strip().lower()
 
 
 def _select(root: Element, pointer: str) -> list[Element]:
-    """What an XPath or an XPointer names, of those that programs write."""
+    """Return the nodes that an XPath or XPointer names, for the forms that programs write."""
     if steps := re.fullmatch(r"element\(/1((?:/\d+)*)\)", pointer):
         for step in steps[1].split("/")[1:]:
             root = root[int(step) - 1]
@@ -76,7 +79,7 @@ class _Document:
         return self._roots[key]
 
     def _targets(self, node: Element, links: int = 0) -> list[Element]:
-        """The node itself, or what it includes or refers to."""
+        """Return the nodes that a node includes or refers to, or else the node itself."""
         source, root = self._homes[node]
         if _INCLUDE.fullmatch(node.tag):
             root = self._open(source.beside(node.attrib["href"])) if node.get("href") else root
@@ -90,11 +93,12 @@ class _Document:
         return self._targets(found[0], links + 1) + found[1:]
 
     def children(self, node: Element, tag: str) -> list[Element]:
+        """Return the children that have an XML tag, after following includes and references."""
         links = (child for child in node if child.tag == tag or _INCLUDE.fullmatch(child.tag))
         return [target for link in links for target in self._targets(link) if target.tag == tag]
 
     def values(self, item: Element) -> np.ndarray:
-        """Of a DataItem."""
+        """Return the array of a DataItem, which may be stored as text, HDF5 or raw binary."""
         source = self._homes[item][0]
         text = (item.text or "").strip()
         if not _is_plain(item):
@@ -125,7 +129,7 @@ class _Document:
         return np.frombuffer(content, dtype, prod(shape), start).reshape(shape)
 
     def points(self, geometry: Element) -> np.ndarray:
-        """The same array for all grids that have the same nodes."""
+        """Return a Geometry's nodes, as one shared array for all grids with the same nodes."""
         if geometry not in self._points:
             kind = _setting(geometry, "GeometryType", "Type", default="xyz")
             arrays = [self.values(item) for item in self.children(geometry, "DataItem")]
@@ -147,7 +151,10 @@ def _is_plain(item: Element) -> bool:
 
 
 def _mixed_blocks(numbers: np.ndarray) -> Iterator[_Block]:
-    """Each element is its type, its number of nodes if that can vary, and its nodes."""
+    """Yield a block for each type and size of element in a mixed topology.
+
+    Each element is listed as its type, its number of nodes if that can vary, and its nodes.
+    """
     types = {number: (kind, count) for number, kind, count in _TYPES.values()}
     found = defaultdict(list)
     listed = numbers.tolist()
@@ -192,7 +199,7 @@ def _blocks(document: _Document, topology: Element) -> list[_Block]:
 
 
 def _shapes(blocks: list[_Block]) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-    """The arguments of `Elements.add`, with the elements' places for their tags."""
+    """Yield the arguments of `Elements.add`, with the elements' indices in place of their tags."""
     for kind, nodes, places in blocks:
         if kind == _POLYLINE:
             segments = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2)
@@ -219,7 +226,7 @@ def _cell_data(document: _Document, grid: Element, count: int) -> dict[str, np.n
 
 
 def _names(document: _Document, grid: Element) -> Iterator[tuple[int, int, str]]:
-    """As meshio keeps Gmsh's."""
+    """Yield the dimension, tag and name of Gmsh's physical groups, as meshio stores them."""
     for information in document.children(grid, "Information"):
         if "<map " in (text := information.text or ""):
             for entry in ElementTree.fromstring(text.strip()):
@@ -227,7 +234,7 @@ def _names(document: _Document, grid: Element) -> Iterator[tuple[int, int, str]]
 
 
 def _leaves(document: _Document, grid: Element, depth: int = 0) -> Iterator[Element]:
-    """The grids that hold elements. Of a series in time, those of its first."""
+    """Yield the grids that hold elements, and of a series in time only those at the first time."""
     inner = document.children(grid, "Grid")
     if depth > _MOST_LINKS:
         raise damaged("a grid holds itself")
@@ -238,8 +245,12 @@ def _leaves(document: _Document, grid: Element, depth: int = 0) -> Iterator[Elem
 
 
 class _Grid:
+    """The elements and nodes of one grid.
+
+    `top` is the child of the Domain that holds the grid `node`, or is `node` itself.
+    """
+
     def __init__(self, document: _Document, node: Element, top: Element) -> None:
-        """`top` is the grid of the domain that holds this one, or is it."""
         self.node = node
         self.top = top
         self.name = node.get("Name", "")
@@ -255,7 +266,7 @@ class _Grid:
         self.points = document.points(own[0])
 
     def repeats(self, other: "_Grid") -> bool:
-        """Whether its first cell is one of the other's, as in a grid that only tags cells."""
+        """Return whether the first cell is also in `other`, as in a grid that only tags cells."""
         count, _, nodes, _ = max(self.shapes, key=lambda shape: shape[1].shape[1])
         first = np.sort(nodes[0, :count])
         theirs = (np.sort(shape[2][:, :count]) for shape in other.shapes if shape[0] == count)
@@ -287,6 +298,7 @@ def _same_tags(first: Elements, second: Elements) -> bool:
 
 
 def read(source: Source) -> Elements:
+    """Read the mesh in an XDMF file, with the tags in its cell data and its further grids."""
     document = _Document(source)
     parts = list[Part]()
     if not (grids := _grids(document, warnings := list[str]())):
