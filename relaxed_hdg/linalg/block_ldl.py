@@ -1,9 +1,10 @@
 """The direct solver for time steps in 2D: L D Lᵀ with a dense block for each pair of facets.
 
-A time step is bound by reading the factor. This one has no indices to speak of and only one
-triangle. It pivots only inside each facet, which is enough with a mass term; without one, a uniform
-flow through a straight separator makes a pivot singular. Under MPI each rank eliminates its own
-interior, and the small system left on the interfaces goes to a PETSc KSP.
+The speed of a time step is limited by reading the factor from memory. This factor stores only one
+triangle, and only one index for each block. The factorisation pivots only inside each facet, which
+is enough with a mass term. Without a mass term, a uniform flow through a straight separator makes a
+pivot singular. Under MPI each rank eliminates its own interior, and a PETSc KSP solves the small
+system that is left on the interfaces between the ranks.
 """
 
 import ctypes
@@ -20,7 +21,7 @@ from .matrices import factorisation, refreshed
 
 
 class _Interface:
-    """The rows that no rank eliminates."""
+    """The system in the rows that no rank eliminates, which lie between the ranks' interiors."""
 
     def __init__(self, matrix: PETSc.Mat, order: Elimination, prefix: str) -> None:
         self._order = order
@@ -29,7 +30,7 @@ class _Interface:
         rim = order.places[order.eliminated :]
         owned = matrix.getLocalSize()[0]
         self._present = rim >= 0
-        self._rows = rim[self._present & (rim < owned)]  # they come first, and in order
+        self._rows = rim[self._present & (rim < owned)]  # owned rows come first, in order
         first = self._comm.scan(len(self._rows)) - len(self._rows)
         numbers = np.zeros(owned)
         numbers[self._rows] = first + np.arange(len(self._rows))
@@ -40,7 +41,7 @@ class _Interface:
         self.ksp: PETSc.KSP = None
 
     def factorise(self, matrix: PETSc.Mat, diagonal: np.ndarray, lower: np.ndarray) -> None:
-        """Adds what each rank's elimination has left to those rows of the matrix."""
+        """Add the ranks' Schur complements to the interface rows of `matrix`, and factor."""
         order = self._order
         first = self._order.eliminated
         rows = order.global_rows[self._rows].astype(PETSc.IntType)
@@ -72,7 +73,18 @@ class _Interface:
         self.ksp.setUp()
 
     def solve(self, rhs: np.ndarray, rim: np.ndarray, solution: np.ndarray) -> None:
-        """`rim` [block, offset] brings this rank's updates, and takes the solution."""
+        """Solve on the interfaces, between the forward and the backward substitution.
+
+        Parameters
+        ----------
+        rhs
+            This rank's part of the whole right-hand side.
+        rim
+            The blocks that this rank does not eliminate, as [block, offset]. They hold the updates
+            from the forward substitution on entry, and the solution on return.
+        solution
+            This rank's part of the whole solution, whose interface rows are filled in.
+        """
         updates = rim[:, : self._order.width]
         self._rhs.array_w[:] = rhs[self._rows]
         self._local.array_w[:] = updates[self._present]
@@ -85,7 +97,20 @@ class _Interface:
 
 
 class BlockLDL:
-    """A PETSc Python PC for symmetric matrices of one pattern, as `Elimination` describes them."""
+    """A PETSc Python PC that factors symmetric matrices of one sparsity pattern.
+
+    The rows must be laid out as `Elimination` describes.
+
+    Parameters
+    ----------
+    facet_sizes
+        The number of rows of each owned facet.
+
+    Attributes
+    ----------
+    entries
+        The number of entries that the factor stores, over all ranks.
+    """
 
     def __init__(self, facet_sizes: np.ndarray) -> None:
         self._facet_sizes = facet_sizes
@@ -94,6 +119,7 @@ class BlockLDL:
         self.entries = 0
 
     def _analyse(self, pc: PETSc.PC, matrix: PETSc.Mat) -> Elimination:
+        """Order the rows and allocate the factor, once for all matrices."""
         order = Elimination(matrix, self._facet_sizes)
         shape = order.width, order.width
         self._diagonal = loader.aligned_zeros(order.blocks + 1, *shape)[:-1]
@@ -113,6 +139,7 @@ class BlockLDL:
         return order
 
     def setUp(self, pc: PETSc.PC) -> None:
+        """Factor the PC's matrix, and mark the PC as failed if a pivot block is singular."""
         matrix = pc.getOperators()[1]
         comm = pc.comm.tompi4py()
         self._order = order = self._order or self._analyse(pc, matrix)
@@ -128,6 +155,7 @@ class BlockLDL:
         self.entries = comm.allreduce(self._stored + self._diagonal.size)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve the factored system for the right-hand side `x`, into `y`."""
         rhs = x.array_r
         solution = y.array_w
         self._forward(self._factor, address(rhs), self._x)
@@ -136,6 +164,7 @@ class BlockLDL:
         self._backward(self._factor, self._stored, self._x, address(solution))
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Print the size of the factor and the interface solver, for `-ksp_view`."""
         if viewer is not None and viewer.getType() == "ascii":
             viewer.printfASCII(f"Direct: block LDL^T with {self.entries} stored entries\n")
             if self._interface is not None:

@@ -26,43 +26,97 @@ SUBSTITUTE = PETSc.Log.Event("HDGBackSubstitute")
 
 @dataclass(frozen=True)
 class Solution:
-    velocity: np.ndarray  # [cell, divergence-free function]
-    traces: np.ndarray  # [side, facet unknown], zero where fixed
+    """The solution of a `CellSystem` on this rank's cells.
+
+    Parameters
+    ----------
+    velocity
+        The cell velocity, as [cell, divergence-free function].
+    traces
+        λ and û, as [side, facet unknown]. They are zero where the unknown is fixed.
+    """
+
+    velocity: np.ndarray
+    traces: np.ndarray
 
 
 @dataclass(frozen=True)
 class TermSizes:
-    """The size of the terms of the velocity block, which a preconditioner must know."""
+    """The sizes of the terms in the velocity block, which a preconditioner must know.
+
+    Parameters
+    ----------
+    viscosity
+        The largest viscosity in the domain, or 0 if there is no viscous term.
+    mass_shift
+        σ, the coefficient of the mass matrix.
+    convects
+        Whether the matrix includes convection, as the approximate Jacobian does.
+    variation
+        Each cell's mean viscosity divided by `viscosity`, or 1 if the viscosity is uniform.
+    """
 
     viscosity: float
     mass_shift: float
     convects: bool = False
-    variation: np.ndarray | float = 1.0  # each cell's viscosity over that one
+    variation: np.ndarray | float = 1.0
 
     @classmethod
     def of(cls, terms: StokesTerms, mass_shift: float, convects: bool = False) -> "TermSizes":
+        """Return the sizes for a system that is built on the given Stokes terms. Collective.
+
+        Parameters
+        ----------
+        terms
+            The Stokes terms, which give the viscosity and its variation.
+        mass_shift
+            σ, the coefficient of the mass matrix.
+        convects
+            Whether the matrix includes convection.
+        """
         most = terms.viscosity_range[1]
         return cls(most, mass_shift, convects, terms.cell_viscosity / most)
 
     @property
     def symmetric(self) -> bool:
+        """Whether the matrix is symmetric, which it is without convection."""
         return not self.convects
 
 
 def _drain(chunks: list[tuple[slice, np.ndarray]]) -> Chunks:
-    """Frees each chunk once it is used, so that its memory goes to the matrix."""
+    """Yield the chunks and drop each from the list, so that its memory can go to the matrix."""
     chunks.reverse()
     while chunks:
         yield chunks.pop()
 
 
 class Condensation(ABC):
-    """Eliminates each cell's unknowns with stored blocks, and solves for the rest with a KSP."""
+    """A solver that eliminates each cell's unknowns, and solves for the rest with a KSP.
+
+    The unknowns that a cell eliminates are called private, and the others shared. Subclasses choose
+    the shared unknowns, and the preconditioner of their system.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    trace
+        The KSP that solves the trace system.
+    used
+        The mask [side, facet unknown] of the unknowns that get a row. Every `FacetUnknowns` that is
+        passed to `set_system` must have this mask.
+
+    Attributes
+    ----------
+    has_pressures
+        Whether the trace system also has one pressure for each cell.
+    numbering
+        The rows of the trace system.
+    """
 
     has_pressures = False
 
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
-        """`used` is that of all `FacetUnknowns` to come."""
         self._facets = problem.facets
         self._comm = problem.comm
         self._cell = problem.reference
@@ -77,19 +131,29 @@ class Condensation(ABC):
 
     @abstractmethod
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
-        """Condenses, assembles and factors. Collective."""
+        """Condense the cells, assemble the trace system, and set up its solver. Collective.
+
+        The arguments are those of `SaddlePointSolver.set_system`.
+        """
 
     @abstractmethod
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
-        """For loads [cell, divergence-free function] and [side, facet unknown]. Collective."""
+        """Return the solution of the last system for the given loads. Collective.
+
+        The arguments are those of `SaddlePointSolver.solve`, with `load` as
+        [cell, divergence-free function] and `side_load` as [side, facet unknown].
+        """
 
     def _facet_blocks(self, symmetric: bool) -> CellBlocks:
-        """For the cells' matrices in their facets' unknowns."""
+        """Return storage for each cell's condensed matrix, in the unknowns of its facets."""
         shape = self._facets.cells, self._facet_size, self._facet_size
         return CellBlocks(shape, self._comm, symmetric, self._stored, self._stored)
 
     def _allocate(self, is_private: np.ndarray, symmetric: bool) -> None:
-        """The mask [cell, function] says which functions a cell eliminates."""
+        """Allocate the blocks that `_eliminate` stores.
+
+        The mask `is_private`, as [cell, function], says which functions each cell eliminates.
+        """
         self._is_finite = True
         count, private = is_private.shape
         square = (count, private, private)
@@ -103,9 +167,19 @@ class Condensation(ABC):
     def _eliminate(
         self, cells: slice, private: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """Stores the blocks, and gives what the shared unknowns' matrix gains.
+        """Eliminate the private unknowns of a few cells, and store the blocks that a solve needs.
 
-        `rows` and `columns` couple the two kinds, both as [cell, shared, private].
+        With a cell's matrix [[A, Cᵀ], [B, D]], the stored inverse is A⁻¹, the extension is A⁻¹Cᵀ,
+        and the restriction is (BA⁻¹)ᵀ. The result is -BA⁻¹Cᵀ, to which the caller adds D.
+
+        Parameters
+        ----------
+        cells
+            The cells to eliminate.
+        private
+            A, as [cell, private, private].
+        rows, columns
+            B and C, both as [cell, shared, private].
         """
         size = private.shape[1]
         identity = np.broadcast_to(np.eye(size), private.shape)
@@ -113,7 +187,7 @@ class Condensation(ABC):
         try:
             solved = np.linalg.solve(private, solved)
         except np.linalg.LinAlgError:
-            solved[...] = np.nan  # which `_check` reports on all ranks
+            solved[...] = np.nan  # `_check` reports the failure on all ranks
         self._is_finite &= bool(np.isfinite(solved[:, :, :size].sum()))
         self._inverse[cells], self._extension[cells] = solved[..., :size], solved[..., size:]
         if self._restriction is not self._extension:
@@ -121,7 +195,7 @@ class Condensation(ABC):
         return -rows @ solved[..., size:]
 
     def _check(self) -> None:
-        """After the elimination. Collective."""
+        """Raise a ConvergenceError if the elimination failed in any cell. Collective."""
         if anywhere(self._comm, not self._is_finite):
             raise ConvergenceError(
                 "the matrices of some cells are singular or overflow. The flow is as it was. Look "
@@ -131,35 +205,44 @@ class Condensation(ABC):
     def _unit_diagonal(
         self, diagonals: np.ndarray, fixed: np.ndarray, floor: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """The scale [owned facet, unknown] that makes pivots independent of the units and of ν."""
+        """Return the scale [owned facet, unknown] that gives the trace system a unit diagonal.
+
+        The scale makes the pivots independent of the units and of ν. It is zero where `fixed`.
+        """
         diagonal = self._facets.sum(diagonals.reshape(self._facets.sides, fixed.shape[1]) + floor)
         return ~fixed / np.sqrt(np.abs(diagonal) + (diagonal == 0))
 
     def _by_cell(self, values: np.ndarray) -> np.ndarray:
-        """From [owned facet, facet unknown] to [cell, its facets' unknowns]. Collective."""
+        """Spread [owned facet, facet unknown] to [cell, its facets' unknowns]. Collective."""
         facets = self._facets
         return facets.spread(values).reshape(facets.cells, facets.per_cell * values.shape[1])
 
     def _configure(self, pc: PETSc.PC) -> None:
+        """Complete the PC. By default a Python PC without a context becomes `BlockLDL`."""
         set_preconditioner(pc, self._trace.keep(BlockLDL(self.numbering.block_sizes)))
 
 
 class MultiplierCondensation(Condensation):
-    """The trace system in (λ, û).
+    """The condensation whose trace system is in the multiplier λ and the facet velocity û.
 
     A cell's velocity is sought among the divergence-free functions, so its pressure drops out.
     """
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
+        """Condense, assemble with a unit diagonal, and set up the solver. Collective."""
         facets = self._facets
         fixed = unknowns.fixed[self._facets.owners]
-        if self._encloses:  # the pressure level is free
+        if self._encloses:  # the pressure level is free, so one λ is pinned
             fixed[facets.number[facets.owners] == 0, 0] = True
         with CONDENSE:
             floor = np.zeros(unknowns.fixed.shape)
 
             def observed(cells: slice) -> CellSystem:
-                """A rigid motion can take up û at no cost, and leave a zero on the diagonal."""
+                """Return the cells' matrices, and record a floor for the diagonal of û.
+
+                With the symmetric stress a cell's rigid motion can match û at no cost in energy,
+                which would leave a zero on the diagonal.
+                """
                 system = systems(cells)
                 rows = floor.reshape(facets.cells, facets.per_cell, fixed.shape[1])[cells]
                 diagonal = "csii->csi" if system.facet.ndim == 4 else "csisi->csi"
@@ -185,7 +268,7 @@ class MultiplierCondensation(Condensation):
         return self._trace.solve(rhs, sequence)
 
     def _condense(self, systems: Systems, symmetric: bool) -> Chunks:
-        """The cells' matrices in (λ, û)."""
+        """Yield the cells' condensed matrices in (λ, û), a few cells at a time."""
         free = slice(self._functions)
         self._allocate(np.ones((self._facets.cells, self._functions), dtype=bool), symmetric)
         for cells in self._chunks():
@@ -198,6 +281,7 @@ class MultiplierCondensation(Condensation):
         self._check()
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
+        """Condense the loads, solve for (λ, û), and substitute back. Collective."""
         with ELIMINATE:
             rhs = self._facet_load(load, side_load)
             rhs *= self._scale
@@ -208,10 +292,12 @@ class MultiplierCondensation(Condensation):
             )
 
     def _facet_load(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
+        """Return the condensed load as [owned facet, facet unknown], before any scaling."""
         reaction = self._restriction.transposed(load).reshape(side_load.shape)
         return self._facets.sum(np.subtract(side_load, reaction, out=reaction))
 
     def _solution(self, unconstrained: np.ndarray, owned_traces: np.ndarray) -> Solution:
+        """Substitute back. `unconstrained` is the cells' velocity for zero λ and û."""
         traces = self._facets.spread(owned_traces)
         velocity = self._extension(traces)
         return Solution(np.subtract(unconstrained, velocity, out=velocity), traces)

@@ -1,9 +1,10 @@
-"""The trace system split by degree, for flows in which convection dominates.
+"""The trace system split by polynomial degree, for flows in which convection dominates.
 
-There the pressure's Schur complement has no cheap likeness. But only the mean fluxes see the
-pressures. So the split "low" takes the pressures with the lowest facet modes, a flow problem of its
-own that is solved directly, and "high" is a velocity block that a sweep can handle. Beside
-stretched cells the modes are too strongly coupled to be parted, and all are "low".
+In such flows the pressure's Schur complement has no cheap approximation. But only the mean fluxes
+are coupled to the pressures. So the field "low" takes the pressures and the lowest facet modes,
+which form a flow problem of their own and are solved directly. The field "high" is a pure velocity
+block, for which one sweep of SOR or ILU is enough. Beside stretched cells the modes are too
+strongly coupled to be separated, so all of them are "low".
 """
 
 import numpy as np
@@ -17,14 +18,16 @@ from .flux_condensation import FluxCondensation
 from .numbering import Chunks, Numbering, assemble_blocks
 from .trace_ksp import TraceKSP
 
-# Of each component. In 2D the linear ones halve the iterations, and in 3D they do not pay.
+# The number of low modes of each component, by dimension. In 2D the linear modes halve the
+# iterations, and in 3D they do not pay.
 _LOW_MODES = {2: 2, 3: 1}
 
 
 class DegreeSplitCondensation(FluxCondensation):
-    """A rank's rows are the high ones, then the low ones, then the pressures.
+    """The condensation for the `degree` split, which preconditions Newton's method.
 
-    The matrix is a nest of four blocks, which the field split then need not copy.
+    A rank's rows are the high modes, then the low modes, then the pressures. The matrix is a nest
+    of four blocks, so the field split does not need to copy them.
     """
 
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
@@ -32,12 +35,15 @@ class DegreeSplitCondensation(FluxCondensation):
         self._in_layer = problem.modes.beside_stretched
         self._nest: PETSc.Mat = None
         facets = problem.facets
-        self._cells, self._local = np.divmod(facets.owners, facets.per_cell)  # of the owners
+        self._cells, self._local = np.divmod(facets.owners, facets.per_cell)  # of each owner side
         entries = np.ones(facets.owned), (self._cells, np.arange(facets.owned))
         self._to_cells = sparse.csr_array(entries, (facets.cells, facets.owned))
 
     def _kept(self, chunks: Chunks, term_sizes: TermSizes) -> Chunks:
-        """Only the rows and columns of the owners' fluxes, which take a third of the memory."""
+        """Yield the cells' matrices, and store the rows and columns of the owners' fluxes.
+
+        These take a third of the memory of the whole matrices.
+        """
         modes = self._unknowns.modes
         sides = self._cell.sides
         size = self._facet_size

@@ -1,4 +1,4 @@
-"""The order in which the block L D Lᵀ takes this rank's rows, and the blocks that they form."""
+"""The symbolic part of the block L D Lᵀ: the blocks of rows, their order, and the pattern of L."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,7 +12,17 @@ from ..kernels.loader import address
 
 
 def fetch(matrix: PETSc.Mat, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Given an integer for each of this rank's rows, those of any rows. Collective."""
+    """Return the integers that belong to the given rows, whichever ranks own them. Collective.
+
+    Parameters
+    ----------
+    matrix
+        The matrix whose distribution of rows is meant.
+    values
+        An integer for each of this rank's rows.
+    rows
+        The global numbers of the rows whose integers are wanted.
+    """
     spread = matrix.createVecRight()
     local = PETSc.Vec().createSeq(len(rows), comm=MPI.COMM_SELF)
     spread.array_w[:] = values
@@ -38,10 +48,37 @@ def _graph(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array
 
 
 class Elimination:
-    """The matrix has a block of rows for each facet, and then perhaps one row for each cell.
+    """The order in which one rank eliminates its rows, and the blocks that the rows form.
 
-    Those are pressures, with no diagonal, and coupled to the first row of each of their facets.
-    Rows that reach a higher rank separate the ranks' interiors, and are not eliminated.
+    Rows that are coupled to a higher rank separate the ranks' interiors, and are not eliminated.
+
+    Parameters
+    ----------
+    matrix
+        A matrix with a block of rows for each facet, and then perhaps one row for each cell. The
+        cells' rows are pressures. They have no diagonal entry, and are coupled to the first row of
+        each of the cell's facets.
+    facet_sizes
+        The number of rows of each owned facet.
+
+    Attributes
+    ----------
+    blocks, eliminated
+        The number of blocks, and how many of them this rank eliminates. Those come first.
+    width, padded
+        The most rows that a block can have, and that number rounded up to whole SIMD vectors.
+    sizes, places
+        The number of rows in each block, and their local numbers as [block, offset], padded with
+        -1.
+    global_rows
+        The global number of each local row. This rank's rows come first, and then the rows of lower
+        ranks to which they are coupled.
+    row_start, columns
+        The matrix's CSR pattern, with each column written as block * width + offset.
+    start, rows
+        The pattern of L in blocks, by compressed columns.
+    library
+        block_ldl.c, compiled for this width.
     """
 
     def __init__(self, matrix: PETSc.Mat, facet_sizes: np.ndarray) -> None:
@@ -60,7 +97,8 @@ class Elimination:
             "block_ldl.c", comm, B=self.width, W=vector, UNIFORM=int(self.uniform)
         )
 
-        # Nodes are facets, then pressures, and then the lower ranks' facets. Rows likewise.
+        # The graph's nodes are this rank's facets, then its pressures, and then the lower ranks'
+        # facets. The local rows are in the same order.
         sizes = np.concatenate([facet_sizes, np.ones(self._cells, dtype=int)])
         heads = np.cumsum(sizes) - sizes
         node = np.repeat(np.arange(len(sizes)), sizes)
@@ -95,7 +133,10 @@ class Elimination:
         self._find_pattern(_graph(pairs[1], pairs[0], self.blocks))
 
     def _hosts(self, divergence: sparse.csr_array) -> np.ndarray:
-        """For each pressure the block that it joins, or -1. `divergence` is [block, pressure]."""
+        """Return the facet block that each pressure joins, or -1 if it joins none.
+
+        A pressure has no pivot of its own. `divergence` is the coupling, as [block, pressure].
+        """
         divergence.eliminate_zeros()
         counts = np.diff(divergence.indptr)
         beside = np.full((len(counts), 2), self._cells, dtype=np.int32)
@@ -115,7 +156,7 @@ class Elimination:
         self._slots[rows] = np.flatnonzero(present)
 
     def _find_pattern(self, graph: sparse.csr_array) -> None:
-        """Of L, by columns, from the matrix's lower triangle."""
+        """Find the pattern of L by columns, from the graph of the matrix's lower triangle."""
         size = self.blocks
         arrays = [graph.indptr.astype(np.int32), graph.indices.astype(np.int32)]
         arrays += [np.empty(size, np.int32), np.empty(size, np.int32)]

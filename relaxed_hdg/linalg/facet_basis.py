@@ -1,6 +1,7 @@
-"""The basis in which each facet's diagonal block is the identity.
+"""The basis in which each facet's diagonal block of the trace system is the identity.
 
-In it a point smoother is a facet smoother, and residuals do not depend on units or on ν.
+In this basis a pointwise smoother acts as a block smoother by facets, and residuals do not depend
+on the units or on ν.
 """
 
 from collections.abc import Iterable, Iterator
@@ -14,7 +15,15 @@ from .numbering import Numbering
 
 
 def side_blocks(matrices: np.ndarray, sides: int) -> np.ndarray:
-    """The diagonal blocks of the cells' matrices, as [cell, side, unknown, unknown]."""
+    """Return the blocks that couple each side to itself, as a view [cell, side, unknown, unknown].
+
+    Parameters
+    ----------
+    matrices
+        The cells' matrices, whose rows and columns are ordered side by side.
+    sides
+        The number of sides of a cell.
+    """
     width = matrices.shape[1] // sides
     return np.einsum("csisj->csij", matrices.reshape(len(matrices), sides, width, sides, width))
 
@@ -22,7 +31,16 @@ def side_blocks(matrices: np.ndarray, sides: int) -> np.ndarray:
 def transformed(
     chunks: Iterable[tuple[slice, np.ndarray]], basis: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Changes each side's unknowns to the columns of [cell, side, unknown, unknown], in place."""
+    """Yield the cells' matrices in a new basis, overwriting each.
+
+    Parameters
+    ----------
+    chunks
+        Pairs of a slice of cells and their matrices. A last row and column for the pressure may
+        follow those of the sides.
+    basis
+        The new basis vectors of each side, as the columns of [cell, side, unknown, unknown].
+    """
     sides, width = basis.shape[1:3]
     for cells, matrices in chunks:
         for side in range(sides):
@@ -34,16 +52,32 @@ def transformed(
 
 
 class FacetBasis:
+    """The change of basis that turns each facet's diagonal block into the identity. Collective.
+
+    If a block is not symmetric, the basis is that of its symmetric part.
+
+    Parameters
+    ----------
+    facets
+        The mesh's facets.
+    numbering
+        The rows of the system.
+    own
+        The `side_blocks` of the cells' matrices, as [cell, side, unknown, unknown].
+    fixed
+        The mask [owned facet, unknown] of the unknowns that are held at zero.
+    """
+
     def __init__(
         self, facets: Facets, numbering: Numbering, own: np.ndarray, fixed: np.ndarray
     ) -> None:
-        """`own` are the `side_blocks`, and `fixed` is [owned facet, unknown]. Collective."""
         self._facets = facets
         self._numbering = numbering
         width = fixed.shape[1]
         blocks = facets.sum(own.reshape(facets.sides, width**2)).reshape(len(fixed), width, width)
         free = ~fixed[:, :, None] & ~fixed[:, None, :]
-        # The unknowns have different units, and eigenvalues are only as good as the largest one.
+        # Scale first: the unknowns have different units, and the round-off in every eigenvalue is
+        # relative to the largest one.
         size = np.sqrt(np.abs(np.einsum("fii->fi", blocks)) + fixed)
         scaled = (blocks + blocks.swapaxes(1, 2)) / (2 * size[:, :, None] * size[:, None, :])
         values, vectors = np.linalg.eigh(np.where(free, scaled, np.eye(width)))
@@ -53,22 +87,22 @@ class FacetBasis:
         self._columns[:] = vectors / roots @ vectors.swapaxes(1, 2) / size[:, :, None]
 
     def by_side(self) -> np.ndarray:
-        """For `transformed`. Collective."""
+        """Return the basis as [cell, side, unknown, unknown], for `transformed`. Collective."""
         facets = self._facets
         width = self._fixed.shape[1]
         columns = facets.spread(merge(self._columns[:], 1))
         return columns.reshape(facets.cells, facets.per_cell, width, width)
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """In this basis, of the functions [owned facet, unknown, function]."""
+        """Return the coefficients in this basis of functions [owned facet, unknown, function]."""
         fixed = self._fixed[:, :, None]
         padding = fixed * np.eye(fixed.shape[1])
         return np.linalg.solve(self._columns[:] + padding, ~fixed * values)
 
     def rows(self, loads: np.ndarray) -> np.ndarray:
-        """From loads [owned facet, unknown] to a right-hand side."""
+        """Return the right-hand side in this basis, for loads [owned facet, unknown]."""
         return self._numbering.pack(self._columns.transposed(np.ascontiguousarray(loads)))
 
     def values(self, rows: np.ndarray) -> np.ndarray:
-        """From a solution to [owned facet, unknown]."""
+        """Return the values [owned facet, unknown] of a solution vector in this basis."""
         return self._columns(self._numbering.unpack(rows))

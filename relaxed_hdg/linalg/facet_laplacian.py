@@ -1,4 +1,4 @@
-"""Laplacians in the multipliers, as hybridising a mixed method leaves them."""
+"""Laplacians in facet multipliers, which result from hybridising a mixed method."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,10 +13,28 @@ from .two_levels import TwoLevels
 
 
 class FacetLaplacian:
-    """The matrix, and the two levels that precondition it."""
+    """The matrix of a Laplacian on the facets, and its two-level preconditioner. Collective.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    used
+        The mask [side, mode] of the modes that get a row.
+    vanishes
+        The mask of the boundary sides on which the unknown is zero.
+
+    Attributes
+    ----------
+    numbering
+        The rows of the matrix.
+    levels
+        The two-level preconditioner.
+    basis
+        The `FacetBasis` of the matrix, which `assemble` sets.
+    """
 
     def __init__(self, problem: DiscreteProblem, used: np.ndarray, vanishes: np.ndarray) -> None:
-        """`used` is [side, mode], and `vanishes` a mask over the boundary sides. Collective."""
         self._facets = problem.facets
         self._chunks = problem.operators.chunks
         self.numbering = Numbering(problem.facets, used)
@@ -26,10 +44,17 @@ class FacetLaplacian:
         self._fixed = fixed[problem.facets.owners]
 
     def assemble(self, matrices: np.ndarray) -> PETSc.Mat:
-        """From the cells' matrices, which it overwrites. Collective."""
+        """Return the matrix in its facet basis, and update `basis` and `levels`. Collective.
+
+        Parameters
+        ----------
+        matrices
+            The cells' matrices, as [cell, its facets' modes, its facets' modes]. They are
+            overwritten.
+        """
         facets = self._facets
         modes = self._fixed.shape[1]
-        # The shift keeps the coarsest grid regular in a closed domain.
+        # The shift keeps the coarsest grid's matrix nonsingular in a closed domain.
         np.einsum("cii->ci", matrices)[...] *= 1 + 1e-12
         own = side_blocks(matrices, facets.per_cell)
         self.basis = FacetBasis(facets, self.numbering, own, self._fixed)
@@ -44,13 +69,22 @@ class FacetLaplacian:
 
 
 class Darcy:
-    """Solves -∇·(c∇p) = r roughly, for a p with one value in each cell.
+    """An approximate solver of -∇·(c∇p) = r, for a p with one value in each cell.
 
-    The fluxes are in BDM₁. Two-point fluxes, and RT₀, are off by the square of the aspect ratio.
+    The fluxes are in BDM₁, because two-point fluxes and RT₀ are off by the square of the cells'
+    aspect ratio.
+
+    Parameters
+    ----------
+    problem
+        The discretisation, which gives the mesh.
+    vanishes
+        The mask of the boundary sides on which p is zero. No flux crosses the others.
+    parent
+        The PC that uses this solver. The KSP's options prefix is the parent's plus `poisson_`.
     """
 
     def __init__(self, problem: DiscreteProblem, vanishes: np.ndarray, parent: PETSc.PC) -> None:
-        """p is zero on those boundary sides. The KSP has the further prefix `poisson_`."""
         self._facets = problem.facets
         cell = reference_cell(problem.geometry.dim, 1)
         used = np.ones((problem.facets.sides, cell.facet_modes), dtype=bool)
@@ -70,7 +104,7 @@ class Darcy:
         self._rhs: PETSc.Vec = None
 
     def set_conductivity(self, conductivity: np.ndarray) -> None:
-        """c in each cell. Collective."""
+        """Assemble the matrix for the given c in each cell, and set up the KSP. Collective."""
         self._conductivity = conductivity
         matrix = self._laplacian.assemble(conductivity[:, None, None] * self._stiffness)
         if self._rhs is None:
@@ -80,7 +114,7 @@ class Darcy:
         self.ksp.setUp()
 
     def __call__(self, sources: np.ndarray) -> np.ndarray:
-        """For ∫r over each cell. Collective."""
+        """Return p in each cell, given the integral of r over each cell. Collective."""
         facets = self._facets
         basis = self._laplacian.basis
         loads = (self._weights * sources[:, None]).reshape(

@@ -1,7 +1,8 @@
-"""Symmetric Gauss-Seidel sweeps that take a facet's rows at once.
+"""Symmetric Gauss-Seidel sweeps that update all the rows of a facet at once.
 
-PETSc's SOR takes them one by one, and cannot use vector instructions. Only the stored entries are
-rounded to single precision, so the sweeps stay linear, in any units.
+PETSc's SOR updates the rows one by one, and cannot use vector instructions. Only the matrix's
+entries are rounded to single precision, and not the vectors, so the sweeps stay linear in any
+units.
 """
 
 import numpy as np
@@ -13,29 +14,39 @@ from ..kernels.loader import address
 
 
 def _starts(counts: np.ndarray) -> np.ndarray:
+    """Return where consecutive ranges of these lengths start, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
 def _ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """One after the other."""
+    """Concatenate the integer ranges that start at `firsts` and have the lengths `counts`."""
     return np.arange(counts.sum()) + np.repeat(firsts - _starts(counts)[:-1], counts)
 
 
 class FacetSweeps:
-    """A PETSc Python PC for matrices of one pattern, whose facet blocks are the identity.
+    """A PETSc Python PC for matrices of one pattern, whose diagonal facet blocks are the identity.
 
-    A facet's rows share their columns. The ranks sweep at once, and exchange their borders at each
-    turn.
+    All the rows of a facet must have the same columns. The ranks sweep at the same time, and
+    exchange their ghost values before each change of direction.
+
+    Parameters
+    ----------
+    facet_sizes
+        The number of rows of each owned facet.
+    damping
+        The factor on the updates of each owned facet.
+    count
+        The number of symmetric sweeps, each of which goes forward and then backward.
     """
 
     def __init__(self, facet_sizes: np.ndarray, damping: np.ndarray, count: int) -> None:
-        """`damping` weighs each facet's updates, and `count` is the number of symmetric sweeps."""
         self._sizes = facet_sizes
         self._damping = damping
         self._count = count
         self._iterate: PETSc.Vec = None
 
     def _analyse(self, matrix: PETSc.Mat, start: np.ndarray, columns: np.ndarray) -> None:
+        """Cut each facet's rows into strips that fit a SIMD vector, and find the ghost columns."""
         comm = matrix.comm.tompi4py()
         first, end = matrix.getOwnershipRange()
         lanes = instruction_set(comm).lanes
@@ -63,6 +74,7 @@ class FacetSweeps:
         )
 
     def setUp(self, pc: PETSc.PC) -> None:
+        """Copy the entries of the PC's matrix, in single precision."""
         matrix = pc.getOperators()[1]
         start, columns, values = matrix.getValuesCSR()
         if self._iterate is None:
@@ -70,6 +82,7 @@ class FacetSweeps:
         self._fill(address(self._record), address(values))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Sweep from a zero guess for the right-hand side `x`, into `y`."""
         strips = address(self._record)
         rhs = x.array_r
         self._values[:] = 0
@@ -80,5 +93,6 @@ class FacetSweeps:
         y.array_w[:] = self._values[: len(rhs)]
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Print the number of sweeps, for `-ksp_view`."""
         if viewer is not None and viewer.getType() == "ascii":
             viewer.printfASCII(f"{self._count} symmetric Gauss-Seidel sweeps by facets\n")

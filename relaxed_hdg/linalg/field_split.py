@@ -1,8 +1,8 @@
 """The trace system as a Stokes saddle point, for PCFIELDSPLIT.
 
-Split into λ and û, the trace system has a û block like curl-curl, and iterations grow like 1/h. In
-the fluxes it is a vector Laplacian plus mass in (ū, û), the split "velocity", with one "pressure"
-for each cell.
+If the trace system is split into λ and û, its û block is like a curl-curl operator, and the
+iterations grow like 1/h. So this split works with the fluxes ū in place of λ. Its field "velocity"
+is a vector Laplacian plus mass in (ū, û), and its field "pressure" has one unknown for each cell.
 """
 
 import numpy as np
@@ -21,16 +21,23 @@ from .trace_ksp import TraceKSP
 from .two_levels import TwoLevels
 
 _HARMLESS_ASPECT_RATIO = 30
-_BEYOND_CARE = 2e4  # where round-off stops the iteration first
+_BEYOND_CARE = 2e4  # above this aspect ratio, round-off stops the iteration before its tolerance
 
 
 class SplitCondensation(FluxCondensation):
+    """The condensation for the `viscous` split, which applies to every system of the flow.
+
+    `TwoLevels` preconditions the velocity block, and `PressureSchur` the Schur complement. The
+    velocity's rows are in a `FacetBasis`.
+    """
+
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
         self._levels = TwoLevels(problem, self.numbering, problem.boundary.sticks)
         self._pressure_pc = PressureSchur(problem)
         self._has_layers = problem.modes.any_stretched
-        # The pressure in a cell takes on the residual times the square of its aspect ratio.
+        # The pressure's error in a cell is the residual times the square of the aspect ratio, so
+        # the tolerance is tightened by this factor.
         self._care = max(1.0, problem.modes.worst_aspect_ratio / _HARMLESS_ASPECT_RATIO) ** 2
         if trace.options.symmetric and problem.modes.worst_aspect_ratio > _BEYOND_CARE:
             warn(
@@ -72,7 +79,11 @@ class SplitCondensation(FluxCondensation):
         set_preconditioner(pressure, self._trace.keep(self._pressure_pc))
 
     def _softness_of_rows(self, term_sizes: TermSizes) -> np.ndarray | None:
-        """A stiff part has large coefficients, and would hide the errors of a soft one."""
+        """Return a weight of at most 1 for each facet row, or None for a uniform viscosity.
+
+        The weight is small where the fluid is viscous. The coefficients are large there, and would
+        otherwise hide the errors where it is less viscous.
+        """
         if not np.ndim(term_sizes.variation):
             return None
         facets = self._facets
@@ -92,7 +103,8 @@ class SplitCondensation(FluxCondensation):
         return unknowns, size
 
     def _energy(self, unknowns: np.ndarray) -> float:
-        # A flow across thin cells has far larger coefficients than energy.
+        """Return the velocity's energy norm, divided by the factor that tightens the tolerance."""
+        # The coefficients of a flow across thin cells are far larger than its energy norm.
         matrix = self._trace.ksp.getOperators()[0]
         rows = self.numbering.facet_rows
         velocity, force = matrix.createVecs()

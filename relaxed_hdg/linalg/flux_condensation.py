@@ -1,9 +1,9 @@
 """The trace system in the facet fluxes ū, the facet velocities û, and one pressure for each cell.
 
-The normal moments that two cells share are unknowns here, and the multipliers that hold each cell
-to them are recovered afterwards. The solution is that of the system in (λ, û). But a cell
-eliminates only functions that cannot cross its conforming sides, and these stay well conditioned
-however thin it is.
+The unknowns ū are the normal moments that two cells share. The multipliers λ, which tie each cell
+to those moments, are recovered afterwards, so the solution is that of the system in (λ, û). The
+gain is that a cell eliminates only functions with no flow through its conforming sides. Those
+functions stay well conditioned however thin the cell is.
 """
 
 from collections.abc import Hashable
@@ -26,28 +26,34 @@ from .trace_ksp import TraceKSP
 
 @cache
 def _lifts_and_bubbles(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
-    """A basis of the functions of constant divergence.
+    """Return a basis of the functions of constant divergence, as lifts and bubbles.
 
-    A lift [function, side, mode] has one normal moment 1, and a bubble [function, bubble] has none.
+    A lift has one normal moment equal to 1 and the others zero. All normal moments of a bubble are
+    zero. The lifts are [function, side, mode], and the bubbles [function, bubble].
     """
     moments = merge(cell.normal_moments, 0)[:, : cell.solenoidal + 1]
     return np.linalg.pinv(moments).reshape(-1, cell.sides, cell.facet_modes), null_space(moments)
 
 
 class FluxCondensation(Condensation):
-    """For a factorisation that pivots."""
+    """The condensation whose trace system is in ū, û and the cells' pressures.
+
+    The pressures have no diagonal entries, so this class needs a factorisation that pivots. Its
+    subclasses use field splits instead.
+    """
 
     has_pressures = True
 
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
         self._geometry = problem.geometry
-        # ū is the owner's outward flux.
+        # ū is the flux out of the cell that owns the facet.
         self._outward = np.where(problem.facets.owns, 1.0, -1.0)[:, None]
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
+        """Condense, assemble in (ū, û) and the pressures, and set up the solver. Collective."""
         facets, self._unknowns, self._preconditions = self._facets, unknowns, term_sizes.convects
-        # On the boundary ū is given exactly where λ is not.
+        # On the boundary ū is fixed where λ is free, and free where λ is fixed.
         fixed = unknowns.fixed.copy()
         fixed[facets.on_boundary, : unknowns.modes] ^= True
         fixed = (fixed | ~unknowns.used)[facets.owners]
@@ -61,7 +67,11 @@ class FluxCondensation(Condensation):
         self._trace.set_matrix(matrix, self._configure)
 
     def _choose_functions(self) -> None:
-        """The shared ones, which are lifts, and the private ones: relaxed lifts, and bubbles."""
+        """Divide each cell's functions into shared and private ones.
+
+        The shared functions are the lifts of the modes of ū. The private functions, which the cell
+        eliminates, are the bubbles and the lifts of the top modes of its relaxed sides.
+        """
         cell = self._cell
         facets = self._facets
         modes = self._unknowns.modes
@@ -79,7 +89,7 @@ class FluxCondensation(Condensation):
         self._is_private[:, : tops.shape[1]] = by_cell[:, : tops.shape[1]]
 
     def _condense(self, system: CellSystem, cells: slice) -> np.ndarray:
-        """The cells' matrices in (ū, û)."""
+        """Return the condensed matrices of a few cells, in (ū, û)."""
         count = len(system.velocity)
         sides = self._cell.sides
         is_private = self._is_private[cells]
@@ -93,7 +103,7 @@ class FluxCondensation(Condensation):
         velocity *= weights[:, :, None] * weights[:, None, :]
 
         def against_functions(velocity: np.ndarray, tangential: np.ndarray) -> np.ndarray:
-            """[cell, facet unknown, function]"""
+            """Return the rows of ū and û, as [cell, facet unknown, function]."""
             normal = velocity[:, :shared].reshape(count, sides, modes, functions.shape[1])
             along = tangential[..., :size] @ functions * weights[:, None, None]
             return facet_rows(normal, along)
@@ -113,7 +123,7 @@ class FluxCondensation(Condensation):
         return matrices
 
     def _kept(self, chunks: Chunks, term_sizes: TermSizes) -> Chunks:
-        """Passes the cells' matrices on, and stores what the next two need of them."""
+        """Yield the cells' matrices, and store what `_reaction` and `_multipliers` need of them."""
         self._schur = self._facet_blocks(term_sizes.symmetric)
         for cells, matrices in chunks:
             self._schur[cells] = matrices
@@ -121,20 +131,23 @@ class FluxCondensation(Condensation):
         self._check()
 
     def _reaction(self, given: np.ndarray) -> np.ndarray:
-        """The cells' matrices times fluxes on the owners' sides, as [side, facet unknown]."""
+        """Multiply the cells' matrices by fluxes that are zero except on the owners' sides.
+
+        The fluxes and the result are both [side, facet unknown].
+        """
         return self._schur(given).reshape(given.shape)
 
     def _multipliers(
         self, rows: np.ndarray, traces: np.ndarray, pressure: np.ndarray
     ) -> np.ndarray:
-        """λ as [side, mode], from the loads, (ū, û) and the cells' pressures. Collective."""
+        """Recover λ as [side, mode], from the loads, (ū, û) and the pressures. Collective."""
         rest = rows - self._schur(traces).reshape(rows.shape)
         multipliers = self._outward * rest[:, : self._unknowns.modes]
         multipliers[:, 0] += np.repeat(pressure, self._facets.per_cell)
         return multipliers
 
     def _assemble(self, chunks: Chunks, fixed: np.ndarray, term_sizes: TermSizes) -> PETSc.Mat:
-        """With a unit diagonal, and rows of unit length for the pressures."""
+        """Return the matrix, scaled to a unit diagonal and to pressure rows of unit length."""
         free = self._by_cell(1.0 * ~fixed)
         width = fixed.shape[1]
         pinned = ~free[:, ::width].any(1) | self._pinned_cell()
@@ -162,14 +175,21 @@ class FluxCondensation(Condensation):
         return self.numbering.assemble(matrices, fixed, pinned)
 
     def _pinned_cell(self) -> np.ndarray:
-        """In a closed domain, the largest. It fixes the pressure level and takes the round-off."""
+        """Return the mask of the cell whose pressure is fixed, which only a closed domain has.
+
+        That cell fixes the pressure level, and takes up the round-off in the net flux. So the
+        largest cell is chosen.
+        """
         volumes = np.abs(self._geometry.determinant)
         pinned = (volumes == largest(self._comm, volumes.max(initial=0))) & self._encloses
         count = int(pinned.sum())
         return pinned & (self._comm.scan(count) - count + np.cumsum(pinned) == 1)
 
     def _with_pressures(self, chunks: Chunks, scale: np.ndarray) -> Chunks:
-        """In a last row and column, with that scale for each cell."""
+        """Yield the cells' matrices with a last row and column for the pressure.
+
+        Each cell's new entries are multiplied by its `scale`.
+        """
         outward = self._outward.reshape(-1, self._cell.sides)
         width = self._unknowns.used.shape[1]
         for cells, matrices in chunks:
@@ -179,16 +199,16 @@ class FluxCondensation(Condensation):
             yield cells, whole
 
     def _scaled(self, momentum: np.ndarray, continuity: np.ndarray) -> np.ndarray:
-        """The KSP's right-hand side, from [owned facet, facet unknown] and [cell]."""
+        """Return the KSP's right-hand side, for loads [owned facet, facet unknown] and [cell]."""
         rows = self.numbering.pack(self._scale * momentum)
         return np.concatenate([rows, self._pressure_scale * continuity])
 
     def _unscaled(self, unknowns: np.ndarray) -> np.ndarray:
-        """(ū, û) as [owned facet, facet unknown]"""
+        """Return (ū, û) as [owned facet, facet unknown], from the KSP's solution."""
         return self._scale * self.numbering.unpack(unknowns)
 
     def _given_fluxes(self, side_load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What each side adds to its facet's ū, and the cell's reaction to that."""
+        """Return the flux that each side's load adds to ū, and the cells' `_reaction` to it."""
         given = np.zeros(side_load.shape)
         given[:, : self._unknowns.modes] = self._outward * side_load[:, : self._unknowns.modes]
         if self._given is None or not np.array_equal(given, self._given[0]):
@@ -196,10 +216,12 @@ class FluxCondensation(Condensation):
         return self._given
 
     def _with_size(self, unknowns: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the KSP's solution and the size of its velocity, for `solve_for_velocity`."""
         velocity = unknowns[: self.numbering.facet_rows]
         return unknowns, total(self._comm, velocity @ velocity) ** 0.5
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
+        """Solve for (ū, û) and the pressures, and recover the velocity and λ. Collective."""
         facets = self._facets
         modes = self._unknowns.modes
         free = self._cell.solenoidal

@@ -5,13 +5,21 @@ from mpi4py import MPI
 
 from .._support.parallel import reduce
 
-_DEPTH = 8
+_DEPTH = 8  # the number of solutions that are kept
 
 
 class Guess:
-    """Their combination with the least residual, which is never worse than zero.
+    """The combination of the last solutions that has the least residual for a new right-hand side.
 
-    They are kept as backward differences, since they differ too little for the normal equations.
+    Its residual is never larger than that of a zero guess. The solutions are stored as backward
+    differences, because they are themselves too nearly parallel for the normal equations.
+
+    Parameters
+    ----------
+    size
+        The number of this rank's rows.
+    comm
+        The communicator of the system.
     """
 
     def __init__(self, size: int, comm: MPI.Comm) -> None:
@@ -20,7 +28,7 @@ class Guess:
         self._solutions, self._images = np.zeros((2, _DEPTH, size))
 
     def add(self, solution: np.ndarray, image: np.ndarray) -> None:
-        """`image` is the matrix times the solution."""
+        """Store a solution and its `image`, which is the matrix times the solution."""
         self._count = min(self._count + 1, _DEPTH)
         for differences, new in ((self._solutions, solution), (self._images, image)):
             for row in differences[: self._count]:
@@ -29,6 +37,7 @@ class Guess:
                 new = following
 
     def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        """Return this rank's part of the guess for the right-hand side `rhs`. Collective."""
         images = self._images[: self._count]
         sums = reduce(self._comm, np.vstack([images @ images.T, images @ rhs]), MPI.SUM)
         lengths = np.sqrt(sums.diagonal())

@@ -1,8 +1,9 @@
 """The trace system split into û and λ, for short time steps.
 
-Where the mass term dominates in every cell, û only follows the cells beside it, and the block of λ
-is a Laplacian with a ninth of the entries. That alone is assembled. The whole matrix stays as the
-cells' symmetric blocks, in under half the memory.
+Where the mass term dominates in every cell, û only follows the velocity of the cells beside it. The
+block of λ is then a Laplacian, with a ninth of the matrix's entries. Only that block is assembled.
+The whole matrix is applied from the cells' symmetric blocks, which take under half the memory of an
+assembled matrix.
 """
 
 from collections.abc import Hashable
@@ -28,11 +29,15 @@ from .matrices import callbacks, set_unreachable
 from .numbering import Numbering
 from .trace_ksp import TraceKSP
 
-_SWEEPS = 3  # before the coarse level and after it
+_SWEEPS = 3  # of the smoother for λ, both before the coarse level and after it
 
 
 class MassSplitCondensation(MultiplierCondensation):
-    """A rank's rows are those of û, and then those of λ, with the sign that makes them positive."""
+    """The condensation for the `mass` split, whose preconditioner is block diagonal.
+
+    A rank's rows are those of û, and then those of λ. The rows of λ are negated, which makes their
+    block positive. Each of the two fields is in its own `FacetBasis`.
+    """
 
     def __init__(self, problem: DiscreteProblem, trace: TraceKSP, used: np.ndarray) -> None:
         super().__init__(problem, trace, used)
@@ -42,6 +47,7 @@ class MassSplitCondensation(MultiplierCondensation):
         self._operator: PETSc.Mat = None
 
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
+        """Condense, assemble the block of λ alone, and set up the solver. Collective."""
         facets = self._facets
         modes = self._modes
         sides = self._cell.sides
@@ -71,7 +77,7 @@ class MassSplitCondensation(MultiplierCondensation):
             if self._operator is None:
                 self._create_matrices(laplacian)
             for matrix in (self._operator, self._blocks_alone):
-                matrix.assemble()  # tells the KSP that it has changed
+                matrix.assemble()  # tells the KSP that the matrix has changed
             if self._encloses:
                 level = np.broadcast_to(np.eye(modes, 1), (facets.owned, modes, 1))
                 level = self._laplacian.basis.coefficients(level)[..., 0]
@@ -79,6 +85,7 @@ class MassSplitCondensation(MultiplierCondensation):
         self._trace.set_matrix(self._operator, self._configure, self._blocks_alone)
 
     def _change_basis(self) -> None:
+        """Rewrite the cells' stored matrices in the facet bases of λ and û."""
         normal = self._laplacian.basis.by_side()
         along = self._basis.by_side()
         modes = self._modes
@@ -110,6 +117,7 @@ class MassSplitCondensation(MultiplierCondensation):
         levels.configure(multiplier.getPC(), symmetric=True, sweeps=_SWEEPS)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Multiply `x` by the whole trace matrix, into `y`, as PETSc's Python matrix requires."""
         normal = self._laplacian.numbering
         along = self._tangential
         modes = self._modes
@@ -121,11 +129,15 @@ class MassSplitCondensation(MultiplierCondensation):
         rows[along.size :] = normal.pack(-sums[:, :modes])
 
     def _size(self, velocity: np.ndarray) -> float:
-        """In the units of the residual, such that both splits leave the same divergence."""
+        """Return the size of a cell velocity, in the units of the residual.
+
+        The constant factor makes this split leave the same divergence as the `viscous` split.
+        """
         energy = np.einsum("cn,cn,cn->", self._stiffness, velocity, velocity)
         return 0.3 * total(self._comm, energy) ** 0.5
 
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable) -> Solution:
+        """Solve for (λ, û) to a tolerance that is relative to the velocity. Collective."""
         normal = self._laplacian.basis
         along = self._basis
         modes = self._modes
@@ -141,5 +153,6 @@ class MassSplitCondensation(MultiplierCondensation):
                 solution = self._solution(unconstrained, traces)
             return solution, self._size(solution.velocity)
 
-        # The right-hand side holds only the jumps of the unconstrained velocity.
+        # The right-hand side holds only the jumps of the unconstrained velocity, so the tolerance
+        # refers to the size of that velocity.
         return self._trace.solve_for_velocity(rhs, sequence, substitute, self._size(unconstrained))

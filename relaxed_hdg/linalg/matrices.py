@@ -1,4 +1,4 @@
-"""PETSc matrices from arrays of blocks, and the solvers inside others."""
+"""Helpers for PETSc: matrices from arrays of blocks, Python contexts, and inner direct solvers."""
 
 import weakref
 from collections.abc import Callable
@@ -17,7 +17,21 @@ def empty_matrix(
     block_sizes: tuple[int, int] = (1, 1),
     by_blocks: bool = False,
 ) -> PETSc.Mat:
-    """`sizes` are this rank's, and `row_length` bounds the entries of its rows. Collective."""
+    """Return a preallocated sparse matrix with no entries. Collective.
+
+    Parameters
+    ----------
+    comm
+        The communicator of the matrix.
+    sizes
+        The numbers of rows and of columns that this rank owns.
+    row_length
+        An upper bound on the number of entries in a row, for all rows or for each.
+    block_sizes
+        PETSc's block sizes of the rows and of the columns.
+    by_blocks
+        Whether to store the matrix by blocks, as `baij`, instead of as `aij`.
+    """
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes(((sizes[0], None), (sizes[1], None)), bsize=block_sizes)
     matrix.setType("baij" if by_blocks else "aij")
@@ -32,13 +46,24 @@ def empty_matrix(
 def add_blocks(
     matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> None:
-    """Adds [item, row, column], whose rows and columns are dropped where negative."""
+    """Add dense blocks to a matrix, leaving out the rows and columns with negative numbers.
+
+    Parameters
+    ----------
+    matrix
+        The matrix, which the caller must assemble afterwards.
+    rows, columns
+        The global numbers, as [block, row] and [block, column].
+    values
+        The entries, as [block, row, column].
+    """
     if values.size:
         indices = (np.ascontiguousarray(index, dtype=PETSc.IntType) for index in (rows, columns))
         matrix.setValuesRCV(*indices, values.reshape(len(values), -1), addv=True)
 
 
 def add_identity(matrix: PETSc.Mat, rows: np.ndarray) -> None:
+    """Add 1 to the diagonal in the rows with the given global numbers."""
     add_blocks(matrix, rows[:, None], rows[:, None], np.ones(len(rows)))
 
 
@@ -51,6 +76,10 @@ def assemble(
     row_length: int,
     block_sizes: tuple[int, int] = (1, 1),
 ) -> PETSc.Mat:
+    """Return a new matrix that is the sum of dense blocks. Collective.
+
+    The arguments are those of `empty_matrix` and `add_blocks`.
+    """
     matrix = empty_matrix(comm, sizes, row_length, block_sizes)
     add_blocks(matrix, rows, columns, values)
     matrix.assemble()
@@ -58,7 +87,10 @@ def assemble(
 
 
 def refreshed(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
-    """The old matrix with the new values, so that solvers that hold it reuse their analysis."""
+    """Copy `new` into `old`, destroy `new` and return `old`, or return `new` if `old` is None.
+
+    The two must have the same pattern. Solvers that hold `old` then reuse their symbolic analysis.
+    """
     if old is None:
         return new
     new.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -67,9 +99,17 @@ def refreshed(old: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
 
 
 def set_unreachable(matrix: PETSc.Mat, last_rows: np.ndarray) -> None:
-    """Declares a vector that no product has a part along, by this rank's last rows.
+    """Declare a vector that is orthogonal to the matrix's range, as its transpose null space.
 
-    A right-hand side with such a part, if only from round-off, would stall the iteration.
+    A right-hand side with a part along that vector would stall the iteration, even if the part is
+    only round-off.
+
+    Parameters
+    ----------
+    matrix
+        The singular matrix.
+    last_rows
+        The vector's entries in this rank's last rows. Its other entries are zero.
     """
     vector = matrix.createVecLeft()
     vector.zeroEntries()
@@ -79,10 +119,18 @@ def set_unreachable(matrix: PETSc.Mat, last_rows: np.ndarray) -> None:
 
 
 def callbacks(owner: object, *names: str) -> SimpleNamespace:
-    """Those methods, for PETSc to call while something else keeps their owner alive.
+    """Return a Python context for PETSc that calls methods of `owner` through a weak reference.
 
-    Under MPI, PETSc destroys what Python has dropped in `garbage_cleanup`, and loses for good any
-    object that is dropped during that call. So a Python context must own none.
+    Under MPI, PETSc destroys the objects that Python has dropped in `garbage_cleanup`. Any PETSc
+    object that is dropped during that call is leaked for good. So a Python context must not own
+    PETSc objects.
+
+    Parameters
+    ----------
+    owner
+        The object whose methods PETSc is to call. Something else must keep it alive.
+    names
+        The names of those methods.
     """
     weak = weakref.proxy(owner)
 
@@ -93,12 +141,21 @@ def callbacks(owner: object, *names: str) -> SimpleNamespace:
 
 
 def set_preconditioner(pc: PETSc.PC, context: object) -> None:
-    """Of a Python PC that the options have left without one. The caller keeps it alive."""
+    """Give a Python PC its context, unless the options have chosen another type or context.
+
+    Parameters
+    ----------
+    pc
+        A PC that has read its options.
+    context
+        An object with the methods `setUp`, `apply` and `view`. The caller must keep it alive.
+    """
     if pc.getType() == "python" and pc.getPythonContext() is None:
         pc.setPythonContext(callbacks(context, "setUp", "apply", "view"))
 
 
 def require_mumps(option: str) -> None:
+    """Raise a ValueError if PETSc lacks MUMPS, and name `option` as the way to choose another."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise ValueError(
             "this PETSc has no MUMPS, which the default solvers need. Build it as Firedrake's "
@@ -107,7 +164,17 @@ def require_mumps(option: str) -> None:
 
 
 def factorisation(matrix: PETSc.Mat, prefix: str, symmetric: bool = True) -> PETSc.KSP:
-    """An inner direct solver, which options with that prefix may change."""
+    """Return a KSP that solves directly, by default with MUMPS, for use inside another solver.
+
+    Parameters
+    ----------
+    matrix
+        The matrix to factor.
+    prefix
+        The options prefix, under which a user may change the solver.
+    symmetric
+        Whether to use a Cholesky factorisation instead of LU.
+    """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)

@@ -1,4 +1,4 @@
-"""Runs a PETSc solver so that an error in a script's monitor reaches the script, on every rank."""
+"""Running a PETSc solver so that an error in a user's monitor reaches the script on every rank."""
 
 import traceback
 from collections.abc import Callable, Sequence
@@ -12,14 +12,17 @@ from .._support.interrupts import hold_error, holds_error, interruptible, share_
 
 
 class _SafeMonitor:
-    """It holds the error back, since the other ranks go on and would wait for this one."""
+    """A wrapper that holds back a monitor's error until the solve has ended.
+
+    The other ranks go on with the solve, and would wait for ever for a rank that had raised.
+    """
 
     def __init__(self, monitor: Callable[..., Any], comm: MPI.Comm) -> None:
         self.monitor = monitor
         self._comm = comm
 
     def __call__(self, *arguments: Any, **keywords: Any) -> None:
-        # On several ranks it is still called, since it may communicate.
+        # On several ranks the monitor is called even after an error, since it may communicate.
         if holds_error() and self._comm.size == 1:
             return
         try:
@@ -29,7 +32,10 @@ class _SafeMonitor:
 
 
 def _error_of_script(error: BaseException) -> BaseException | None:
-    """The cause of PETSc's error, if PETSc had called the script, as for a convergence test."""
+    """Return the error in the user's code that caused a PETSc error, or None if there is none.
+
+    PETSc calls the user's code for a custom convergence test, for example.
+    """
     while isinstance(error, PETSc.Error):
         if error.__cause__ is None:
             return None
@@ -45,26 +51,26 @@ def _error_of_script(error: BaseException) -> BaseException | None:
 def run_monitored(
     comm: MPI.Comm, solve: Callable[[], None], solvers: Sequence[PETSc.KSP | PETSc.SNES]
 ) -> None:
-    """Call `solve`, and stop on all ranks if a monitor or a signal's handler raised on any.
+    """Call `solve`, and stop on all ranks if a monitor or a signal handler raised on any.
 
-    It stops with a `ConvergenceError`, which the solvers around it know how to survive. The
+    This function stops with a `ConvergenceError`, from which the enclosing solvers can recover. The
     outermost guarded function then raises the script's own error in its place. Collective.
 
     Parameters
     ----------
     comm
-        That of the solvers.
+        The communicator of the solvers.
     solve
-        Runs the outermost of them.
+        A function that runs the outermost solver.
     solvers
-        Those on which a script may have set monitors.
+        The solvers on which a script may have set monitors.
     """
     lists = [monitors for solver in solvers if (monitors := solver.getMonitor())]
     for monitors in lists:
         monitors[:] = [(_SafeMonitor(monitor, comm), *rest) for monitor, *rest in monitors]
     try:
         solve()
-    except Warning as error:  # which a filter has made an error
+    except Warning as error:  # a warnings filter has turned it into an error
         hold_error(error)
     except PETSc.Error as error:
         if (cause := _error_of_script(error)) is not None:

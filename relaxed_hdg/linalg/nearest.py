@@ -17,7 +17,25 @@ def nearest(
     moments: np.ndarray,
     options: SolverOptions,
 ) -> Solution:
-    """Solves M u + ∇p = load, with those modes [side, mode] tied, and given on closed sides."""
+    """Return the discretely divergence-free u that solves M u + ∇p = load. Collective.
+
+    The traces of the result hold λ alone, since this problem has no û.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    used
+        The mask [side, mode] of the normal moments that are continuous across facets, and given on
+        closed boundaries.
+    load
+        The integrals of the field to project against the test functions, as
+        [cell, divergence-free function].
+    moments
+        The normal moments of u, as [boundary side, mode]. Those on open boundaries are ignored.
+    options
+        The options of the linear solver.
+    """
     operators = problem.operators
     boundary = problem.boundary
     modes = used.shape[1]

@@ -1,4 +1,4 @@
-"""The motions that a steady problem leaves free."""
+"""The rigid motions that a steady problem leaves undetermined."""
 
 from dataclasses import dataclass, replace
 
@@ -14,12 +14,15 @@ from .condensation import Solution
 from .nearest import nearest
 from .options import SolverOptions
 
-_ROUND_OFF = 1e-10  # of the work of a gradient
+_ROUND_OFF = 1e-10  # in the work of a gradient force, relative to the sizes of its terms
 
 
 @dataclass(frozen=True)
 class _Mode:
-    """Of unit mass, and orthogonal to the others."""
+    """A free motion that has unit mass norm, and is orthogonal to the others in that norm.
+
+    Its `momentum` is the mass matrix times its `velocity`.
+    """
 
     velocity: np.ndarray
     traces: np.ndarray
@@ -27,7 +30,23 @@ class _Mode:
 
 
 class NullSpace:
-    """Of a steady problem in a periodic or slippery domain. It is often empty."""
+    """The rigid motions that no boundary resists, which make a steady problem singular.
+
+    A domain that is periodic or has slip walls may have such motions. Most domains have none, and
+    the methods then change nothing.
+
+    Parameters
+    ----------
+    problem
+        The discretisation, which lists the free motions.
+    iterates
+        Whether to use the iterative solver for projecting the motions on a curved mesh.
+
+    Raises
+    ------
+    ValueError
+        If a free motion passes through a Windkessel outlet.
+    """
 
     def __init__(self, problem: DiscreteProblem, iterates: bool) -> None:
         self._problem = problem
@@ -42,6 +61,7 @@ class NullSpace:
             self._modes.append(_Mode(own.velocity / size, own.traces / size, momentum / size))
 
     def _discrete(self, motion: Motion) -> Solution:
+        """Return the cell velocity and the traces that represent a rigid motion."""
         problem = self._problem
         free = self._problem.reference.solenoidal
         field = motion.field(problem.mesh)
@@ -50,7 +70,7 @@ class NullSpace:
         traces[:, : problem.modes.count] = 0
         # Quadrature may differ between a facet's sides. `balanced` would then leave a net load.
         traces = problem.facets.spread(traces[problem.facets.owners])
-        if problem.geometry.has_curved:  # where the space does not hold it
+        if problem.geometry.has_curved:  # on curved cells the space does not contain the motion
             preset = "iterative" if self._iterates else "direct"
             dim = problem.geometry.dim
             options = SolverOptions(preset, "hdg_projection_", dim, "with mass", 1e-11)
@@ -72,7 +92,16 @@ class NullSpace:
             )
 
     def pinned(self, unknowns: FacetUnknowns) -> FacetUnknowns:
-        """With one facet velocity of the first cell fixed for each motion."""
+        """Return the unknowns with one more fixed for each free motion. Collective.
+
+        The fixed unknowns are facet velocities of the mesh's first cell, and make the matrix
+        nonsingular.
+
+        Parameters
+        ----------
+        unknowns
+            The layout of the facet unknowns, with those that the boundary conditions fix.
+        """
         if not self._modes:
             return unknowns
         facets = self._problem.facets
@@ -84,7 +113,7 @@ class NullSpace:
         return replace(unknowns, fixed=unknowns.fixed | (pins + facets.opposite(pins) > 0))
 
     def _work(self, *terms: np.ndarray) -> tuple[float, float]:
-        """Their sum, and that of their sizes."""
+        """Return the sum of all entries over all ranks, and the sum of their absolute values."""
         work = np.concatenate([term.ravel() for term in terms])
         net, whole = reduce(self._problem.comm, [work.sum(), np.abs(work).sum()], MPI.SUM)
         return net, whole
@@ -92,15 +121,15 @@ class NullSpace:
     def check_balance(
         self, load: np.ndarray, side_load: np.ndarray, offset_load: np.ndarray | float = 0.0
     ) -> None:
-        """Raise a ValueError if the loads have a net force or torque. Collective.
+        """Raise a ValueError if the loads have a net force or torque on a free motion. Collective.
 
         Parameters
         ----------
         load, side_load
-            On the cells and on their sides.
+            The loads, as [cell, divergence-free function] and [side, facet unknown].
         offset_load
-            A further one on the cells, from the scalars' means. If it is a gradient it does no
-            work, and however large it is, it must not hide the work of the others.
+            A further load on the cells, from the scalars' means. If it is a gradient it does no
+            work, and however large it is, it must not hide the work of the other loads.
         """
         for motion, mode in self._motions:
             net, whole = self._work(mode.velocity * load, mode.traces * side_load)
@@ -116,14 +145,30 @@ class NullSpace:
                 )
 
     def balanced(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
-        """The cells' load less any net force or torque, which would else act at the pins alone."""
+        """Return the cells' load less any net force or torque on the free motions. Collective.
+
+        A net force would otherwise act at the pinned unknowns alone.
+
+        Parameters
+        ----------
+        load, side_load
+            The loads, as [cell, divergence-free function] and [side, facet unknown].
+        """
         for mode in self._modes:
             work = np.vdot(mode.velocity, load) + np.vdot(mode.traces, side_load)
             load = load - total(self._problem.comm, work) * mode.momentum
         return load
 
     def removed(self, solution: Solution) -> Solution:
-        """The solution that has no momentum in the free motions."""
+        """Return the solution less its part along the free motions. Collective.
+
+        The result has no momentum in any free motion.
+
+        Parameters
+        ----------
+        solution
+            A solution of the steady problem, such as the one that the pinned unknowns select.
+        """
         for mode in self._modes:
             share = total(self._problem.comm, np.vdot(mode.momentum, solution.velocity))
             solution = Solution(

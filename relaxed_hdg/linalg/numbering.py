@@ -10,12 +10,36 @@ from .._support.parallel import anywhere, largest
 from ..mesh.facets import Facets
 from .matrices import add_blocks, add_identity, empty_matrix
 
-Chunks = Iterable[tuple[slice, np.ndarray]]  # a few cells, and their matrices
+Chunks = Iterable[tuple[slice, np.ndarray]]  # each item has a few cells, and their matrices
 
 
 class Numbering:
+    """The global row numbers of the facet unknowns and of the cells' pressures. Collective.
+
+    Parameters
+    ----------
+    facets
+        The mesh's facets.
+    used
+        The mask [side, facet unknown] of the unknowns that get a row. The others get the number -1.
+    has_pressures
+        Whether each cell gets a row for its pressure.
+
+    Attributes
+    ----------
+    size, facet_rows
+        The number of this rank's rows, and how many of them belong to facets.
+    block_sizes
+        The number of rows of each owned facet.
+    block_size
+        The block size of the facets' rows for PETSc, which is 1 if the facets differ.
+    owned, by_cell
+        The row numbers, as [owned facet, facet unknown] and as [cell, its facets' unknowns].
+    pressures
+        The row number of each cell's pressure, or None.
+    """
+
     def __init__(self, facets: Facets, used: np.ndarray, has_pressures: bool = False) -> None:
-        """`used` is [side, facet unknown]. The others get the number -1. Collective."""
         self._facets = facets
         self._used = used[facets.owners]
         comm = facets.comm
@@ -34,15 +58,16 @@ class Numbering:
         self._by_blocks = False
 
     def numbers(self, used: np.ndarray) -> bool:
-        """Whether it numbers just these unknowns. Collective."""
+        """Return whether exactly the unknowns of the mask `used` have rows. Collective."""
         same = np.array_equal(self._used, used[self._facets.owners])
         return not anywhere(self._facets.comm, not same)
 
     def pack(self, values: np.ndarray) -> np.ndarray:
-        """From [owned facet, facet unknown] to the facets' rows."""
+        """Return this rank's facet rows of a vector, from values [owned facet, facet unknown]."""
         return values.ravel() if self._places is None else values.take(self._places)
 
     def unpack(self, rows: np.ndarray) -> np.ndarray:
+        """Return a vector's facet rows as [owned facet, facet unknown], with zeros where unused."""
         if self._places is None:
             return rows[: self.facet_rows].reshape(self._used.shape)
         values = np.zeros(self._used.size)
@@ -50,7 +75,15 @@ class Numbering:
         return values.reshape(self._used.shape)
 
     def indices(self, cells: slice, count: int) -> np.ndarray:
-        """Of the rows of the cells' matrices of that size, whose last may be the pressure's."""
+        """Return the global row numbers for the matrices of a few cells, as [cell, row].
+
+        Parameters
+        ----------
+        cells
+            The cells.
+        count
+            The number of rows of each matrix. A row beyond those of the facets is the pressure's.
+        """
         own = self.by_cell[cells]
         if count == own.shape[1]:
             return own
@@ -58,7 +91,10 @@ class Numbering:
         return np.column_stack([own, pressures])
 
     def store_by_blocks(self) -> None:
-        """If all facets with rows have as many. That spares a third of the memory. Collective."""
+        """Choose `baij` storage if all facets that have rows have equally many. Collective.
+
+        Storage by blocks saves a third of the memory.
+        """
         most = int(largest(self._facets.comm, self.block_sizes.max(initial=0)))
         if most and not anywhere(self._facets.comm, (self.block_sizes % most).any()):
             self.block_size = most
@@ -76,7 +112,10 @@ class Numbering:
         return empty_matrix(facets.comm, sizes, lengths, (block_size,) * 2, by_blocks)
 
     def zeroed(self, columns: "Numbering") -> PETSc.Mat:
-        """The same matrix each time, so that solvers that hold it reuse their analysis."""
+        """Return a zero matrix with these rows, and with the rows of `columns` as its columns.
+
+        Each call returns the same object, so solvers that hold it reuse their symbolic analysis.
+        """
         if (matrix := self._matrices.get(id(columns))) is None:
             matrix = self._matrices[id(columns)] = self._allocate(columns)
         else:
@@ -86,7 +125,17 @@ class Numbering:
     def assemble(
         self, matrices: Chunks, fixed: np.ndarray, fixed_pressures: np.ndarray | None = None
     ) -> PETSc.Mat:
-        """Sums the cells' matrices, and adds 1 to the diagonal in the fixed rows. Collective."""
+        """Return the sum of the cells' matrices, with 1 on the diagonal of fixed rows. Collective.
+
+        Parameters
+        ----------
+        matrices
+            The cells' matrices, whose fixed rows and columns must already be zero.
+        fixed
+            The mask [owned facet, facet unknown] of the unknowns that are held at zero.
+        fixed_pressures
+            The mask of the cells whose pressure is held at zero.
+        """
         return assemble_blocks([self], matrices, fixed, fixed_pressures)[0][0]
 
 
@@ -96,7 +145,10 @@ def assemble_blocks(
     fixed: np.ndarray,
     fixed_pressures: np.ndarray | None = None,
 ) -> list[list[PETSc.Mat]]:
-    """As `Numbering.assemble`, for the rows of each part and the columns of each."""
+    """Assemble one matrix for each pair of numberings, as [row part][column part]. Collective.
+
+    `parts` are the numberings, and the other arguments are those of `Numbering.assemble`.
+    """
     blocks = [[one.zeroed(other) for other in parts] for one in parts]
     for cells, values in matrices:
         indices = [part.indices(cells, values.shape[1]) for part in parts]

@@ -1,4 +1,4 @@
-"""The presets, and how they combine with a user's dictionary and the command line."""
+"""The solver presets, and how they combine with a user's dictionary and the command line."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ from .matrices import require_mumps
 SolverParameters = str | Mapping[str, Any] | None
 Kind = Literal["with mass", "stokes", "oseen"]
 
-INNER_TOLERANCE = 0.1  # of an iterative trace solve that only preconditions
+INNER_TOLERANCE = 0.1  # the `ksp_rtol` of a trace solve that only serves as a preconditioner
 _PIVOTING = ("mumps", "umfpack", "klu", "superlu", "mkl_pardiso")
 _STOPPING = {"ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it"}
 _FIELD_SPLIT = {
@@ -38,7 +38,7 @@ _FIELD_SPLIT = {
     "fieldsplit_high": {"ksp_type": "preonly"},
 }
 DEGREE_SPLIT_KEYS = ("fieldsplit_low_", "fieldsplit_high_")
-# Options that only one of the splits reads, and that therefore choose it.
+# The prefixes of the options that only one split reads. Giving such an option chooses that split.
 _SPLITS = {
     "viscous": ("fieldsplit_velocity_", "fieldsplit_pressure_", "pc_fieldsplit_"),
     "mass": ("fieldsplit_tangential_", "fieldsplit_multiplier_"),
@@ -61,9 +61,53 @@ _TWO_LEVELS = {
 
 
 class SolverOptions:
-    """The command line wins over the dictionary, and that over the defaults for the chosen PC."""
+    """The PETSc options of one solver, merged from the command line, a dictionary and defaults.
 
-    key_prefix = ""  # what its keys start with in the user's dictionary
+    The command line wins over the dictionary, and the dictionary over the defaults for the chosen
+    PC.
+
+    Parameters
+    ----------
+    solver_parameters
+        "direct", "iterative", or a dictionary of PETSc options without the prefix. None means
+        "direct".
+    prefix
+        The prefix of this solver's options on the command line.
+    dim
+        The dimension of the mesh, on which the default direct solver depends.
+    kind
+        The kind of matrix. "with mass" is symmetric with a mass term, as in time steps and
+        projections. "stokes" is symmetric without one. "oseen" has convection, and is not
+        symmetric.
+    rtol
+        The default `ksp_rtol`, if the solver iterates.
+
+    Attributes
+    ----------
+    parameters
+        The merged options, without the prefix.
+    symmetric
+        Whether the kind of matrix is symmetric.
+    splits, split
+        Whether the PC is a field split, and if so the split's name or "auto".
+    factors
+        Whether the PC is PETSc's `lu` or `cholesky`.
+    pivots
+        Whether the PC is a factorisation that pivots, which `BlockLDL` does within its blocks.
+    overrules_package
+        Whether MUMPS replaces CHOLMOD, which the user has named but which does not pivot.
+    read_later
+        The prefixes of the keys that the first solve need not read. A solver may set this.
+
+    Raises
+    ------
+    TypeError
+        If the prefix is not a string.
+    ValueError
+        If the preset or the split is unknown, or if MUMPS is needed and PETSc lacks it.
+    """
+
+    key_prefix = ""  # what this solver's keys start with in the user's dictionary
 
     def __init__(
         self,
@@ -90,7 +134,7 @@ class SolverOptions:
         self._typed = {key: v for key, v in self.parameters.items() if key not in self._own}
         self._lent: set[str] = set()
         self._unread = set(self._own) - self._displaced()
-        self.read_later: tuple[str, ...] = ()  # how the keys start that outlast the first solve
+        self.read_later: tuple[str, ...] = ()
         self.symmetric = kind != "oseen"
 
         package = self.parameters.get("pc_factor_mat_solver_type")
@@ -111,7 +155,8 @@ class SolverOptions:
         self.factors = pc in ("lu", "cholesky")
         is_direct = self.factors or pc == "python"
         if not is_direct and self._own.get("ksp_type") == "preonly" and self._replaces("pc_type"):
-            del self._own["ksp_type"], self.parameters["ksp_type"]  # it went with the script's PC
+            # The script's `preonly` was meant for the PC that the command line has replaced.
+            del self._own["ksp_type"], self.parameters["ksp_type"]
         if self.splits:
             self._split_defaults()
         if is_direct:
@@ -120,20 +165,20 @@ class SolverOptions:
             self.add_defaults({"ksp_rtol": rtol})
         if self.factors and (package := package or "mumps") == "mumps":
             require_mumps(f"-{self.options_prefix}pc_factor_mat_solver_type")
-            # With room for delayed pivots.
+            # ICNTL(14) gives MUMPS extra workspace for delayed pivots.
             self.add_defaults({"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 100})
         elif self.factors and package == "cholmod":
-            # On larger matrices it would choose LLᵀ, and ours is not positive definite.
+            # On larger matrices CHOLMOD would choose LLᵀ, but the matrix is not positive definite.
             self.add_defaults({"mat_cholmod_factor": "simplicial"})
         is_ours = pc == "python" and "pc_python_type" not in self.parameters
         self.pivots = is_ours or (self.factors and package in _PIVOTING)
 
     def _replaces(self, key: str) -> bool:
-        """Whether the command line gives that option another value than the dictionary does."""
+        """Return whether the command line gives `key` another value than the dictionary does."""
         return key in self._typed and self._typed[key] != self._given.get(key)
 
     def _displaced(self) -> set[str]:
-        """The dictionary's keys for solvers to which the command line gives another PC."""
+        """Return the dictionary's keys for the solvers whose PC the command line replaces."""
         replaced = (key for key in self._typed if key.endswith("pc_type") and self._replaces(key))
         prefixes = tuple(key.removesuffix("pc_type") for key in replaced)
         return {key for key in self._own if key.startswith(prefixes)}
@@ -143,7 +188,22 @@ class SolverOptions:
         return self.parameters["pc_type"]
 
     def of_scalar(self, name: str, steady: bool) -> "ScalarOptions":
-        """Those whose prefix goes on with its name."""
+        """Return the options of a scalar's solver, which take over the scalar's dictionary keys.
+
+        Parameters
+        ----------
+        name
+            The scalar's name, which follows this solver's prefix. Any character that is no ASCII
+            letter or digit becomes an underscore.
+        steady
+            Whether the solver preconditions a steady solve, instead of serving time steps.
+
+        Raises
+        ------
+        ValueError
+            If the scalar's entry in the dictionary is not itself a dictionary, or if the scalar's
+            options ask for a field split.
+        """
         key = re.sub(r"\W", "_", name, flags=re.ASCII) + "_"
         if key[:-1] in self._given:
             raise ValueError(
@@ -161,18 +221,31 @@ class SolverOptions:
         return options
 
     def add_defaults(self, parameters: Mapping[str, Any], prefix: str = "") -> None:
+        """Add the options that have no value yet.
+
+        Parameters
+        ----------
+        parameters
+            The default values, in a dictionary that may be nested.
+        prefix
+            A further prefix for their keys, such as that of an inner solver.
+        """
         for key, value in petsctools.flatten_parameters(parameters).items():
             if prefix + key not in self.parameters:
                 self.parameters[prefix + key] = self._own[prefix + key] = value
 
     @contextmanager
     def inserted_options(self) -> Iterator[None]:
-        """Lends PETSc's database what it lacks of the dictionary and the defaults. It nests."""
+        """Put the dictionary and the defaults into PETSc's options database for a `with` block.
+
+        Options that the database already has keep their values. The blocks may be nested. Each
+        block records which keys have been read, for `warn_of_unread`.
+        """
         manager = self._manager
         database = PETSc.Options()
         prefix = self.options_prefix
         outer = manager.parameters, manager.to_delete
-        # To look for an option counts as reading it, so those that are on loan are passed over.
+        # Looking an option up counts as reading it, so skip those that an outer block has inserted.
         lent = {
             key: value
             for key, value in self._own.items()
@@ -183,7 +256,7 @@ class SolverOptions:
         try:
             with manager.inserted_options():
                 if self.splits:
-                    database.hasName(prefix + "split")  # so that it counts as read
+                    database.hasName(prefix + "split")  # so that the option counts as read
                 try:
                     yield
                 finally:
@@ -198,9 +271,10 @@ class SolverOptions:
         Parameters
         ----------
         comm
-            That of the solver, which must have been applied.
+            The communicator of the solver. The solver must have been applied.
         starts
-            How the keys start whose readers have run. By default all have but `read_later`.
+            The prefixes of the keys that should have been read by now. By default all keys are
+            checked, except those that start with one of `read_later`.
         """
         if starts is None:
             due = {key for key in self._unread if not key.startswith(self.read_later)}
@@ -239,7 +313,23 @@ class SolverOptions:
 
 
 class ScalarOptions(SolverOptions):
-    """If the flow's solver iterates, so does a scalar's, with a PC that each matrix chooses."""
+    """The PETSc options of a scalar's solver, which by default iterates if the flow's solver does.
+
+    Parameters
+    ----------
+    given
+        The scalar's part of the user's dictionary, without the scalar's name in the keys.
+    prefix, dim, kind, rtol
+        As for `SolverOptions`.
+    iterates
+        Whether the flow's solver is a field split.
+
+    Attributes
+    ----------
+    leaves_pc_open
+        Whether the solver iterates and no option names its PC. `ScalarTraceSolver` then chooses a
+        PC for each matrix.
+    """
 
     def __init__(
         self, given: dict[str, Any], prefix: str, dim: int, kind: Kind, rtol: float, iterates: bool

@@ -1,7 +1,8 @@
-"""Couples the pressures of Windkessel outlets to a solver, with no change to its matrix.
+"""The coupling of Windkessel outlets to a solver, with no change to the solver's matrix.
 
-The flow is linear in them. So one further solve for each outlet, after each factorisation, leaves a
-system with a row for each.
+The flow is linear in the outlets' pressures. After each factorisation, one further solve for each
+outlet gives the response to its pressure. What remains is a dense system with one row for each
+outlet.
 """
 
 from collections.abc import Callable
@@ -14,20 +15,33 @@ from .condensation import Solution
 
 
 class OutletCoupling:
+    """The correction that makes a solution satisfy the laws of the Windkessel outlets.
+
+    The responses to the outlets' pressures are cached, so each new matrix needs a new object.
+
+    Parameters
+    ----------
+    problem
+        The discretisation, which has the outlets.
+    solve
+        A function that returns the solution for a load [cell, divergence-free function], with no
+        load on the sides.
+    """
+
     def __init__(self, problem: DiscreteProblem, solve: Callable[[np.ndarray], Solution]) -> None:
-        """`solve` takes a load on the cells alone."""
         self._outlets = problem.outlets
         self._solve = solve
         self._has_multiplier = ~problem.unknowns.fixed[:, 0]
         # A common pressure may be a million times the differences that drive the flow, and would
-        # magnify the errors of a solve. Its response is known, and takes the last one's place.
+        # magnify the errors of a solve. If all openings are outlets, a common pressure moves
+        # nothing, so that known response takes the place of the last outlet's.
         self._solved = self._outlets.count - self._outlets.are_all_openings
         self._pressures = np.eye(self._outlets.count)
         self._pressures[:, self._solved :] = 1
 
     @cached_property
     def _responses(self) -> tuple[list[Solution], np.ndarray]:
-        """To the columns of `_pressures`, and their fluxes."""
+        """The flows that the columns of `_pressures` drive, and their fluxes [outlet, column]."""
         outlets = self._outlets
         flows = [self._solve(outlets.load(unit)) for unit in self._pressures.T[: self._solved]]
         fluxes = np.zeros(self._pressures.shape)
@@ -38,9 +52,16 @@ class OutletCoupling:
     def __call__(
         self, free: Solution, impedances: np.ndarray, offsets: np.ndarray | float
     ) -> tuple[Solution, np.ndarray, np.ndarray]:
-        """Overwrites a solution for p = 0 with that for p = impedance · Q + offset. Collective.
+        """Return the solution with p = impedance · Q + offset at each outlet. Collective.
 
-        It also gives p and Q.
+        The result is a tuple of the solution, the outlets' pressures p, and their outward fluxes Q.
+
+        Parameters
+        ----------
+        free
+            The solution for p = 0 at all outlets. It is overwritten with the new solution.
+        impedances, offsets
+            The coefficients of the law, for each outlet.
         """
         flows, responses = self._responses
         fluxes = self._outlets.fluxes(free.velocity)

@@ -1,4 +1,4 @@
-"""The inverse of the pressure's Schur complement, nearly, for the field split."""
+"""An approximate inverse of the pressure's Schur complement, for the `viscous` split."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,10 +13,15 @@ from .facet_laplacian import Darcy
 class PressureSchur:
     """A PETSc Python PC: ν times the inverse mass matrix, plus the inverse of a Darcy operator.
 
-    That is -∇·(σ + ν/φ)⁻¹∇, and with σ alone this is Cahouet and Chabard's. φ solves -Δφ = 1 with
-    φ = 0 on the walls, so that φ/ν is the speed at which a unit pressure gradient drives the fluid
-    along a duct. Without it the iterations grow with the length of the domain. A ν that varies
-    goes into the equation of φ.
+    The Darcy operator is -∇·(σ + ν/φ)⁻¹∇. With σ alone this is the preconditioner of Cahouet and
+    Chabard. φ solves -Δφ = 1 with φ = 0 on the walls, so φ/ν is the speed at which a unit pressure
+    gradient drives the fluid along a duct. Without this wall drag the iterations grow with the
+    length of the domain. A viscosity that varies enters the equation of φ as its coefficient.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
@@ -24,7 +29,7 @@ class PressureSchur:
         self._comm = problem.comm
         geometry = problem.geometry
         self._volume = geometry.volumes
-        # About the diagonal of a Laplacian.
+        # This approximates the diagonal of a Laplacian on the cells.
         self._conductance = 0.7 * (geometry.side_areas**2).sum(1) / self._volume
         self._total_volume = total(self._comm, self._volume.sum())
         self._has_walls = anywhere(self._comm, problem.boundary.sticks.any())
@@ -33,7 +38,11 @@ class PressureSchur:
         self._variation: np.ndarray | float = 1.0
 
     def update(self, term_sizes: TermSizes) -> np.ndarray:
-        """Returns the scale of each cell's pressure that gives the complement a unit diagonal."""
+        """Take the term sizes of a new matrix, and return a scale for each cell's pressure.
+
+        The scale gives the Schur complement roughly a unit diagonal. `apply` assumes that the
+        matrix has been scaled with it.
+        """
         if np.ndim(term_sizes.variation) or np.ndim(self._variation):
             self._wall_drag = None
         self._term_sizes, self._variation = term_sizes, term_sizes.variation
@@ -42,7 +51,7 @@ class PressureSchur:
         return self._scale
 
     def _find_wall_drag(self, pc: PETSc.PC) -> np.ndarray:
-        """1/φ in each cell, to a digit or two."""
+        """Return 1/φ in each cell, accurate to a digit or two."""
         torsion = Darcy(self._problem, self._problem.boundary.sticks, pc)
         torsion.ksp.setType("fgmres")
         torsion.ksp.setTolerances(rtol=1e-3, atol=0, max_it=30)
@@ -51,6 +60,7 @@ class PressureSchur:
         return 1 / np.maximum(torsion(self._volume), least)
 
     def setUp(self, pc: PETSc.PC) -> None:
+        """Assemble the Darcy operator, if there is a mass shift or a wall drag."""
         term_sizes = self._term_sizes
         is_open = ~self._problem.boundary.closed
         resistance = np.full(len(self._volume), term_sizes.mass_shift)
@@ -63,6 +73,7 @@ class PressureSchur:
             self._darcy.set_conductivity(1 / resistance)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the approximate inverse to `x`, into `y`, or stop the KSP by NaN if interrupted."""
         residual = x.array_r / self._scale
         pressure = self._viscous * residual
         if self._darcy is not None:
@@ -70,6 +81,7 @@ class PressureSchur:
         y.array_w[:] = np.nan if interrupted() else -pressure / self._scale
 
     def _inverse(self, solver: Darcy, sources: np.ndarray) -> np.ndarray:
+        """Solve the Darcy problem, with the means removed if the domain is closed."""
         if not self._problem.boundary.encloses:
             return solver(sources)
         share = self._volume / self._total_volume
@@ -77,6 +89,7 @@ class PressureSchur:
         return pressure - total(self._comm, share @ pressure)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Print the method and its Darcy solver, for `-ksp_view`."""
         if viewer is not None and viewer.getType() == "ascii":
             viewer.printfASCII("Cahouet-Chabard: pressure mass matrix and Darcy operator\n")
             if self._darcy is not None:

@@ -1,4 +1,4 @@
-"""The door to this room: it chooses the condensation for each system."""
+"""The flow's entry point to this subpackage, which chooses the condensation for each system."""
 
 from collections.abc import Hashable
 
@@ -18,12 +18,27 @@ from .mass_split import MassSplitCondensation
 from .options import SolverOptions
 from .trace_ksp import TraceKSP
 
-_THINNEST_FOR_MASS_SPLIT = 30
+_THINNEST_FOR_MASS_SPLIT = 30  # an aspect ratio
 _MOST_VISCOSITY_FOR_MASS_SPLIT = 1.0  # ν k⁴ / (σ h²), with the least height h of any cell
 
 
 class SaddlePointSolver:
-    """Solves `CellSystem`s with one KSP, and the condensation that suits each."""
+    """A solver for the flow's `CellSystem`s, with one KSP and the condensation that suits each.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    options
+        The PETSc options, which decide between a direct solver and a field split.
+
+    Attributes
+    ----------
+    ksp
+        The KSP of the trace system. It stays the same object for all systems.
+    factorisations
+        The number of calls of `set_system` that have succeeded.
+    """
 
     def __init__(self, problem: DiscreteProblem, options: SolverOptions) -> None:
         self._problem = problem
@@ -33,7 +48,7 @@ class SaddlePointSolver:
         self._condensation: Condensation | None = None
         self.factorisations = 0
         self._convects = False
-        PETSc.garbage_cleanup(problem.comm)  # of the last solver, in a sweep
+        PETSc.garbage_cleanup(problem.comm)  # frees the last solver in a parameter sweep
 
     def _choose(self, term_sizes: TermSizes) -> type[Condensation]:
         if not self._options.splits:
@@ -53,7 +68,7 @@ class SaddlePointSolver:
     def _mass_dominates(self, term_sizes: TermSizes) -> bool:
         problem = self._problem
         geometry = problem.geometry
-        # In 2D the other split costs little more, and on thin cells it alone keeps its digits.
+        # The viscous split costs little more in 2D, and loses fewer digits on thin cells.
         if geometry.dim == 2 or problem.modes.worst_aspect_ratio > _THINNEST_FOR_MASS_SPLIT:
             return False
         heights = geometry.dim * geometry.volumes / geometry.side_areas.max(1)
@@ -63,10 +78,25 @@ class SaddlePointSolver:
 
     @interruptible
     def set_system(self, systems: Systems, unknowns: FacetUnknowns, term_sizes: TermSizes) -> None:
-        """Condenses, assembles and factors. Collective."""
+        """Condense the cells, assemble the trace system, and set up its solver. Collective.
+
+        Parameters
+        ----------
+        systems
+            A function that returns the `CellSystem` of a slice of cells.
+        unknowns
+            The layout of the facet unknowns, with those that are held at zero.
+        term_sizes
+            The viscosity and the mass shift of the matrices, and whether they have convection.
+
+        Raises
+        ------
+        ConvergenceError
+            If a cell's matrix is singular, or if PETSc fails to set up the solver.
+        """
         kind = self._choose(term_sizes)
         known = self._condensation
-        # The Stokes flow that Newton's method starts from leaves a long Krylov basis behind.
+        # Start afresh, to free the long Krylov basis of the Stokes solve before Newton's method.
         if self._options.splits and term_sizes.convects and not self._convects:
             known = None
         self._convects = term_sizes.convects
@@ -85,9 +115,23 @@ class SaddlePointSolver:
 
     @interruptible
     def solve(self, load: np.ndarray, side_load: np.ndarray, sequence: Hashable = None) -> Solution:
-        """For loads [cell, divergence-free function] and [side, facet unknown]. Collective.
+        """Return the solution of the last system for the given loads. Collective.
 
-        Solves that name the same `sequence` start their iterations from each other's solutions.
+        Parameters
+        ----------
+        load
+            The right-hand side of the cells' equations, as [cell, divergence-free function].
+        side_load
+            Each side's part of the right-hand side of its facet's equations, as
+            [side, facet unknown].
+        sequence
+            A key for a series of similar solves, such as one stage of successive time steps. An
+            iteration starts from the earlier solutions with the same key, or from zero for None.
+
+        Raises
+        ------
+        ConvergenceError
+            If the trace system is not solved.
         """
         assert self._condensation is not None
         return self._condensation.solve(load, side_load, sequence)

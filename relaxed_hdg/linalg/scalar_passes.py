@@ -1,4 +1,4 @@
-"""The kernels of scalar_stage.c, for the blocks of one symmetric system."""
+"""The C kernels of scalar_stage.c, which do a scalar's work before and after its trace solve."""
 
 import ctypes
 from collections.abc import Sequence
@@ -17,13 +17,17 @@ from ..method.problem import DiscreteProblem
 from ..method.reference_cell import ReferenceCell, facet_modes
 from .numbering import Numbering
 
-Terms = Sequence[tuple[float, np.ndarray]]  # weights, and [cell, mode]
+Terms = Sequence[tuple[float, np.ndarray]]  # a weighted sum, of arrays [cell, mode]
 _MOST_TERMS = 16
 
 
 @cache
 def _side_jets(cell: ReferenceCell, modes: int) -> np.ndarray:
-    """Moments of a scalar's value and derivatives, as [side, which of those, facet mode, mode]."""
+    """Return the facet moments of the scalar basis and of its reference derivatives.
+
+    The axes are [side, term, facet mode, cell mode]. The first term is the value, and the others
+    are the derivatives.
+    """
     points, weights = rule(cell.dim - 1, 2 * cell.degree)
     values, slopes = (tabulate(cell.scalar, side_points(cell.dim, points), n) for n in (0, 1))
     jets = np.hstack([values[:, None], slopes]).reshape(cell.sides, len(points), cell.sides, -1)
@@ -31,7 +35,17 @@ def _side_jets(cell: ReferenceCell, modes: int) -> np.ndarray:
 
 
 def coupling_factors(problem: DiscreteProblem, coupling: np.ndarray) -> np.ndarray:
-    """Of the `_side_jets` in a straight cell's `tangential` rows, as [cell, side, term]."""
+    """Return the factors [cell, side, term] that combine `_side_jets` into the cells' coupling.
+
+    The combination is exact only on straight cells.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    coupling
+        The `tangential` rows of a scalar's `CellSystem`, as [cell, side, facet mode, cell mode].
+    """
     cell = problem.reference
     lower = merge(_side_jets(cell, cell.lower_modes), 2)  # every facet uses these modes
     rows = merge(coupling[:, :, : cell.lower_modes], 2)
@@ -39,6 +53,22 @@ def coupling_factors(problem: DiscreteProblem, coupling: np.ndarray) -> np.ndarr
 
 
 class ScalarPasses:
+    """The elimination and the back substitution for one symmetric system of a scalar.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    numbering
+        The rows of the trace system.
+    scale
+        The scale that gives the trace system a unit diagonal, as [owned facet, mode].
+    blocks
+        The inverse and the extension that the condensation has stored for each cell.
+    factors
+        The `coupling_factors` of all cells.
+    """
+
     def __init__(
         self,
         problem: DiscreteProblem,
@@ -47,7 +77,6 @@ class ScalarPasses:
         blocks: tuple[CellBlocks, CellBlocks],
         factors: np.ndarray,
     ) -> None:
-        """`blocks` are the inverse and the extension, and `factors` the `coupling_factors`."""
         geometry = problem.geometry
         facets = problem.facets
         operators = problem.scalar_operators
@@ -65,7 +94,7 @@ class ScalarPasses:
         sources = np.where(facets.owns, np.arange(facets.sides), facets.across).astype(np.int32)
         self._sides = facets.side_array(modes)
         self._rhs = np.empty(numbering.size)
-        self._arrays = (  # the fields of `workspace`, kept alive here
+        self._arrays = (  # the fields of the C struct `workspace`, kept alive here
             (~geometry.curved[cells].any(1)).astype(np.int64),
             operators.integrals[cells, 0],
             loader.lanes_last(factors[cells]),
@@ -90,7 +119,10 @@ class ScalarPasses:
         )
 
     def eliminate(self, past: Terms, loads: Terms, side_load: np.ndarray) -> np.ndarray:
-        """The trace system's right-hand side, for the load M Σ past + Σ loads. Collective."""
+        """Return the trace system's right-hand side, for the load M Σ past + Σ loads. Collective.
+
+        The arguments are those of `ScalarTraceSolver.step`. The next call overwrites the result.
+        """
         if side_load is not self._side_load:
             self._data = self._numbering.pack(self._scale * self._facets.sum(side_load))
             self._side_load, self._data_address = side_load, address(self._data)
@@ -102,7 +134,13 @@ class ScalarPasses:
         return self._rhs
 
     def substitute(self, unknowns: np.ndarray) -> np.ndarray:
-        """c as [cell, mode]. Collective."""
+        """Return the scalar as [cell, mode], for the load of the last `eliminate`. Collective.
+
+        Parameters
+        ----------
+        unknowns
+            This rank's part of the solution of the trace system.
+        """
         result = np.empty(self._shape)
         self._place(self._workspace, address(unknowns))
         self._facets.exchange(self._sides)

@@ -1,4 +1,4 @@
-"""The trace system of a scalar, in its ĉ."""
+"""The trace system of a scalar c, whose unknown is the facet value ĉ."""
 
 from collections.abc import Hashable
 
@@ -19,17 +19,19 @@ _STAGE = PETSc.Log.Event("HDGScalarSolve")
 
 
 class _ScalarCondensation(MultiplierCondensation):
-    """The scalar takes the place of the cell velocity, and there are no multipliers."""
+    """The condensation in which c takes the place of the cell velocity, with no multipliers.
+
+    `pc` is the type that the PC is to get, or None if the options have decided it.
+    """
 
     def __init__(
         self, problem: DiscreteProblem, trace: TraceKSP, unknowns: FacetUnknowns, pc: str | None
     ) -> None:
-        """`pc` is the type that the PC is to get, if the options leave that open."""
         super().__init__(problem, trace, unknowns.used)
         self._functions = problem.reference.scalar_modes
         self.pc = pc
         self._encloses = self._is_symmetric_stress = False
-        self._stored = np.ones_like(self._stored)  # as `ScalarPasses` reads the blocks
+        self._stored = np.ones_like(self._stored)  # `ScalarPasses` needs blocks with padding
         self._problem = problem
         self._levels: TwoLevels | None = None
         if (pc or trace.ksp.getPC().getType()) == "mg":
@@ -79,7 +81,10 @@ class _ScalarCondensation(MultiplierCondensation):
             return self._passes.substitute(self._solve_traces(rhs, sequence))
 
     def _solve_traces(self, rhs: np.ndarray, sequence: Hashable) -> np.ndarray:
-        """An iteration is exact along the constant, so it keeps constants and totals."""
+        """Solve for ĉ, treating the constant exactly if the solver iterates on a symmetric system.
+
+        The iteration then preserves constants and the scalar's total, whatever its tolerance.
+        """
         if self._constant is None:
             return self._trace.solve(rhs, sequence)
         one, image, energy = self._constant
@@ -89,7 +94,20 @@ class _ScalarCondensation(MultiplierCondensation):
 
 
 class ScalarTraceSolver:
-    """Solves a scalar's `CellSystem`s with one KSP."""
+    """A solver for a scalar's `CellSystem`s, by static condensation and one KSP.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    options
+        The scalar's PETSc options, which also say whether its systems are symmetric.
+
+    Attributes
+    ----------
+    ksp
+        The KSP of the trace system. It stays the same object for all systems.
+    """
 
     def __init__(self, problem: DiscreteProblem, options: ScalarOptions) -> None:
         self._problem = problem
@@ -101,9 +119,22 @@ class ScalarTraceSolver:
     def set_system(
         self, systems: Systems, unknowns: FacetUnknowns, convection_dominates: bool = False
     ) -> None:
-        """Condenses, assembles and factors. Collective."""
-        known, self._condensation = self._condensation, None  # after an error it starts afresh
-        # A continuous coarse level has no upwinding.
+        """Condense the cells, assemble the trace system, and set up its solver. Collective.
+
+        Parameters
+        ----------
+        systems
+            A function that returns the `CellSystem` of a slice of cells, with c in place of u and ĉ
+            in place of û.
+        unknowns
+            The layout of ĉ, with the modes that are held at zero. Its `used` must not change from
+            call to call.
+        convection_dominates
+            Whether convection dominates in some cell. If the options leave the PC open, this
+            chooses `asm` instead of `mg`.
+        """
+        known, self._condensation = self._condensation, None  # start afresh after an error
+        # The continuous coarse level of `mg` has no upwinding, so it does not suit convection.
         pc = ("asm" if convection_dominates else "mg") if self._options.leaves_pc_open else None
         if known is None or known.pc != pc:
             self._trace.release()
@@ -113,13 +144,38 @@ class ScalarTraceSolver:
         PETSc.garbage_cleanup(self._problem.comm)
 
     def solve(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
-        """c, for loads [cell, mode] and [side, mode of ĉ]. Collective."""
+        """Return c as [cell, mode], for the last system and the given loads. Collective.
+
+        Parameters
+        ----------
+        load
+            The right-hand side of the cells' equations, as [cell, mode].
+        side_load
+            Each side's part of the right-hand side of its facet's equations, as [side, mode of ĉ].
+        """
         assert self._condensation is not None
         return self._condensation.solve(load, side_load, None).velocity
 
     def step(
         self, past: Terms, loads: Terms, side_load: np.ndarray, sequence: Hashable
     ) -> np.ndarray:
-        """Likewise for a symmetric system, and the load M Σ past + Σ loads."""
+        """Return c as [cell, mode], for the load M Σ past + Σ loads. Collective.
+
+        This is the fast path for time steps, and needs a symmetric system.
+
+        Parameters
+        ----------
+        past
+            Pairs of a weight and an array [cell, mode], whose sum is multiplied by the mass matrix
+            M.
+        loads
+            Pairs of a weight and a load [cell, mode]. `past` and `loads` may have 16 pairs in all.
+        side_load
+            The load on the sides, as [side, mode of ĉ]. It is cached by identity, so pass a new
+            array when its values change.
+        sequence
+            A key for a series of similar solves. An iteration starts from the earlier solutions
+            with the same key, or from zero for None.
+        """
         assert self._condensation is not None
         return self._condensation.step(past, loads, side_load, sequence)

@@ -1,8 +1,9 @@
-"""From the jumps of the top normal moments to the multiplier that would remove them, roughly.
+"""An approximate map from the jumps of the top normal moments to the multiplier that removes them.
 
-The exact map is the inverse of a Schur complement, and needs a global solve. Cells that are free
-of all other constraints yield more than the true system does. So their compliance bounds that
-complement from above, and the multiplier found here never overshoots.
+The top moments are those of degree k. The exact map is the inverse of a Schur complement, and needs
+a global solve. A cell that is free of all other constraints yields more to a load than the true
+system does. So the compliance of such free cells bounds the Schur complement from above, and the
+multiplier found here never overshoots.
 """
 
 import numpy as np
@@ -16,18 +17,22 @@ from .facet_basis import side_blocks
 
 # Two Jacobi sweeps cannot overshoot with any factor under 2.
 _OVER_RELAXATION = 1.6
-# A fluid that has become so much thinner than the factored one must not make them overshoot either.
+# Nor may the sweeps overshoot if the viscosity falls below the factored one by up to this factor.
 _SOFTENING = 8.0
-_SHIFT = 1e-12  # of the diagonal, since only the mass term resists a uniform flow in a free cell
+# The diagonal grows by this fraction, as only the mass term resists a uniform flow in a free cell.
+_SHIFT = 1e-12
 
 
 class TopMomentPreconditioner:
     """Two sweeps of block Jacobi, by facets, on the compliance of the free cells.
 
+    A cell's compliance maps a load on its top moments to the change of those moments. For each new
+    matrix, call `add_cells` for all cells and then `finish`.
+
     Parameters
     ----------
     problem
-        Its relaxed facets are those whose top moments jump.
+        The discretisation. The top moments jump across its relaxed facets.
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
@@ -42,18 +47,18 @@ class TopMomentPreconditioner:
         self._jacobi = CellBlocks(shape, problem.comm, symmetric=True)
 
     def add_cells(self, cells: slice, system: CellSystem, mass: np.ndarray, drifts: bool) -> None:
-        """Take the matrices of a few cells.
+        """Compute and store the compliance of a few cells.
 
         Parameters
         ----------
         cells
-            Those cells.
+            The cells.
         system
-            Their Stokes matrices.
+            Their Stokes matrices, without the mass term.
         mass
-            Their mass matrices, times σ.
+            Their mass matrices times the mass shift σ, as [cell, function, function].
         drifts
-            Whether the viscosity will move away from that of the `system`.
+            Whether later solves will have another viscosity than `system` has.
         """
         top = self._cell.top
         free = slice(self._cell.solenoidal)
@@ -69,7 +74,7 @@ class TopMomentPreconditioner:
         self._bounds[cells] = _bounding_blocks(compliance, self._cell.sides)
 
     def finish(self) -> None:
-        """Sum the blocks of each facet, once all cells have been added. Collective."""
+        """Sum and invert the blocks of each facet, once all cells have been added. Collective."""
         facets = self._facets
         own = self._bounds.reshape(facets.sides, self._modes**2)
         sums = own + facets.opposite(own)
@@ -78,7 +83,9 @@ class TopMomentPreconditioner:
         self._jacobi[:] = _OVER_RELAXATION * inverses
 
     def __call__(self, jumps: np.ndarray) -> np.ndarray:
-        """Return the multiplier, as a load [cell, top moment]. Collective.
+        """Return the multiplier that roughly removes the jumps. Collective.
+
+        The result is a load, as [cell, top moment].
 
         Parameters
         ----------
@@ -88,12 +95,12 @@ class TopMomentPreconditioner:
         first = self._jacobi(jumps).reshape(jumps.shape)
         removed = self._reconstruct.jumps(self._compliance(first))
         second = self._jacobi(2 * jumps - removed).reshape(jumps.shape)
-        # Both sides of a facet get exactly opposite loads. Round-off there would add up for ever.
+        # Make the loads on a facet's two sides exactly opposite, or round-off would accumulate.
         return self._reconstruct.jumps(second)
 
 
 def _bounding_blocks(matrices: np.ndarray, sides: int) -> np.ndarray:
-    """The least multiple of each matrix's diagonal blocks that is no smaller than the matrix."""
+    """Return the least multiple of each matrix's block diagonal that bounds the matrix above."""
     blocks = side_blocks(matrices, sides)
     count, _, modes, _ = blocks.shape
     whitening = np.linalg.inv(np.linalg.cholesky(blocks))

@@ -1,4 +1,4 @@
-"""The KSP of a trace system."""
+"""The KSP of a trace system, with its initial guesses, checks of accuracy and error messages."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -22,17 +22,27 @@ _ROUND_OFF = 2e-16  # of a residual, relative to the right-hand side and the sol
 
 
 def reason_name(reasons: type, code: int) -> str:
+    """Return the name of a PETSc convergence reason, or its number if it has no name.
+
+    Parameters
+    ----------
+    reasons
+        The class that lists the reasons, such as `PETSc.SNES.ConvergedReason`.
+    code
+        The number of the reason.
+    """
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
 def ksp_outcome(ksp: PETSc.KSP) -> str:
+    """Return a phrase with the reason and the iteration count of the last solve of `ksp`."""
     reason = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
     return f"{reason} after {ksp.getIterationNumber()} iterations"
 
 
 def petsc_message(error: PETSc.Error) -> str:
-    """PETSc's own words, without its stack, or those of the Python error behind it."""
-    if isinstance(error.__cause__, PETSc.Error):  # in one of our Python PCs
+    """Return the message of `error` without PETSc's stack, or the Python error that caused it."""
+    if isinstance(error.__cause__, PETSc.Error):  # raised inside one of our Python PCs
         return petsc_message(error.__cause__)
     lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
     words = [line for line in lines[1:] if "() at " not in line and line.strip()]
@@ -40,6 +50,20 @@ def petsc_message(error: PETSc.Error) -> str:
 
 
 def read_options(solver: PETSc.KSP | PETSc.SNES, options: SolverOptions) -> None:
+    """Configure a PETSc solver from the command line, the user's dictionary and the defaults.
+
+    Parameters
+    ----------
+    solver
+        The solver, whose options prefix must already be set.
+    options
+        The merged options.
+
+    Raises
+    ------
+    ValueError
+        If PETSc refuses an option.
+    """
     try:
         with options.inserted_options():
             solver.setFromOptions()
@@ -51,13 +75,28 @@ def read_options(solver: PETSc.KSP | PETSc.SNES, options: SolverOptions) -> None
 
 
 class _KSP(PETSc.KSP):
-    """It keeps its Python preconditioners alive, for a script that keeps only the KSP."""
+    """A KSP that keeps its Python preconditioners alive, in case a script keeps only the KSP."""
 
     contexts: list[object]
 
 
 class TraceKSP:
-    """One KSP that outlives its matrices, so that what a user sets on it stays."""
+    """One KSP that outlives its matrices, so that a user's settings on it persist.
+
+    Parameters
+    ----------
+    options
+        The PETSc options of the KSP.
+    comm
+        The communicator of the trace system.
+
+    Attributes
+    ----------
+    ksp
+        The PETSc KSP.
+    is_direct
+        Whether the KSP is `preonly`, as of the last `set_matrix`.
+    """
 
     def __init__(self, options: SolverOptions, comm: MPI.Comm) -> None:
         self.options = options
@@ -73,7 +112,7 @@ class TraceKSP:
             self.ksp.getPC().setFactorSolverType("mumps")
 
     def release(self) -> None:
-        """Frees the matrix and its preconditioner, before one of another pattern is built."""
+        """Free the matrix and its preconditioner, before a matrix of another pattern is built."""
         if self._matrix is not None:
             self.ksp.reset()
             self._matrix = None
@@ -85,7 +124,7 @@ class TraceKSP:
             self.ksp.contexts.clear()
 
     def keep(self, context: T) -> T:
-        """Until `release`."""
+        """Keep a preconditioner's Python object alive until `release`, and return that object."""
         self.ksp.contexts.append(context)
         return context
 
@@ -95,7 +134,18 @@ class TraceKSP:
         configure: Callable[[PETSc.PC], None],
         for_preconditioner: PETSc.Mat | None = None,
     ) -> None:
-        """It is the same object until `release`. `configure` completes the PC, once."""
+        """Factor the matrix or set up its preconditioner, and forget earlier solutions.
+
+        Parameters
+        ----------
+        matrix
+            The trace matrix. It must be the same object, with new values, until `release`.
+        configure
+            A function that completes the PC. It is called only for the first matrix, and for the
+            first after each `release`.
+        for_preconditioner
+            The matrix from which the PC is built, if that is not `matrix`.
+        """
         try:
             with _FACTOR, self.options.inserted_options():
                 if self._matrix is None:
@@ -113,9 +163,15 @@ class TraceKSP:
         self._unproven = True
 
     def solve(self, rhs: np.ndarray, sequence: Hashable = None) -> np.ndarray:
-        """Takes and gives this rank's part.
+        """Solve the trace system, and return this rank's part of the solution.
 
-        An iteration starts from the earlier solutions of that `sequence`.
+        Parameters
+        ----------
+        rhs
+            This rank's part of the right-hand side.
+        sequence
+            A key for a series of similar solves. An iteration starts from the earlier solutions
+            with the same key, or from zero for None.
         """
         self._solve(rhs, sequence, 0.0)
         self._remember(sequence)
@@ -128,9 +184,21 @@ class TraceKSP:
         measure: Callable[[np.ndarray], tuple[T, float]],
         expected_size: float = 0.0,
     ) -> T:
-        """Until the residual is small against the velocity, whatever the pressure takes up.
+        """Solve until the residual is small against the velocity, and return `measure`'s result.
 
-        `measure` turns a solution into the result, and gives the size of its velocity.
+        The pressure may balance most of the right-hand side. A tolerance that is relative to the
+        right-hand side would then leave the velocity inaccurate.
+
+        Parameters
+        ----------
+        rhs, sequence
+            As for `solve`.
+        measure
+            A function that takes this rank's part of a solution. It returns the result, and the
+            size of the velocity over all ranks in the units of the residual.
+        expected_size
+            An estimate of that size. If it exceeds the norm of the right-hand side, the tolerance
+            of the first solve is loosened to match.
         """
         self._solve(rhs, sequence, expected_size)
         result, size = measure(self._solution.array_r.copy())
@@ -150,7 +218,7 @@ class TraceKSP:
                 self._rhs_norm = self._rhs.norm()
                 if not np.isfinite(
                     self._rhs_norm
-                ):  # as from a direct solver, for the caller to judge
+                ):  # give NaN as a direct solver would, for the caller to judge
                     self._solution.set(np.nan)
                     return
                 looser = max(1.0, size / self._rhs_norm) if self._rhs_norm > 0 else 1.0
@@ -165,7 +233,10 @@ class TraceKSP:
                     self._refine(self._residual())
 
     def _correct(self, size: float) -> bool:
-        """Iterates on, if the residual is too large for a velocity of that size."""
+        """Iterate further if the residual is too large for a velocity of that size.
+
+        Return whether the solution has changed.
+        """
         rtol, atol = self.ksp.getTolerances()[:2]
         if not np.isfinite(size) or not self.ksp.getResidualNorm() > 3 * max(rtol * size, atol):
             return False
@@ -182,6 +253,7 @@ class TraceKSP:
         return True
 
     def _remember(self, sequence: Hashable) -> None:
+        """Store the solution for the initial guesses of its sequence."""
         if self.is_direct or sequence is None:
             return
         with _SOLVE:
@@ -191,6 +263,7 @@ class TraceKSP:
             self._guesses[sequence].add(self._solution.array_r, self._work.array_r)
 
     def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec, looser: float, guessed: bool) -> None:
+        """Solve with `ksp_rtol` multiplied by `looser`, though not loosened beyond 0.1."""
         rtol = self.ksp.getTolerances()[0]
         self.ksp.setInitialGuessNonzero(guessed)
         self.ksp.setTolerances(rtol=min(rtol * looser, max(rtol, 0.1)))
@@ -213,14 +286,14 @@ class TraceKSP:
             raise self._translated(error) from error
 
     def _solve_with_options(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Some inner solvers read their options only when they are first applied."""
+        """Solve with the options inserted, as some inner solvers read theirs on first use."""
         with self.options.inserted_options():
             self.ksp.solve(rhs, solution)
         if self.ksp.getIterationNumber():
             self.options.warn_of_unread(self._comm)
 
     def _translated(self, error: PETSc.Error) -> ConvergenceError:
-        if self._matrix is not None:  # PETSc may have left them locked
+        if self._matrix is not None:  # PETSc may have left the vectors locked
             self._create_vectors(self._matrix)
         return self._failure(f"PETSc reports: {petsc_message(error)}")
 
@@ -238,10 +311,12 @@ class TraceKSP:
         self._solution.axpy(1, self._correction)
 
     def _count_refinements(self) -> None:
-        """PETSc calls any one application of a PC converged, so check the first with each matrix.
+        """Check the first direct solve with a matrix, and count the refinement steps that it needs.
 
-        A factorisation with small pivots loses digits, which later solves then also win back.
-        Newton's method needs few, since it only preconditions with these solves.
+        PETSc reports any single application of a PC as converged. But a factorisation with small
+        pivots loses digits. Iterative refinement wins them back, and later solves take the same
+        number of steps. Newton's method needs few digits, since it only preconditions with these
+        solves.
         """
         if not 0 < (size := self._rhs.norm()) < np.inf:
             return

@@ -16,7 +16,11 @@ from .numbering import Numbering
 
 
 def _damping(facets: Facets) -> np.ndarray:
-    """For each owned facet. Ranks sweep at once, and three in one cell would overshoot."""
+    """Return the smoother's damping factor for each owned facet.
+
+    The ranks sweep at the same time, so they would overshoot in a cell whose facets lie on three
+    ranks or more.
+    """
     ranks = facets.spread(np.full((facets.owned, 1), facets.comm.rank))
     others = (np.diff(np.sort(ranks.reshape(-1, facets.per_cell))) > 0).sum(1)
     others = np.repeat(others, facets.per_cell)
@@ -24,7 +28,17 @@ def _damping(facets: Facets) -> np.ndarray:
 
 
 class TwoLevels:
-    """A facet smoother over continuous P1 functions, which vanish on the given boundary sides."""
+    """Two-level multigrid, with a smoother on the facets and continuous P1 as its coarse space.
+
+    Parameters
+    ----------
+    problem
+        The discretisation.
+    numbering
+        The rows of the fine level.
+    vanishes
+        The mask of the boundary sides on which the coarse functions are zero.
+    """
 
     def __init__(
         self, problem: DiscreteProblem, numbering: Numbering, vanishes: np.ndarray
@@ -51,13 +65,17 @@ class TwoLevels:
         self._corners = geometry.side_corners(facets.owners, numbers)
 
     def traces(self, modes: int) -> np.ndarray:
-        """Of the hat functions on a facet, as [mode, corner]."""
+        """Return the P1 hat functions of a facet in its first `modes` modes, as [mode, corner]."""
         points, weights = rule(self._geometry.dim - 1, 2)
         linear = (weights * facet_modes(1, points).T) @ barycentric(points) / weights.sum()
         return np.pad(linear, ((0, modes), (0, 0)))[:modes]
 
     def velocity_traces(self, modes: int) -> np.ndarray:
-        """(ū, û) as [owned facet, facet unknown, corner and component]. Ignores curvature."""
+        """Return (ū, û) of the vector P1 hat functions, ignoring any curvature of the facets.
+
+        The axes are [owned facet, facet unknown, corner and component], with `modes` modes for ū
+        and for each component of û.
+        """
         facets = self._facets
         dim = self._geometry.dim
         corners = self._geometry.side_corners(facets.owners)
@@ -68,7 +86,14 @@ class TwoLevels:
         return values.reshape(facets.owned, dim * modes, dim * dim)
 
     def update(self, values: np.ndarray) -> None:
-        """Sets the prolongation from [owned facet, facet unknown, corner and component]."""
+        """Assemble the prolongation from the coarse level. Collective.
+
+        Parameters
+        ----------
+        values
+            The coarse functions in the basis of the fine level, as
+            [owned facet, facet unknown, corner and component].
+        """
         if not self._size:
             return
         facets = self._facets
@@ -81,7 +106,7 @@ class TwoLevels:
         columns = (self._corners[:, :, None] * components + np.arange(components)).reshape(
             -1, count
         )
-        # Coarse entries near 1 keep PETSc's absolute thresholds out of play.
+        # Coarse entries near 1 keep PETSc's absolute thresholds from taking effect.
         unit = (total(facets.comm, np.vdot(values, values)) / self._size) ** 0.5 or 1.0
         sizes = (size, self._owned * components)
         blocks = (numbering.block_size, components)
@@ -89,9 +114,18 @@ class TwoLevels:
         self._prolongation = refreshed(self._prolongation, matrix)
 
     def configure(self, pc: PETSc.PC, symmetric: bool, sweeps: int = 0) -> None:
-        """Completes a PC that has read its options. With no coarse level it only smooths.
+        """Give an `mg` PC its prolongation and its smoother. Collective.
 
-        That many `FacetSweeps`, if any, take the place of one sweep of PETSc's SOR.
+        If there is no coarse level, the smoother becomes the whole PC.
+
+        Parameters
+        ----------
+        pc
+            A PC that has read its options.
+        symmetric
+            Whether the matrix is symmetric, for the direct solve in layers of stretched cells.
+        sweeps
+            The number of `FacetSweeps` in the smoother, or 0 for one sweep of PETSc's SOR.
         """
         is_damped = anywhere(self._facets.comm, (self._damping < 1).any())
         smoother_type = "python" if self._has_layers or is_damped or sweeps else "sor"
@@ -110,14 +144,25 @@ class TwoLevels:
 
 
 class Sweep:
-    """A damped PC with the further prefix `sweep_`: that many `FacetSweeps`, or else SOR."""
+    """The damped sweep of a `LayerSmoother`, as a PC with the further options prefix `sweep_`.
+
+    Parameters
+    ----------
+    facet_sizes
+        The number of rows of each owned facet.
+    damping
+        The factor on the updates of each owned facet.
+    count
+        The number of `FacetSweeps`, or 0 for PETSc's SOR.
+    """
 
     def __init__(self, facet_sizes: np.ndarray, damping: np.ndarray, count: int) -> None:
         self._own = FacetSweeps(facet_sizes, damping, count) if count else None
-        # PETSc's PCs know no weights, so they are damped from outside.
+        # PETSc's PCs take no weight for each row, so their input and output are scaled instead.
         self._weights = np.sqrt(np.repeat(damping, facet_sizes))
 
     def create(self, parent: PETSc.PC) -> None:
+        """Create the PC for the matrix of `parent`, and read its options."""
         matrix = parent.getOperators()[1]
         self.pc, self._weighted = PETSc.PC().create(parent.comm), matrix.createVecLeft()
         self.pc.setOptionsPrefix(f"{parent.getOptionsPrefix()}sweep_")
@@ -130,6 +175,7 @@ class Sweep:
             self._own = None
 
     def __call__(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply the damped sweep to `x`, into `y`."""
         if self._own is not None:
             self.pc.apply(x, y)
             return
@@ -139,14 +185,22 @@ class Sweep:
 
 
 class LayerSmoother:
-    """A PETSc Python PC: a sweep over all facets, and then a solve on those of stretched cells.
+    """A PETSc Python PC: a sweep over all facets, then a direct solve on those of stretched cells.
 
-    Those are coupled far more strongly across their layer than a sweep can undo. The two have the
-    further prefixes `sweep_` and `layer_`.
+    The facets of stretched cells are coupled across their layer far too strongly for a sweep. The
+    sweep has the further options prefix `sweep_`, and the direct solve has `layer_`.
+
+    Parameters
+    ----------
+    in_layer
+        The mask of this rank's rows that belong to facets of stretched cells.
+    sweep
+        The sweep over all facets.
+    symmetric
+        Whether the matrix is symmetric, so that a Cholesky factorisation serves.
     """
 
     def __init__(self, in_layer: np.ndarray, sweep: Sweep, symmetric: bool) -> None:
-        """`in_layer` is a mask over this rank's rows."""
         self._sweep = sweep
         self._rows = np.flatnonzero(in_layer)
         self._symmetric = symmetric
@@ -154,6 +208,7 @@ class LayerSmoother:
         self._block: PETSc.Mat | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
+        """Factor the block of the layers' rows, and set up the sweep."""
         self._matrix = matrix = pc.getOperators()[1]
         rows = (matrix.getOwnershipRange()[0] + self._rows).astype(PETSc.IntType)
         layer = PETSc.IS().createGeneral(rows, comm=pc.comm)
@@ -176,6 +231,7 @@ class LayerSmoother:
             self._sweep.pc.setUpOnBlocks()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Sweep for the right-hand side `x`, into `y`, and then correct the layers' rows."""
         assert self._ksp is not None
         if self._everywhere:
             self._ksp.solve(x, y)
@@ -189,6 +245,7 @@ class LayerSmoother:
         y.array[self._rows] += self._solution.array_r
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Print the sweep and the layers' solver, for `-ksp_view`."""
         if viewer is not None and viewer.getType() == "ascii":
             viewer.printfASCII("A sweep, and a solve in the layers of stretched cells\n")
             if self._ksp is not None:
