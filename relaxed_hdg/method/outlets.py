@@ -1,4 +1,8 @@
-"""The Windkessel outlets of a flow: their fluxes, their laws, and the loads of their pressures."""
+"""The Windkessel outlets of a flow: their fluxes, their laws, and the loads of their pressures.
+
+An outlet with outward flux Q has the pressure p = R Q + q. The distal pressure q is that on its
+capacitor, and obeys C dq/dt = Q - q / R_distal.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,12 +16,23 @@ from .boundary import Boundary
 from .conditions import Windkessel, parameters_of
 from .reference_cell import ReferenceCell
 
-# Refining moves the computed centre of an outlet with a curved rim. This is a share of its width.
+# How far an outlet's centre may lie from a saved one, as a fraction of its width. Refining moves
+# the computed centre of an outlet with a curved rim.
 _CENTRE_TOLERANCE = 0.05
 
 
 class OutletLaws(NamedTuple):
-    """At the end of an implicit stage, p = R Q + q and q = share · Q + memory."""
+    """The outlets' laws at the end of an implicit stage: p = R Q + q and q = share · Q + memory.
+
+    Attributes
+    ----------
+    resistances
+        The resistance R of each outlet.
+    shares
+        The derivative of each distal pressure q with respect to the outlet's flux Q.
+    memories
+        The part of each q that the capacitor retains from earlier time levels.
+    """
 
     resistances: np.ndarray
     shares: np.ndarray
@@ -25,14 +40,40 @@ class OutletLaws(NamedTuple):
 
     @property
     def impedances(self) -> np.ndarray:
+        """The derivative of each outlet's pressure p with respect to its flux Q."""
         return self.resistances + self.shares
 
     def distal(self, fluxes: np.ndarray) -> np.ndarray:
+        """Return the distal pressure q of each outlet, given the outward fluxes Q."""
         return self.shares * fluxes + self.memories
 
 
 class Outlets:
-    """Arrays here have an entry for each outlet, and are the same on all ranks."""
+    """The Windkessel outlets of one flow.
+
+    Arrays of pressures and fluxes have an entry for each outlet, and are the same on all ranks. A
+    `velocity` is [cell, divergence-free function]. Construction is collective.
+
+    Parameters
+    ----------
+    boundary
+        The flow's boundary. Each key with a `Windkessel` condition is one outlet.
+    geometry
+        The cells of the mesh.
+    reference
+        The reference cell of the velocity.
+
+    Attributes
+    ----------
+    count
+        The number of outlets, which may be zero.
+    sides
+        The indices of this rank's outlet sides, among the boundary sides.
+    areas, centres
+        The area of each outlet, and its centre as [outlet, component].
+    are_all_openings
+        Whether every open boundary is an outlet. A pressure common to all then drives no flow.
+    """
 
     def __init__(self, boundary: Boundary, geometry: Geometry, reference: ReferenceCell) -> None:
         self._comm = boundary.comm
@@ -43,11 +84,10 @@ class Outlets:
         self._boundary = boundary
         self.count = len(parts)
         masks = np.reshape([mask for _, mask, _ in parts], (self.count, len(boundary.sides))) > 0
-        self.sides = np.flatnonzero(masks.any(0))  # among those of the boundary
+        self.sides = np.flatnonzero(masks.any(0))
         self._members, self._cells = masks[:, self.sides].astype(float), boundary.cells[self.sides]
         means = reference.normal_moments[boundary.local[self.sides], 0, : reference.solenoidal]
         self._rows = geometry.sign[self._cells, None] * means
-        # Then a pressure on all of them alike moves nothing.
         self.are_all_openings = not anywhere(self._comm, (~boundary.closed & ~masks.any(0)).any())
         areas = boundary.of(geometry.side_areas)[self.sides]
         self.areas = self.sum(areas)
@@ -69,7 +109,7 @@ class Outlets:
         return np.reshape(list(map(parameters_of, self._conditions)), (-1, 3)).T
 
     def index_of(self, where: Key) -> int:
-        """Of the outlet whose facets are exactly those of the key. Collective."""
+        """Return the index of the outlet whose facets are exactly those of `where`. Collective."""
         chosen = self._boundary.select(where)
         for index, key in enumerate(self._keys):
             if not anywhere(self._comm, (self._boundary.select(key) != chosen).any()):
@@ -78,37 +118,62 @@ class Outlets:
         raise ValueError(f"{where!r} is not a Windkessel outlet. The keys of those are: {known}")
 
     def sum(self, values: np.ndarray) -> np.ndarray:
-        """Over each outlet's part of `sides`. Collective."""
+        """Sum values that have a row for each of `sides` over each outlet. Collective."""
         return reduce(self._comm, self._members @ values, MPI.SUM)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """To `sides`"""
+        """Return, for each of `sides`, the value of the outlet that the side belongs to."""
         return values @ self._members
 
     def fluxes(self, velocity: np.ndarray) -> np.ndarray:
-        """Outward. Collective."""
+        """Return the outward flux Q of the velocity through each outlet. Collective."""
         return self.sum(np.einsum("sn,sn->s", self._rows, velocity[self._cells]))
 
     def load(self, pressures: np.ndarray) -> np.ndarray:
-        """-<p, v·n> as [cell, divergence-free function]"""
+        """Return the load -<p, v·n> of the pressures, as [cell, divergence-free function]."""
         load = np.zeros(self._shape)
         np.add.at(load, self._cells, -self.spread(pressures)[:, None] * self._rows)
         return load
 
     def with_pressures(self, fixed: np.ndarray, pressures: np.ndarray) -> np.ndarray:
-        """The values of the fixed unknowns on the boundary, with these as λ."""
+        """Return a copy of the fixed facet unknowns, with the outlets' pressures added to λ.
+
+        Parameters
+        ----------
+        fixed
+            The values of the fixed unknowns, as [boundary side, facet unknown].
+        pressures
+            The pressure p of each outlet.
+        """
         fixed = fixed.copy()
         fixed[self.sides, 0] += self.spread(pressures)
         return fixed
 
     def laws(self, mass_shift: float = 0.0, past: np.ndarray | float = 0.0) -> OutletLaws:
-        """For C σ (q - past) = Q - q / R_distal"""
+        """Return the laws of a stage that solves C σ (q - past) = Q - q / R_distal.
+
+        Parameters
+        ----------
+        mass_shift
+            The stage's σ, or 0 for a steady flow.
+        past
+            The scheme's combination of earlier distal pressures, for each outlet.
+        """
         resistances, capacitances, distal = self._parameters()
         lag = mass_shift * capacitances * distal
         return OutletLaws(resistances, distal / (1 + lag), lag / (1 + lag) * past)
 
     def settled(self, velocity: np.ndarray, distal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """p and q at that velocity. A capacitor keeps its q, unless that is NaN. Collective."""
+        """Return the pressures p and q of each outlet at a given velocity. Collective.
+
+        Parameters
+        ----------
+        velocity
+            The velocity, which gives the fluxes Q.
+        distal
+            The distal pressures q. An outlet with a capacitor keeps its entry, unless the entry is
+            NaN. The other outlets get the steady value R_distal Q.
+        """
         resistances, capacitances, beyond = self._parameters()
         fluxes = self.fluxes(velocity)
         distal = np.where((capacitances * beyond > 0) & ~np.isnan(distal), distal, beyond * fluxes)
@@ -117,7 +182,24 @@ class Outlets:
     def charged(
         self, velocity: np.ndarray, distal: np.ndarray, outlet: int, pressure: float
     ) -> np.ndarray:
-        """q of all outlets, with that of one chosen to give it that p. Collective."""
+        """Return the distal pressures q, with one changed to set that outlet's p. Collective.
+
+        Parameters
+        ----------
+        velocity
+            The velocity, which gives the fluxes Q.
+        distal
+            The present q of each outlet.
+        outlet
+            The index of the outlet to change.
+        pressure
+            The pressure p that this outlet should have.
+
+        Raises
+        ------
+        ValueError
+            If the outlet lacks a capacitance or a distal resistance.
+        """
         resistance, capacitance, beyond = self._parameters()[:, outlet]
         if capacitance * beyond == 0:
             raise ValueError(
@@ -129,11 +211,22 @@ class Outlets:
         return distal
 
     def save(self, distal: np.ndarray) -> list[list[float]]:
-        """With each outlet's centre, which does not depend on how a script names it."""
+        """Return a row for each outlet with its distal pressure and its centre, for a checkpoint.
+
+        The centre identifies the outlet, since it does not depend on how a script names it.
+        """
         return np.column_stack([distal, self.centres]).tolist()
 
     def restored(self, saved: list[list[float]], velocity: np.ndarray) -> np.ndarray:
-        """An outlet that is new gets the q of a steady flow. Collective."""
+        """Return the saved distal pressures, matched to the outlets by their centres. Collective.
+
+        Parameters
+        ----------
+        saved
+            The result of `save`.
+        velocity
+            The restored velocity. An outlet that was not saved gets the steady q for its flux.
+        """
         distal = np.full(self.count, np.nan)
         room = _CENTRE_TOLERANCE * self.areas ** (1 / (self.centres.shape[1] - 1))
         lost = []

@@ -1,4 +1,4 @@
-"""How large the penalty must be for the viscous form to be positive."""
+"""The least penalty for which the viscous form is positive, and the default penalty."""
 
 from functools import cached_property
 
@@ -16,6 +16,20 @@ _REMEDY = "Remesh there, or optimise the high-order mesh"
 
 
 class Penalty:
+    """The default penalty of a mesh and degree, and the check of a penalty that a user gives.
+
+    A penalty here is the factor in τ = penalty · k².
+
+    Parameters
+    ----------
+    operators
+        The element matrices of the flow's viscous form, or of a scalar's diffusion.
+    geometry
+        The cells of the mesh.
+    reference
+        The reference cell, which fixes the degree k.
+    """
+
     def __init__(
         self, operators: Operators | ScalarOperators, geometry: Geometry, reference: ReferenceCell
     ) -> None:
@@ -26,15 +40,15 @@ class Penalty:
 
     @cached_property
     def default(self) -> float:
-        """Collective."""
+        """A penalty that is stable on every cell, curved or not, with a margin. Collective."""
         dim = self._reference.dim
         degree = self._reference.degree
         enough = (dim + 1) * (degree + dim - 1) / degree  # by the inverse trace inequality
-        # With the symmetric stress too, whose shear is as small against its own energy.
+        # The bound holds for the symmetric stress too, whose shear is no larger against its energy.
         if self._geometry.has_curved:
             curved = np.flatnonzero(self._geometry.curved)
             ratios = self._least(curved) / enough
-            # Rounded up, since on thin cells its last digits depend on the number of ranks.
+            # Round up, since on thin cells the last digits depend on the number of ranks.
             ratio = np.ceil(32 * largest(self._geometry.comm, ratios.max(initial=1))) / 32
             count, where = self._geometry.locate_cells(curved[ratios > _WORTH_A_WARNING])
             if count:
@@ -48,7 +62,7 @@ class Penalty:
         return _MARGIN * enough
 
     def check(self, penalty: float) -> None:
-        """Collective."""
+        """Raise a ValueError if the penalty is too small to be stable on some cell. Collective."""
         if penalty >= self._known_stable:
             return
         least = 0.0
@@ -63,7 +77,7 @@ class Penalty:
         self._known_stable = penalty
 
     def _least(self, cells: np.ndarray) -> np.ndarray:
-        """For each, the penalty below which its viscous energy can be negative. Collective."""
+        """Return each cell's penalty below which its viscous energy can be negative. Collective."""
         quotients = self._operators.collect(self._shear_quotients, cells)
         count, where = self._geometry.locate_cells(cells[~np.isfinite(quotients)])
         if count:
@@ -74,11 +88,12 @@ class Penalty:
         return quotients / self._reference.degree**2
 
     def _shear_quotients(self, cells: np.ndarray) -> np.ndarray:
+        """Return each cell's largest ratio of the shear's energy on its sides to (Du, ∇u)."""
         operators = self._operators
         free = slice(self._operators.unknowns)
         shear = operators.shear(cells)[..., free]
         boundary = side_product(shear, np.linalg.solve(operators.facet_mass(cells), shear))
-        # Both energies vanish for a rigid motion; a trace of mass makes the quotient zero there.
+        # Both energies vanish for a rigid motion; a little mass makes the quotient zero there.
         diameter = self._geometry.diameter[cells, None, None]
         interior = operators.gradients(cells)[:, free, free]
         interior = interior + 1e-6 / diameter**2 * operators.mass(cells)[:, free, free]

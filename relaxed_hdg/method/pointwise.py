@@ -1,9 +1,10 @@
 """Element matrices of any degree, from a UFL integrand that is compiled once.
 
 At a point, an integrand sees only the value and the gradient of each reference function, and two
-derivatives of the cell's map. So Firedrake's form compiler evaluates it for the linear functions at
-one point, on a stand-in cell whose map has those derivatives. The degree enters afterwards, through
-products with tables. Compiling the same form at degree 4 on curved tetrahedra takes minutes.
+derivatives of the cell's map. So Firedrake's form compiler evaluates the integrand for the linear
+functions at one point, on a stand-in cell whose map has those derivatives. The degree enters
+afterwards, through products with tables of the basis. Compiling the same form directly takes
+minutes at degree 4 on curved tetrahedra.
 """
 
 from collections.abc import Callable
@@ -26,20 +27,20 @@ from .reference_cell import ReferenceCell, facet_modes
 
 
 class Kind(Enum):
-    """Of an argument, by what the integrand needs of it."""
+    """The kind of a test or trial function: its space, and whether its gradient is needed."""
 
     VALUE = auto()  # a cell velocity
     GRADIENT = auto()  # a cell velocity and its gradient
-    PRESSURE = auto()
+    PRESSURE = auto()  # a pressure, of degree k - 1
     TRACE = auto()  # (λ, û) on one side, as [component, mode]
     STRESS = auto()  # a tensor of the pressure's degree, as [row, column, mode]
-    SCALAR = auto()
-    SCALAR_GRADIENT = auto()
-    SCALAR_TRACE = auto()
+    SCALAR = auto()  # a scalar c in a cell, of degree k
+    SCALAR_GRADIENT = auto()  # such a scalar and its gradient
+    SCALAR_TRACE = auto()  # ĉ on one side
 
 
 def _shape(dim: int, kind: Kind) -> tuple[int, ...] | None:
-    """Of an argument that a constant stands in for."""
+    """Return the shape of the constant that stands in for an argument, or None if it is linear."""
     if kind in (Kind.VALUE, Kind.GRADIENT, Kind.SCALAR_GRADIENT):
         return None
     return {Kind.TRACE: (dim,), Kind.STRESS: (dim, dim)}.get(kind, ())
@@ -47,7 +48,7 @@ def _shape(dim: int, kind: Kind) -> tuple[int, ...] | None:
 
 @cache
 def _centre(dim: int, side: int | None) -> np.ndarray:
-    """The point of a one-point rule, as [point, component]."""
+    """Return the centroid of the reference cell or of one side, as [point, component]."""
     if side is None:
         return np.full((1, dim), 1 / (dim + 1))
     return side_points(dim, np.full((1, dim - 1), 1 / dim))[[side]]
@@ -55,7 +56,7 @@ def _centre(dim: int, side: int | None) -> np.ndarray:
 
 @cache
 def _rule(dim: int, side: int | None, degree: int, curved: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Points in the cell, and weights that add up to 1."""
+    """Return a rule for the cell or one side: points in the cell, and weights that add up to 1."""
     if side is None:
         points, weights = rule(dim, degree, curved)
         return points, weights * factorial(dim)
@@ -64,7 +65,7 @@ def _rule(dim: int, side: int | None, degree: int, curved: bool) -> tuple[np.nda
 
 
 def _jets(values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """[point, value and then derivative, function]"""
+    """Join values and gradients into one table [point, value and then derivative, function]."""
     return np.concatenate([values, gradients.reshape(len(values), -1, values.shape[2])], axis=1)
 
 
@@ -72,7 +73,10 @@ def _jets(values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 def _table(
     cell: ReferenceCell, kind: Kind, side: int | None, degree: int, curved: bool
 ) -> np.ndarray:
-    """[point, what the integrand sees, function]"""
+    """Tabulate an argument's basis at the quadrature points, as [point, entry, function].
+
+    The entries are the components of the value, and then those of the gradient if it is needed.
+    """
     points = _rule(cell.dim, side, degree, curved)[0]
     if kind is Kind.VALUE:
         return cell.velocities(points)
@@ -89,7 +93,7 @@ def _table(
 
 
 def _element(dim: int, kind: Kind) -> Any:
-    """The stand-in's."""
+    """Return the constant or linear element that stands in for an argument."""
     cell = ufl.Cell(("triangle", "tetrahedron")[dim - 2])
     shape = _shape(dim, kind)
     if shape is None:
@@ -100,7 +104,7 @@ def _element(dim: int, kind: Kind) -> Any:
 
 @cache
 def _linear_functions(dim: int, kind: Kind, side: int | None) -> np.ndarray:
-    """Columns: the stand-in's functions that show the integrand one 1, and otherwise zeros."""
+    """Return a column for each entry of `_table`: the stand-in function with only that entry 1."""
     if (shape := _shape(dim, kind)) is not None:
         return np.eye(prod(shape))
     element = reference_element(_element(dim, kind))
@@ -112,7 +116,7 @@ def _linear_functions(dim: int, kind: Kind, side: int | None) -> np.ndarray:
 
 @cache
 def _stand_in(dim: int, order: int) -> tuple[ufl.Mesh, np.ndarray]:
-    """A mesh with no cells, and the reference points of its nodes."""
+    """Return a UFL mesh with no cells, and the reference points of its coordinate nodes."""
     cell = _element(dim, Kind.VALUE).cell
     element = fd.FiniteElement("Lagrange", cell, order, variant="equispaced")
     nodes = node_points(reference_element(element))
@@ -120,13 +124,36 @@ def _stand_in(dim: int, order: int) -> tuple[ufl.Mesh, np.ndarray]:
 
 
 def _contracted(rows: np.ndarray, tensors: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """[cell, row, column], from two `_table`s and [cell, point, what each of them sees]."""
+    """Contract two `_table`s with tensors [cell, point, entry, entry] into [cell, row, column]."""
     fluxes = tensors.transpose(1, 2, 0, 3).reshape(len(rows), -1, columns.shape[1]) @ columns
     fluxes = fluxes.reshape(*rows.shape[:2], len(tensors), -1)
     return np.tensordot(rows, fluxes, ((0, 1), (0, 1))).swapaxes(0, 1)
 
 
 class PointwiseForm:
+    """A bilinear form whose element matrices are computed from its integrand at single points.
+
+    The stand-in cell has no position, so the integrand must not use `SpatialCoordinate`, which
+    would be read as zero. Construction is collective.
+
+    Parameters
+    ----------
+    integrand
+        Maps ``(test, trial, mesh)`` to a UFL expression, with no measure.
+    kinds
+        The kinds of the test function and of the trial function.
+    geometry
+        The cells of the mesh.
+    reference
+        The reference cell, which fixes the degree and the bases.
+    degrees
+        The degrees of the quadrature on straight cells and on curved cells.
+    on_sides
+        Whether to integrate over each side of a cell, rather than over the cell.
+    has_wind
+        Whether the integrand also takes a velocity, as the keyword argument ``wind``.
+    """
+
     def __init__(
         self,
         integrand: Callable[..., Expr],
@@ -137,10 +164,6 @@ class PointwiseForm:
         on_sides: bool = False,
         has_wind: bool = False,
     ) -> None:
-        """`integrand(test, trial, mesh)` also takes the `wind`, if it has one. Collective.
-
-        `degrees` are those of the quadrature on straight cells and on curved ones.
-        """
         self._kinds = kinds
         self._geometry = geometry
         self._reference = reference
@@ -158,9 +181,16 @@ class PointwiseForm:
         self._products: dict[int | None, np.ndarray] = {}
 
     def __call__(self, cells: Cells, wind: np.ndarray | None = None) -> np.ndarray:
-        """As [cell, side, test, trial], with one side for an integral over the cell.
+        """Return the element matrices, as [cell, side, test function, trial function].
 
-        `wind` is [cell, divergence-free function], for these cells.
+        For an integral over the cell, the axis of the sides has length 1.
+
+        Parameters
+        ----------
+        cells
+            A slice or an array of this rank's cells.
+        wind
+            The wind in these cells, as [cell, divergence-free function], if the form has one.
         """
         cells = np.arange(self._geometry.cells)[cells] if isinstance(cells, slice) else cells
         sizes = (table.shape[2] for table in self._tables(self._sides[0], False))
@@ -194,7 +224,7 @@ class PointwiseForm:
             table = _table(self._reference, Kind.VALUE, side, self._degrees[curved], curved)
             wind = np.tensordot(wind, table[..., : wind.shape[1]], (1, 2))
         tensors = self._tensors(cells, side, curved, points, wind)
-        if tests.shape[1] > trials.shape[1]:  # the sum over the points is then the shorter one
+        if tests.shape[1] > trials.shape[1]:  # this order shortens the sum over the points
             return _contracted(trials, tensors.swapaxes(2, 3), tests).swapaxes(1, 2)
         return _contracted(tests, tensors, trials)
 
@@ -206,7 +236,7 @@ class PointwiseForm:
         points: np.ndarray,
         wind: np.ndarray | None,
     ) -> np.ndarray:
-        """The integrand, times the cell's or the side's measure, as [cell, point, test, trial]."""
+        """Return the integrand times the cell's or side's measure: [cell, point, test, trial]."""
         geometry = self._geometry
         dim = self._geometry.dim
         items = len(cells) * len(points)

@@ -9,7 +9,23 @@ from .problem import DiscreteProblem
 
 
 class PressureRows:
-    """Those of the expanding functions, each of which sees one mode of the pressure."""
+    """The momentum equation tested with the non-solenoidal basis functions.
+
+    The divergence of each such function is one pressure mode, so each row gives one coefficient.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    stokes
+        Maps a slice of cells to their Stokes matrices, with rows for all basis functions. It is
+        called once for each chunk of cells.
+
+    Attributes
+    ----------
+    integrals
+        The integrals of the pressure modes, as [cell, mode].
+    """
 
     def __init__(self, problem: DiscreteProblem, stokes: Systems) -> None:
         cell = problem.reference
@@ -31,5 +47,17 @@ class PressureRows:
     def pressure(
         self, velocity: np.ndarray, traces: np.ndarray, rate: np.ndarray, load: np.ndarray | float
     ) -> np.ndarray:
-        """[cell, mode], from u, (λ, û) by cell, ∂ₜu, and forcing less convection in these rows."""
+        """Return the pressure that balances the momentum equation, as [cell, mode].
+
+        Parameters
+        ----------
+        velocity
+            The velocity u, as [cell, divergence-free function].
+        traces
+            The (λ, û) of all sides of each cell, as [cell, side and facet unknown].
+        rate
+            The time derivative ∂ₜu, as [cell, divergence-free function].
+        load
+            The body forces less the convection, as [cell, non-solenoidal function], or 0.
+        """
         return (load - self._blocks(np.hstack([velocity, traces, rate]))) / self._divergence

@@ -1,4 +1,4 @@
-"""R, which makes a relaxed velocity normal-continuous and keeps it divergence-free."""
+"""The reconstruction R, which makes a velocity normal-continuous and keeps it divergence-free."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -13,10 +13,23 @@ _RECONSTRUCTION = PETSc.Log.Event("HDGReconstruct")
 
 
 class Reconstruction:
-    """The two copies of each top-degree normal moment get their mean.
+    """The operator R, which replaces the two copies of each top normal moment by their mean.
 
-    Where the normal velocity is given the moment is set instead, or the wall would leak. Conforming
-    facets are left alone.
+    The top moments are those of degree k. Where the normal velocity is given, R sets the moment
+    instead, or the wall would leak. Conforming facets are left alone.
+
+    Parameters
+    ----------
+    reference
+        The reference cell, whose basis starts with the functions of the top moments.
+    geometry
+        The cells of the mesh.
+    facets
+        The pairing of each side with the side across its facet.
+    boundary
+        The flow's boundary, which marks the sides where the normal velocity is given.
+    modes
+        The choice of relaxed and conforming facets.
     """
 
     def __init__(
@@ -42,10 +55,19 @@ class Reconstruction:
         functions = local * self._tops + tops
         self._given_places = (cells * reference.solenoidal + functions).ravel()
         moments = reference.normal_moments[local, self._lower + tops, functions]
-        self._per_moment = geometry.sign[cells] / moments  # the coefficient that makes it 1
+        self._per_moment = geometry.sign[cells] / moments  # the coefficient of a unit moment
 
     def __call__(self, velocity: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
-        """Ru, given `DataMoments.normal`. Without those the data are zero, and R equals Rᵀ."""
+        """Return Ru, which is the given array itself if no facet is relaxed. Collective.
+
+        Parameters
+        ----------
+        velocity
+            The velocity u, as [cell, divergence-free function].
+        normal
+            The boundary data `DataMoments.normal`, as [boundary side, mode]. Without them the data
+            are zero and R equals Rᵀ, so R also turns a load against v into the load against Rv.
+        """
         if self._is_identity:
             return velocity
         with _RECONSTRUCTION:
@@ -56,11 +78,11 @@ class Reconstruction:
         return result
 
     def jumps(self, moments: np.ndarray) -> np.ndarray:
-        """Return u - Ru for zero data, in the top moments alone. Collective.
+        """Return u - Ru for zero boundary data, as [cell, top moment]. Collective.
 
         Parameters
         ----------
         moments
-            Those of u, as [cell, top moment].
+            The top moments of u, as [cell, top moment].
         """
         return self._facets.blend(moments, self._tops, self._jump_weights)

@@ -19,28 +19,41 @@ from .integrator import Integrator
 from .modes import FacetModes
 from .operators import Operators
 
-# Curved cells only approximate a circle. A motion is free if so little of it crosses the walls.
+# Curved cells only approximate a circle, so a motion counts as free up to this `Motion.misfit`.
 _MISFIT_OF_CURVED_WALLS = 5e-3
 _ROUND_OFF = 1e-7
 
 
 @dataclass(frozen=True)
 class Motion:
-    """velocity + spin (x - centre)"""
+    """The rigid motion ``velocity + spin @ (x - centre)``.
+
+    Attributes
+    ----------
+    velocity
+        The velocity at the centre.
+    spin
+        The rotation, as a skew matrix.
+    centre
+        The point about which the motion rotates.
+    misfit
+        The fraction of the motion that crosses the walls, as a root mean square.
+    """
 
     velocity: np.ndarray
-    spin: np.ndarray  # a skew matrix
+    spin: np.ndarray
     centre: np.ndarray
-    misfit: float = 0.0  # the share of it that crosses the walls
+    misfit: float = 0.0
 
     def field(self, mesh: fd.MeshGeometry) -> Expr:
+        """Return the motion as a UFL expression on the mesh."""
         if not self.spin.any():
             return fd.Constant(self.velocity)
         arm = fd.SpatialCoordinate(mesh) - fd.Constant(self.centre)
         return fd.Constant(self.velocity) + fd.dot(fd.Constant(self.spin), arm)
 
     def describe(self, work: float) -> str:
-        """The load that does this work on it."""
+        """Describe, for an error message, the force or torque that does this work on the motion."""
         if not self.spin.any():
             return f"force along {self.velocity.round(6) + 0} is {work:.6g}"
         return f"torque is {abs(work) / (np.linalg.norm(self.spin) / 2**0.5):.6g}"
@@ -49,7 +62,17 @@ class Motion:
 def traces_of(
     field: Expr, sides: np.ndarray, integrator: Integrator, operators: Operators, modes: FacetModes
 ) -> np.ndarray:
-    """<μ, e·n> and Π eᵗ of the field e, as [side, facet unknown]. Collective."""
+    """Return <μ, e·n> and Π eᵗ of a vector field e, as [side, facet unknown]. Collective.
+
+    Parameters
+    ----------
+    field
+        The field e, in UFL.
+    sides
+        The indices of the sides, among all sides of this rank.
+    integrator, operators, modes
+        The parts of the `DiscreteProblem` with these names.
+    """
     normal, tangential, _ = integrator.side_moments(field)(sides)
     count = modes.count
     used = modes.used[sides]
@@ -61,7 +84,17 @@ def traces_of(
 def free_motions(
     geometry: Geometry, facets: Facets, boundary: Boundary, may_rotate: bool
 ) -> list[Motion]:
-    """Those that no wall resists, which a steady problem leaves open. Collective."""
+    """Return a basis of the rigid motions that no wall resists. Collective.
+
+    A steady problem leaves these motions undetermined.
+
+    Parameters
+    ----------
+    geometry, facets, boundary
+        The parts of the `DiscreteProblem` with these names.
+    may_rotate
+        Whether to consider rotations, which are free of stress only if the stress is symmetric.
+    """
     comm = boundary.comm
     dim = geometry.dim
     if anywhere(comm, boundary.sticks.any()):
@@ -84,7 +117,7 @@ def free_motions(
     areas = weights * walls.scales
     area = float(reduce(comm, areas.sum(), MPI.SUM)) or 1.0
     resistance = np.einsum("sq,sqa,sqb->ab", areas / area, crossing, crossing)
-    tears = np.einsum("aij,sj->sia", spins, geometry.seam_shifts(facets))  # of a periodic seam
+    tears = np.einsum("aij,sj->sia", spins, geometry.seam_shifts(facets))  # across periodic seams
     resistance += np.einsum("sia,sib->ab", tears, tears)
     squares, mixtures = np.linalg.eigh(reduce(comm, resistance, MPI.SUM))
     limit = _MISFIT_OF_CURVED_WALLS if may_rotate and geometry.has_curved else _ROUND_OFF

@@ -20,7 +20,7 @@ from .wall_stress import WallStress
 
 
 class Loads(NamedTuple):
-    """Of the data, for a system whose fixed unknowns are zero."""
+    """The right-hand side that the data give, for a system whose fixed unknowns are zero."""
 
     cells: np.ndarray  # [cell, divergence-free function]
     sides: np.ndarray  # [side, facet unknown]
@@ -28,6 +28,31 @@ class Loads(NamedTuple):
 
 
 class StokesTerms:
+    """The viscous and pressure terms for one viscosity and one penalty, with the data's loads.
+
+    The terms also recover the pressure and the boundary forces from a solution. Construction is
+    collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    viscosity
+        A uniform viscosity, or one that varies in space.
+    penalty
+        The factor in τ = penalty · k². A ValueError is raised if it is too small to be stable.
+    near
+        Terms with the same penalty and a nearby `ViscosityField`. The new terms borrow their
+        matrices and correct for the difference by `remainder`, and so cost little.
+
+    Attributes
+    ----------
+    field
+        The viscosity if it varies in space, and otherwise None.
+    tables
+        The boundary matrices that do not depend on the viscosity.
+    """
+
     def __init__(
         self,
         problem: DiscreteProblem,
@@ -35,7 +60,6 @@ class StokesTerms:
         penalty: float,
         near: "StokesTerms | None" = None,
     ) -> None:
-        """Terms for a field borrow the matrices of those `near` them, and so cost little."""
         problem.penalty.check(penalty)
         self.problem = problem
         self.viscosity = viscosity
@@ -47,14 +71,14 @@ class StokesTerms:
 
     @cached_property
     def facet_weights(self) -> np.ndarray:
-        """ν times the penalty, in each cell."""
+        """The product of ν and the penalty in each cell, or its counterpart for a varying ν."""
         if isinstance(self.viscosity, ViscosityField):
             return self.problem.varying.facet_weights(self.viscosity, self.penalty)
         return np.full(self.problem.geometry.cells, self.viscosity * self.penalty)
 
     @cached_property
     def cell_viscosity(self) -> np.ndarray | float:
-        """The mean in each cell, if it varies."""
+        """The mean viscosity of each cell, or one number if the viscosity is uniform."""
         if not isinstance(self.viscosity, ViscosityField):
             return self.viscosity
         weights = self.problem.varying.weights
@@ -62,7 +86,7 @@ class StokesTerms:
 
     @cached_property
     def viscosity_range(self) -> tuple[float, float]:
-        """Collective."""
+        """The least and the greatest viscosity on all ranks. Collective."""
         if not isinstance(field := self.viscosity, ViscosityField):
             return field, field
         ends = [-field.least.min(initial=np.inf), field.most.max(initial=0)]
@@ -70,6 +94,7 @@ class StokesTerms:
         return -least, most
 
     def system(self, cells: slice) -> CellSystem:
+        """Return the Stokes matrices of a few cells."""
         if isinstance(self.viscosity, ViscosityField):
             return self.problem.varying.stokes(self.viscosity, self.facet_weights, cells)
         return self.problem.operators.stokes(self.viscosity, self.penalty, cells)
@@ -88,14 +113,29 @@ class StokesTerms:
         traces: np.ndarray,
         tests: int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """What that viscosity adds to these terms' rows, as `viscous_rows` gives them.
+        """Return what the viscous rows gain when another viscosity replaces that of these terms.
 
-        The traces include the values of the fixed unknowns.
+        Both viscosities must be fields. The result is laid out like that of `viscous_rows`.
+
+        Parameters
+        ----------
+        field
+            The other viscosity.
+        velocity
+            The velocity u, as [cell, divergence-free function].
+        traces
+            (λ, û) as [side, facet unknown], including the values of the fixed unknowns.
+        tests
+            The number of test functions in a cell. The default is the divergence-free ones.
         """
         assert self.field is not None
         return viscous_rows(self.problem, field - self.field, self.penalty, velocity, traces, tests)
 
     def loads(self, data: DataMoments) -> Loads:
+        """Return the loads of the forcing and the boundary data. Collective.
+
+        The result is reused for as long as `data` is the same object, so it must not be changed.
+        """
         if self._loads is None or self._loads[0] is not data:
             problem = self.problem
             free = self.problem.reference.solenoidal
@@ -111,12 +151,25 @@ class StokesTerms:
 
     @cached_property
     def pressure_rows(self) -> PressureRows:
+        """The rows that give the pressure. They are those of the `near` terms, if there are any."""
         return self._near.pressure_rows if self._near else PressureRows(self.problem, self.system)
 
     def pressure(
         self, velocity: np.ndarray, traces: np.ndarray, rate: np.ndarray, load: np.ndarray | float
     ) -> np.ndarray:
-        """As `PressureRows.pressure`, with the traces as [side, facet unknown]."""
+        """Return the pressure that balances the momentum equation, as [cell, mode].
+
+        Parameters
+        ----------
+        velocity
+            The velocity u, as [cell, divergence-free function].
+        traces
+            (λ, û) as [side, facet unknown], including the values of the fixed unknowns.
+        rate
+            The time derivative ∂ₜu, as [cell, divergence-free function].
+        load
+            The body forces less the convection, as [cell, non-solenoidal function], or 0.
+        """
         if self._near is not None and self.field is not None:
             functions = self.problem.reference.size
             rows, _ = self._near.remainder(self.field, velocity, traces, functions)
@@ -131,17 +184,19 @@ class StokesTerms:
         data: DataMoments,
         remainder: np.ndarray | None,
     ) -> np.ndarray:
-        """Return the force on each boundary side, as [boundary side, component].
+        """Return the fluid's force on each boundary side, as [boundary side, component].
 
         Parameters
         ----------
-        velocity, traces
-            The rows of those sides' cells, and of the sides.
+        velocity
+            The velocity in each side's cell, as [boundary side, divergence-free function].
+        traces
+            (λ, û) as [boundary side, facet unknown], including the values of the fixed unknowns.
         data
-            Those that the solve had.
+            The data that the solve used.
         remainder
-            If the solve had the factors of the terms near these, the boundary sides' rows of the
-            `remainder` that it took.
+            If the solve used the factors of the `near` terms, the `remainder` that it moved to the
+            right-hand side, as [boundary side, facet unknown]. Otherwise None.
         """
         if remainder is None or self._near is None:
             return self._force_rows(velocity, traces, data)
@@ -158,10 +213,12 @@ class StokesTerms:
 
     @cached_property
     def wall_stress(self) -> WallStress:
+        """The pointwise stress on the boundary, which gives the wall shear and the torque."""
         return WallStress(self.problem, self._boundary, self.turning)
 
     @cached_property
     def turning(self) -> Turning:
+        """The term ν∇uᵀn of the boundary force, for this viscosity."""
         if isinstance(self.viscosity, ViscosityField):
             return Turning(self.tables, self.problem.varying.boundary_products(self.viscosity))
         identity = np.eye(self.problem.reference.facet_modes)
@@ -176,7 +233,30 @@ def viscous_rows(
     traces: np.ndarray,
     tests: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """[cell, function] and [side, facet unknown], by default for the divergence-free functions."""
+    """Apply the viscous form of a varying viscosity to a velocity and its traces.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    field
+        The viscosity. The form is linear in the field, so a difference of two is allowed.
+    penalty
+        The factor in τ = penalty · k².
+    velocity
+        The velocity u, as [cell, divergence-free function].
+    traces
+        (λ, û) as [side, facet unknown], of which only û is read.
+    tests
+        The number of test functions in a cell. The default is the divergence-free ones.
+
+    Returns
+    -------
+    cells
+        The rows of the velocity, as [cell, test function].
+    sides
+        The rows [side, facet unknown], of which those of λ are zero.
+    """
     tests = tests or problem.reference.solenoidal
     sides = np.zeros(traces.shape)
     along = slice(problem.modes.count, None)
@@ -185,10 +265,22 @@ def viscous_rows(
 
 
 class StoredStokes:
-    """The Stokes matrices kept for all cells, as Newton's method needs them again and again."""
+    """The Stokes matrices stored for all cells, since Newton's method applies them many times.
+
+    Parameters
+    ----------
+    terms
+        The terms whose matrices are stored.
+    with_pressure_rows
+        Whether to build `terms.pressure_rows` too, in the same pass over the cells.
+
+    Attributes
+    ----------
+    stiffness
+        The mean diagonal entry of each cell's matrix, over the divergence-free functions.
+    """
 
     def __init__(self, terms: StokesTerms, with_pressure_rows: bool) -> None:
-        """The terms can take their `pressure_rows` from the same pass over the cells."""
         self.terms = terms
         problem = terms.problem
         self._operators = problem.operators
@@ -204,7 +296,7 @@ class StoredStokes:
         # The normal rows are the same in all cells, but for the sign and the unused modes.
         self._normal = merge(problem.reference.normal_moments[:, : self._modes, own], 0)
         self._signs = np.repeat(problem.geometry.sign, sides)[:, None] * problem.modes.used
-        self.stiffness = np.empty(count)  # the mean diagonal entry of each cell's velocity
+        self.stiffness = np.empty(count)
 
         def stored(cells: slice) -> CellSystem:
             system = terms.system(cells)
@@ -222,10 +314,15 @@ class StoredStokes:
 
     @property
     def facet_diagonal(self) -> np.ndarray:
+        """The diagonal of the block that couples û to itself, as [side, mode of û]."""
         return np.einsum("sii->si", merge(self._facet, 0))
 
     def system(self, cells: slice) -> CellSystem:
-        """With the functions of constant divergence alone, as rows too."""
+        """Return the stored matrices of a few cells.
+
+        Unlike in `StokesTerms.system`, the test functions too are only those whose divergence is
+        zero or constant.
+        """
         facet = self._facet[cells]
         size = self._operators.columns
         normal = self._operators.used_normal(cells)[..., :size]
@@ -233,7 +330,22 @@ class StoredStokes:
         return CellSystem(self._velocity[cells], normal, tangential, facet)
 
     def __call__(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows [cell, divergence-free function] and [side, facet unknown]."""
+        """Apply the Stokes matrices to a velocity and its traces.
+
+        Parameters
+        ----------
+        velocity
+            The velocity u, as [cell, divergence-free function].
+        traces
+            (λ, û), as [side, facet unknown].
+
+        Returns
+        -------
+        cells
+            The rows of the velocity, as [cell, divergence-free function].
+        sides
+            The rows [side, facet unknown], not yet summed over the two sides of a facet.
+        """
         velocity = np.pad(velocity, ((0, 0), (0, 1)))
         along = traces[:, self._modes :].copy()
         multipliers = self._signs * traces[:, : self._modes]

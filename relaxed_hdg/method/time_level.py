@@ -1,4 +1,4 @@
-"""The solution at one time or stage."""
+"""The solution at one time level, or at one stage of a time step."""
 
 from functools import cached_property
 
@@ -16,10 +16,27 @@ NONE = np.zeros(0)
 
 
 class TimeLevel:
-    """The velocity at one time or stage, as [cell, divergence-free function]. It never changes.
+    """The velocity and the scalars at one time or stage. A time level never changes.
 
-    It has the scalars of that time with it. Its convection and their transport are computed once,
-    by the first read, which is collective.
+    The convection and the scalars' transport are computed once, by the first read, which is
+    collective.
+
+    Parameters
+    ----------
+    raw
+        The velocity u, as [cell, divergence-free function].
+    reconstructed
+        The normal-continuous velocity Ru, in the same layout.
+    data
+        The forcing and the boundary data at this time.
+    convect
+        The convection operator of the problem.
+    distal
+        The pressure on each Windkessel's capacitor.
+    scalars
+        The transported scalars at this time.
+    multiplier
+        The top multiplier of the step that led here, if that step carried one.
     """
 
     def __init__(
@@ -32,9 +49,9 @@ class TimeLevel:
         scalars: tuple[ScalarLevel, ...] = (),
         multiplier: TopMultiplier | None = None,
     ) -> None:
-        self.multiplier = multiplier  # of the step that led here, if it carried one
+        self.multiplier = multiplier
         self.scalars = scalars
-        self.distal = distal  # the pressure on each Windkessel's capacitor
+        self.distal = distal
         self.raw = raw
         self.reconstructed = reconstructed
         self.data = data
@@ -42,7 +59,7 @@ class TimeLevel:
 
     @cached_property
     def jumps(self) -> np.ndarray:
-        """u - Ru as [cell, top moment]. Its other coefficients are zero."""
+        """The difference u - Ru, as [cell, top moment]. Its other coefficients are zero."""
         top = self._convect.top
         return self.raw[:, :top] - self.reconstructed[:, :top]
 
@@ -56,40 +73,58 @@ class TimeLevel:
 
     @property
     def convection(self) -> np.ndarray:
-        """Against the divergence-free functions, before R is applied to them."""
+        """The convection tested with v, not yet with Rv, as [cell, divergence-free function]."""
         return self._convection[0]
 
     @property
     def spectral_radii(self) -> SpectralRadii:
-        """Of the convection, estimated on this rank's cells."""
+        """Estimates of the convection's spectral radius on this rank's cells, for the CFL limit."""
         return self._convection[1]
 
     @cached_property
     def non_solenoidal_convection(self) -> np.ndarray:
-        """Against the functions that determine the pressure, which R leaves alone."""
+        """The convection in the rows that give the pressure, as [cell, non-solenoidal function].
+
+        R leaves these test functions alone.
+        """
         return self._convected(non_solenoidal=True)[0]
 
     @cached_property
     def transports(self) -> tuple[Transport, ...]:
+        """The transport of each scalar by Ru."""
         return tuple(scalar.transport(self.reconstructed) for scalar in self.scalars)
 
     def without_jumps(self) -> "TimeLevel":
-        """Ru in place of u."""
+        """Return a copy with Ru in place of u, and with no top multiplier."""
         smooth = self.reconstructed
         return TimeLevel(smooth, smooth, self.data, self._convect, self.distal, self.scalars)
 
     def with_scalars(self, scalars: tuple[ScalarLevel, ...]) -> "TimeLevel":
+        """Return a copy with other scalars."""
         fields = self.raw, self.reconstructed, self.data
         return TimeLevel(*fields, self._convect, self.distal, scalars, self.multiplier)
 
     def with_distal(self, distal: np.ndarray) -> "TimeLevel":
+        """Return a copy with other pressures on the Windkessels' capacitors."""
         fields = self.raw, self.reconstructed, self.data
         return TimeLevel(*fields, self._convect, distal, self.scalars, self.multiplier)
 
     def as_saved(
         self, load: np.ndarray, radii: SpectralRadii, transports: tuple[Transport, ...]
     ) -> "TimeLevel":
-        """With that convection, against all functions. The data of its time are then not needed."""
+        """Return a copy whose convection and transport are given by a checkpoint, not computed.
+
+        The copy therefore does not need the data of its own time.
+
+        Parameters
+        ----------
+        load
+            The convection as [cell, function], for all basis functions.
+        radii
+            The estimates of the convection's spectral radius.
+        transports
+            The transport of each scalar.
+        """
         level = self.with_scalars(self.scalars)
         own, non_solenoidal = (part.copy() for part in np.split(load, [self.raw.shape[1]], axis=1))
         vars(level).update(_convection=(own, radii), non_solenoidal_convection=non_solenoidal)
@@ -105,6 +140,18 @@ def time_level(
     scalars: tuple[ScalarLevel, ...] = (),
     multiplier: TopMultiplier | None = None,
 ) -> TimeLevel:
-    """Apply R to the velocity `raw`, and return the level that holds both. Collective."""
+    """Apply R to a velocity, and return the time level that holds both u and Ru. Collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    raw
+        The velocity u, as [cell, divergence-free function].
+    data
+        The data at this time, which give the top moments of Ru on closed boundaries.
+    distal, scalars, multiplier
+        As in `TimeLevel`.
+    """
     reconstructed = problem.reconstruct(raw, data.normal)
     return TimeLevel(raw, reconstructed, data, problem.convection, distal, scalars, multiplier)

@@ -16,12 +16,13 @@ class TopForces:
     Parameters
     ----------
     cell, geometry, boundary, modes
-        Those of the problem.
+        The problem's reference cell, cells, boundary, and choice of relaxed facets.
 
     Attributes
     ----------
     has_forces
-        Whether any of this rank's sides is curved. On a straight one only a torque is left.
+        Whether any of this rank's boundary cells is curved. On a straight side these modes exert
+        no net force, only a torque.
     """
 
     def __init__(
@@ -52,9 +53,23 @@ class TopForces:
         return load[self._cells, self._functions]
 
     def forces(self, load: np.ndarray) -> np.ndarray:
-        """Return the force [boundary side, component] of the multiplier with that load."""
+        """Return the top multiplier's force, as [boundary side, component].
+
+        Parameters
+        ----------
+        load
+            The multiplier's load, as [boundary side, top moment].
+        """
         return np.einsum("sim,sm->si", self._forces, load)
 
     def torques(self, load: np.ndarray) -> np.ndarray:
-        """Return its torque, about the mean of each side's corners."""
+        """Return the top multiplier's torque about each side's centre: [boundary side, component].
+
+        The centre is the mean of the side's corners. In 2D the torque has one component.
+
+        Parameters
+        ----------
+        load
+            The multiplier's load, as [boundary side, top moment].
+        """
         return np.einsum("sim,sm->si", self._torques, load)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# With this multiplier u tends to Ru, so convection may take any mixture of the two, for the
-# transported velocity and for the test function alike. Either alone has larger eigenvalues than
-# the conforming method, and Ru several times larger on tetrahedra. This share of Ru has the least.
+# With this multiplier u tends to Ru, so the convection may take any mixture of the two, for the
+# transported velocity and for the test function alike. Either u or Ru alone gives larger
+# eigenvalues than the conforming method has, and Ru gives several times larger ones on tetrahedra.
+# This share of Ru gives about the smallest.
 RECONSTRUCTED_SHARE = 1 / 3
 
 
@@ -17,15 +18,15 @@ class TopMultiplier:
     Attributes
     ----------
     load
-        `forms.normal_moments` of those modes, as [cell, top moment].
+        The term `forms.normal_moments` of those modes, as [cell, top moment].
     trend
         The change of the load that the next step expects.
     dt
-        The step for which the trend holds.
+        The step size for which the trend holds.
     inherited
-        The jumps [cell, top moment] that are left from longer steps, if there are any.
+        The jumps u - Ru that are left from earlier, longer steps, as [cell, top moment], or None.
     removal_time
-        The time over which those are to be removed.
+        The time over which the inherited jumps are to be removed.
     """
 
     load: np.ndarray

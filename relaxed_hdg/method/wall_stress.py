@@ -1,4 +1,7 @@
-"""The fluxes of `ForceRows` point by point, for the wall shear and the torque."""
+"""The stress on the boundary point by point, for the wall shear and the torque.
+
+The stress is the same numerical flux that `ForceRows` integrates over each side.
+"""
 
 from collections.abc import Callable
 from functools import cache, cached_property
@@ -15,15 +18,21 @@ from .force_rows import Turning
 from .problem import DiscreteProblem
 from .reference_cell import ReferenceCell, facet_modes
 
-# Gives [point, component], from each point's boundary side and its place on the reference facet.
-# For a column of sides it gives [side, point, component], with the same places on each.
+# A field on the boundary. It maps each point's boundary side and position on the reference facet
+# to values [point, component]. Given the sides as a column, it evaluates the same positions on each
+# side, and returns [side, point, component].
 WallField = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def wall_nodes(cell: ReferenceCell, degree: int | None = None) -> np.ndarray:
-    """The points of the reference facet at which a field on the walls is kept.
+    """Return the points of the reference facet at which a field on the walls is stored.
 
-    Here and below, the field's `degree` is by default that of the cell.
+    Parameters
+    ----------
+    cell
+        The reference cell.
+    degree
+        The polynomial degree of the field, by default that of the cell.
     """
     return np.array(make_lattice(np.eye(cell.dim)[:, 1:], degree or cell.degree, variant="gll"))
 
@@ -31,7 +40,17 @@ def wall_nodes(cell: ReferenceCell, degree: int | None = None) -> np.ndarray:
 def from_wall_nodes(
     cell: ReferenceCell, facet_points: np.ndarray, degree: int | None = None
 ) -> np.ndarray:
-    """The interpolation [point, node]."""
+    """Return the matrix [point, node] that interpolates from the `wall_nodes` to other points.
+
+    Parameters
+    ----------
+    cell
+        The reference cell.
+    facet_points
+        Points of the reference facet, as [point, coordinate].
+    degree
+        The polynomial degree of the field, by default that of the cell.
+    """
     degree = degree or cell.degree
     return facet_modes(degree, facet_points) @ _nodes_to_modes(cell, degree)
 
@@ -48,7 +67,21 @@ def at_wall_points(
     facet_points: np.ndarray,
     degree: int | None = None,
 ) -> np.ndarray:
-    """The `WallField` of the values [boundary side, wall node, component]."""
+    """Evaluate a field that is stored at the `wall_nodes`, as a `WallField` does.
+
+    Parameters
+    ----------
+    cell
+        The reference cell.
+    values
+        The field, as [boundary side, wall node, component].
+    sides
+        The boundary side of each point, or a column of sides on each of which to take all points.
+    facet_points
+        Points of the reference facet, as [point, coordinate].
+    degree
+        The polynomial degree of the field, by default that of the cell.
+    """
     if not len(facet_points):
         return np.zeros((0, values.shape[2]))
     return np.einsum("...n,...ni->...i", from_wall_nodes(cell, facet_points, degree), values[sides])
@@ -61,7 +94,17 @@ class _Points:
 
 
 class WallStress:
-    """Its arguments and results have a row for each boundary side."""
+    """The wall shear and the torque that the fluid exerts on each boundary side.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    rows
+        The boundary rows of the Stokes system, for the present viscosity.
+    turning
+        The term ν∇uᵀn, for the same viscosity.
+    """
 
     def __init__(self, problem: DiscreteProblem, rows: BoundaryRows, turning: Turning) -> None:
         self._problem = problem
@@ -76,7 +119,7 @@ class WallStress:
 
     @cached_property
     def _quadrature(self) -> tuple[_Points, np.ndarray]:
-        """The points, and their weights times their arms from each side's centre."""
+        """The quadrature points, and their weights times their offsets from the side's centre."""
         geometry = self._problem.geometry
         sides = self._problem.boundary.sides
         degree = self._problem.reference.degree + self._dim * geometry.element.degree()
@@ -88,7 +131,7 @@ class WallStress:
     def _viscous(
         self, at: _Points, velocity: np.ndarray, along: np.ndarray, data: DataMoments
     ) -> np.ndarray:
-        """The fluid's viscous force per area, as [side, point, component]."""
+        """Return the fluid's viscous force per area, as [side, point, component]."""
         flux = self._rows.tangential_flux(velocity, along)
         flux = flux.reshape(len(flux), self._dim - 1, self._modes) @ at.modes[:, : self._modes].T
         shear = np.einsum("sq,sqia,saq->sqi", at.frames.inverse_heights, at.frames.tangents, flux)
@@ -96,14 +139,36 @@ class WallStress:
         return -shear - turning / at.frames.scales[..., None]
 
     def shear(self, velocity: np.ndarray, data: DataMoments) -> np.ndarray:
-        """Its tangential part at the `wall_nodes`, from the velocity of the sides' cells alone."""
+        """Return the tangential viscous force per area, as [boundary side, wall node, component].
+
+        No traces are needed, since û on the boundary follows from the velocity and the data.
+
+        Parameters
+        ----------
+        velocity
+            The velocity in each side's cell, as [boundary side, divergence-free function].
+        data
+            The boundary data at the same time.
+        """
         along = self._rows.facet_velocity(velocity, data)
         normals = self._nodes.frames.normals
         force = self._viscous(self._nodes, velocity, along, data)
         return force - normals * (force * normals).sum(2, keepdims=True)
 
     def torques(self, velocity: np.ndarray, traces: np.ndarray, data: DataMoments) -> np.ndarray:
-        """About the mean of each side's corners, with one component in 2D."""
+        """Return the torque about each side's centre, as [boundary side, component].
+
+        The centre is the mean of the side's corners. In 2D the torque has one component.
+
+        Parameters
+        ----------
+        velocity
+            The velocity in each side's cell, as [boundary side, divergence-free function].
+        traces
+            (λ, û) as [boundary side, facet unknown], including the values of the fixed unknowns.
+        data
+            The boundary data at the same time.
+        """
         at, arms = self._quadrature
         modes = self._modes
         multiplier = traces[:, :modes] @ at.modes[:, :modes].T

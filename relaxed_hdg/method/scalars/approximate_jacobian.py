@@ -1,6 +1,8 @@
-"""A likeness of a scalar's steady operator that condenses, and so can precondition it.
+"""An approximate Jacobian of a scalar's steady equation, for use as a preconditioner.
 
-What flows into a cell comes from ĉ, which has all modes up to degree k for that.
+The exact upwind flux couples neighbouring cells, and so cannot be condensed. Here the value that
+flows into a cell comes from the facet unknown ĉ, which for this purpose has all modes up to
+degree k.
 """
 
 import numpy as np
@@ -14,10 +16,32 @@ from .transport import transport_tables
 
 
 class ApproximateScalarJacobian:
+    """A scalar's diffusion, transport and mass terms, in a form that can be condensed.
+
+    Construction is collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    stored
+        The scalar's diffusion matrices.
+    wind
+        The velocity Ru that carries the scalar, as [cell, divergence-free function].
+    mass_shift
+        The factor σ of the mass matrix in a pseudo-time step, and otherwise 0.
+
+    Attributes
+    ----------
+    unknowns
+        The layout of ĉ, with all modes up to degree k on every side.
+    crossing
+        The volume that crosses each cell in unit time.
+    """
+
     def __init__(
         self, problem: DiscreteProblem, stored: StoredDiffusion, wind: np.ndarray, mass_shift: float
     ) -> None:
-        """`wind` is Ru. Collective."""
         self._problem = problem
         self._stored = stored
         self._wind = wind
@@ -32,18 +56,19 @@ class ApproximateScalarJacobian:
         fluxes = np.abs(problem.side_fluxes(wind))
         areas = geometry.side_areas
         self._floor = 1e-9 * largest(problem.comm, (fluxes / areas).max(initial=0)) * areas
-        self.crossing = fluxes.sum(1) / 2  # the volume that crosses each cell in unit time
+        self.crossing = fluxes.sum(1) / 2
 
     def weights(self) -> np.ndarray:
-        """That give a cell's rows and coefficients the units of an energy norm."""
+        """Return the scales that give each cell's rows and values the units of an energy norm."""
         return np.sqrt(self._stored.stiffness + self.crossing + self._floor.sum(1))
 
     def convection_dominates(self) -> bool:
-        """In any cell. Collective."""
+        """Return whether convection outweighs diffusion in any cell of any rank. Collective."""
         excess = self.crossing - self._stored.stiffness / self._problem.reference.degree**4
         return largest(self._problem.comm, excess.max(initial=0)) > 0
 
     def system(self, cells: slice) -> CellSystem:
+        """Return the matrices of a few cells, with c in the place of u and ĉ in the place of û."""
         tables = self._tables
         diffusion = self._stored.system(cells)
         sides = len(tables.traces)
@@ -73,7 +98,17 @@ class ApproximateScalarJacobian:
         return CellSystem(own, rows[:, :, :0], rows, facet, columns)
 
     def by_wind(self, values: np.ndarray, cells: slice) -> np.ndarray:
-        """(w·∇c, ψ) for those values of all cells, as [cell, mode, function of the wind w]."""
+        """Return the derivative of (w·∇c, ψ) with respect to the wind w, as [cell, mode, function].
+
+        The functions are the divergence-free ones, and the one of constant divergence.
+
+        Parameters
+        ----------
+        values
+            The scalar c in all cells of this rank, as [cell, mode].
+        cells
+            The cells to compute.
+        """
         tables = self._tables
         signed = self._problem.geometry.sign[cells, None] * values[cells]
         slopes = np.einsum(

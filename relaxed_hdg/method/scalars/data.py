@@ -21,22 +21,51 @@ from .integrals import Buoyancy, SideIntegral, buoyancy_of, cell_load
 
 
 class BoundaryMoments(NamedTuple):
-    """With all facet modes up to degree k, as [boundary side, mode]."""
+    """A scalar's boundary data, as [boundary side, mode] with all facet modes up to degree k."""
 
-    given: np.ndarray  # the modes of a Value
+    given: np.ndarray  # the coefficients of a Value
     supplied: np.ndarray  # -<q, ψ̂> of a Flux, and <h ambient, ψ̂> of a Transfer
-    transfer: np.ndarray  # <h ĉ, ψ̂>, with a second mode. The same object until it changes
+    transfer: np.ndarray  # <h ĉ, ψ̂>, with two mode axes. The same object until h changes
 
 
 @dataclass(frozen=True, eq=False)
 class ScalarData:
+    """The integrated data of one scalar at one time.
+
+    Attributes
+    ----------
+    diffusivity
+        The diffusivity κ.
+    boundary
+        The moments of the boundary data.
+    source
+        The source's load (s, ψ) as [cell, mode], or None if there is no source.
+    buoyancy
+        The matrices of the buoyancy, or None if the scalar exerts none.
+    """
+
     diffusivity: float
     boundary: BoundaryMoments
-    source: np.ndarray | None  # (s, ψ) as [cell, mode]
+    source: np.ndarray | None
     buoyancy: Buoyancy | None
 
 
 class ScalarBoundary(Cover):
+    """The boundary condition of a scalar on each boundary side.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    conditions
+        The `Value`, `Flux` or `Transfer` for each key.
+
+    Attributes
+    ----------
+    is_given, transfers
+        Whether each boundary side has a `Value`, and whether it has a `Transfer`.
+    """
+
     def __init__(self, problem: DiscreteProblem, conditions: Mapping[Key, ScalarCondition]) -> None:
         check_types(conditions, ScalarCondition, "Value(g), Flux(q) or Transfer(h, ambient)")
         super().__init__(problem.mesh, problem.geometry, problem.facets, conditions)
@@ -46,7 +75,7 @@ class ScalarBoundary(Cover):
             self.transfers[mask] = isinstance(condition, Transfer)
 
     def above(self, data: ScalarData, level: float) -> ScalarData:
-        """The data of c less that constant."""
+        """Return the data of the shifted scalar c - `level`, given the data of c."""
         given, supplied, transfer = data.boundary
         given = given - level * self.is_given[:, None] * np.eye(given.shape[1])[0]
         supplied = supplied - level * transfer[:, :, 0]
@@ -54,7 +83,7 @@ class ScalarBoundary(Cover):
 
 
 class _Part:
-    """The data of one condition."""
+    """The fields of one boundary condition, and their integrals over its sides."""
 
     def __init__(self, problem: DiscreteProblem, boundary: Cover, part: Any, owner: str) -> None:
         key, self.mask, condition = part
@@ -74,6 +103,27 @@ class _Part:
 
 
 class ScalarSource:
+    """The provider of a scalar's `ScalarData`, which watches the user's fields for changes.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    name
+        The scalar's name, for error messages.
+    boundary
+        The scalar's boundary conditions.
+    diffusivity
+        The diffusivity κ, as a number or a Constant.
+    source, buoyancy
+        The source s and the buoyancy vector b as the user gave them. Each may be None.
+
+    Attributes
+    ----------
+    fields
+        The UFL expressions of the boundary data, source and buoyancy that may change.
+    """
+
     def __init__(
         self,
         problem: DiscreteProblem,
@@ -102,20 +152,22 @@ class ScalarSource:
             field = vector_field(label, buoyancy, mesh)
             groups[2] = [field] * (not is_plain(buoyancy))
             self._buoyancy = buoyancy_of(problem, label, field)
-        self.fields = [field for group in groups for field in group]  # those that may change
+        self.fields = [field for group in groups for field in group]
         self._watches = [Watch(*group) for group in groups]
         self._signals = signals_in(*self.fields)
         self._latest: ScalarData | None = None
 
     def set_diffusivity(self, diffusivity: Any) -> None:
+        """Check and set the diffusivity. A Constant is kept, so that its later values are used."""
         number = self.checked(diffusivity)
         self.diffusivity = number if is_plain(diffusivity) else diffusivity
 
     def checked(self, diffusivity: Any) -> float:
+        """Return a diffusivity as a float, after checking that it is finite and not negative."""
         return non_negative_number(f"the diffusivity of {self._name!r}", diffusivity)
 
     def current(self) -> ScalarData:
-        """The same object for as long as nothing has changed. Collective."""
+        """Return the present data, which stay the same object until they change. Collective."""
         problem = self._problem
         old = self._latest
         if old is not None and not self.fields and self.diffusivity is old.diffusivity:

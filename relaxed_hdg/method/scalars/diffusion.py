@@ -1,4 +1,4 @@
-"""The implicit part of a scalar's equation, for one diffusivity and one h of its Transfers."""
+"""The implicit part of a scalar's equation: its diffusion, and the loads of its data."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from .transport import transport_tables
 
 
 class ScalarLoads(NamedTuple):
-    """Of the data, for a system whose fixed unknowns are zero."""
+    """The right-hand side that a scalar's data give, for a system whose fixed unknowns are zero."""
 
     cells: np.ndarray  # [cell, mode]
     sides: np.ndarray  # [side, mode of ĉ]
@@ -22,10 +22,26 @@ class ScalarLoads(NamedTuple):
 
 
 class Diffusion:
-    """The rows of ĉ on a side are minus the moments of the outward diffusive flux.
+    """A scalar's diffusion, for one diffusivity and one coefficient h of its `Transfer` conditions.
 
-    Without diffusion there is no ĉ. A Flux then goes straight into its cell, and a Transfer, whose
-    layer at the wall would have no conductance, does nothing.
+    The rows of ĉ on a side are minus the moments of the outward diffusive flux.
+
+    Without diffusion there is no ĉ. A Flux then goes straight into its cell. A Transfer then does
+    nothing, since its layer at the wall would have no conductance.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    boundary
+        The scalar's boundary conditions.
+    data
+        The data from which the diffusivity and h are taken.
+
+    Attributes
+    ----------
+    unknowns
+        The layout of ĉ, which is fixed on the sides that have a `Value`.
     """
 
     def __init__(
@@ -47,7 +63,7 @@ class Diffusion:
         self._used = used[sides]
         both = self._used[:, :, None] & self._used[:, None]
         self._transfer = data.boundary.transfer[:, own, own] * both
-        self._place = np.full(problem.facets.sides, -1)  # of each side among the Transfers
+        self._place = np.full(problem.facets.sides, -1)  # the row of `_transfer`, or -1
         self._place[sides[boundary.transfers]] = np.flatnonzero(boundary.transfers)
 
         def rows(cells: np.ndarray) -> np.ndarray:
@@ -61,10 +77,12 @@ class Diffusion:
         self._loads: tuple[ScalarData, ScalarLoads] | None = None
 
     def fits(self, data: ScalarData) -> bool:
+        """Return whether these terms were built for the diffusivity and the h of the data."""
         transfer = data.boundary.transfer
         return data.diffusivity == self.diffusivity and transfer is self._given_transfer
 
     def system(self, cells: Cells) -> CellSystem:
+        """Return the matrices of a few cells, including the terms of any `Transfer`."""
         system = self._operators.diffusion(self.diffusivity, self.penalty, cells)
         places = self._place.reshape(-1, self._problem.reference.sides)[cells]
         if self.diffusivity:
@@ -72,6 +90,10 @@ class Diffusion:
         return system
 
     def loads(self, data: ScalarData) -> ScalarLoads:
+        """Return the loads of the source and the boundary data.
+
+        The result is reused for as long as `data` is the same object, so it must not be changed.
+        """
         if self._loads is None or self._loads[0] is not data:
             self._loads = data, self._integrate(data)
         return self._loads[1]
@@ -96,16 +118,24 @@ class Diffusion:
         return ScalarLoads(cells, sides, fixed)
 
     def loads_above(self, data: ScalarData, level: float) -> ScalarLoads:
-        """For c less that constant."""
+        """Return new loads for the shifted scalar c - `level`, given the data of c."""
         return self._integrate(self._boundary.above(data, level))
 
     def diffused(self, values: np.ndarray, data: ScalarData) -> np.ndarray:
-        """The outward diffusive flux through each boundary side."""
+        """Return the outward diffusive flux, integrated over each boundary side.
+
+        Parameters
+        ----------
+        values
+            The scalar c, as [cell, mode].
+        data
+            The scalar's data at the same time.
+        """
         boundary = self._boundary
         loads = self.loads(data)
         if not self.diffusivity:
             return -data.boundary.supplied[:, 0] * ~boundary.transfers
-        # Relative to the cell's mean, so that an offset adds no round-off.
+        # Work relative to the cell's mean, so that an offset adds no round-off.
         own = values[boundary.cells]
         supplied = loads.sides[boundary.sides]
         level = own[:, 0].copy()
@@ -120,7 +150,23 @@ class Diffusion:
 
 
 class StoredDiffusion:
-    """Kept for all cells, and applied to c alone: ĉ follows from it, facet by facet."""
+    """The diffusion matrices stored for all cells, as an operator on c alone.
+
+    The facet unknown ĉ follows from c, facet by facet, and is eliminated. Construction is
+    collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    terms
+        The diffusion whose matrices are stored.
+
+    Attributes
+    ----------
+    stiffness
+        The mean diagonal entry of each cell's matrix.
+    """
 
     def __init__(self, problem: DiscreteProblem, terms: Diffusion) -> None:
         self.terms = terms
@@ -132,7 +178,7 @@ class StoredDiffusion:
         self._cells = CellBlocks((facets.cells, size, size), problem.comm, symmetric=True)
         self._coupling = CellBlocks((facets.cells, facets.per_cell * modes, size), problem.comm)
         self._facet = np.empty((facets.cells, facets.per_cell, modes, modes))
-        self.stiffness = np.empty(facets.cells)  # the mean diagonal entry of each cell
+        self.stiffness = np.empty(facets.cells)
         for cells in operators.chunks():
             system = terms.system(cells)
             self._cells[cells], self._coupling[cells] = system.velocity, system.tangential
@@ -145,13 +191,22 @@ class StoredDiffusion:
         self._inverse[:] = blocks
 
     def system(self, cells: slice) -> CellSystem:
+        """Return the stored matrices of a few cells."""
         own = self._cells[cells]
         facet = self._facet[cells]
         rows = self._coupling[cells].reshape(*facet.shape[:3], own.shape[1])
         return CellSystem(own, rows[:, :, :0], rows, facet)
 
     def __call__(self, values: np.ndarray, loads: ScalarLoads | None = None) -> np.ndarray:
-        """The rows of c, less any loads. Collective."""
+        """Return the diffusion of c less any loads, as [cell, mode]. Collective.
+
+        Parameters
+        ----------
+        values
+            The scalar c, as [cell, mode].
+        loads
+            The loads of the data. Without them the data are zero.
+        """
         facets = self._facets
         rows = self._coupling(values).reshape(facets.sides, self._facet.shape[2])
         traces = facets.spread(self._inverse(facets.sum(loads.sides - rows if loads else -rows)))

@@ -1,4 +1,4 @@
-"""One scalar's equation, discretised, and its value at one time."""
+"""The discretised equation of one scalar, and the scalar's value at one time level."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,23 @@ from .transport import Transport, TransportKernel
 
 
 class ScalarEquation:
-    """∂ₜc + ∇·(c Ru) - κΔc = s"""
+    """The equation ∂ₜc + ∇·(c Ru) - κΔc = s of one transported scalar, with its data.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem, whose velocity carries the scalar.
+    name
+        The scalar's name.
+    conditions
+        The `Value`, `Flux` or `Transfer` for each boundary key.
+    diffusivity
+        The diffusivity κ, as a number or a Constant.
+    source
+        The source s as the user gave it, or None.
+    buoyancy
+        The vector b of the force c b on the flow as the user gave it, or None.
+    """
 
     def __init__(
         self,
@@ -39,23 +55,30 @@ class ScalarEquation:
 
     @cached_property
     def kernel(self) -> TransportKernel:
+        """The C kernel of the scalar's transport. The first read is collective."""
         return TransportKernel(self.problem, self.boundary.is_given)
 
     def diffusion(self, data: ScalarData) -> Diffusion:
-        """The same object for as long as its matrices hold. Collective."""
+        """Return the diffusion terms for the data, reused while their matrices hold. Collective."""
         if self._diffusion is None or not self._diffusion.fits(data):
             self._diffusion = Diffusion(self.problem, self.boundary, data)
         return self._diffusion
 
     def level(self, values: np.ndarray | None = None) -> "ScalarLevel":
-        """With the present data. Without values it is zero."""
+        """Return a time level of the scalar with the present data. Collective.
+
+        Parameters
+        ----------
+        values
+            The scalar, as [cell, mode]. The default is zero.
+        """
         if values is None:
             values = np.zeros((self.problem.geometry.cells, self.problem.reference.scalar_modes))
         offset = self.problem.scalar_operators.mean(values)
         return ScalarLevel(self, values, self.data.current(), offset)
 
     def projected(self, value: Any) -> "ScalarLevel":
-        """In L²"""
+        """Return the time level that holds the L² projection of a user's field. Collective."""
         problem = self.problem
         label = f"the initial value of {self.name!r}"
         field = scalar_field(label, value, problem.mesh)
@@ -65,34 +88,73 @@ class ScalarEquation:
 
 @dataclass(frozen=True, eq=False)
 class ScalarLevel:
+    """One scalar at one time or stage.
+
+    Attributes
+    ----------
+    equation
+        The scalar's equation.
+    values
+        The scalar c, as [cell, mode].
+    data
+        The scalar's data at this time.
+    offset
+        A constant near the mean of c. Sums that must cancel are taken relative to it.
+    carried
+        The pairs of a weight and a `Transport.carried` that the step to this level used. It is
+        empty if the step did not record them.
+    """
+
     equation: ScalarEquation
-    values: np.ndarray  # [cell, mode]
+    values: np.ndarray
     data: ScalarData
-    offset: float  # near its mean. Sums that must cancel are taken relative to it
-    # The weights and the `Transport.carried` that the step to here has used, if it has them.
+    offset: float
     carried: Sequence[tuple[float, np.ndarray]] = ()
 
     def transport(self, wind: np.ndarray, frozen: np.ndarray | None = None) -> Transport:
-        """With a `frozen` wind it is the derivative there."""
+        """Return the transport C(wind; c, ψ), or its derivative in the wind. Collective.
+
+        Parameters
+        ----------
+        wind
+            A normal-continuous velocity, as [cell, divergence-free function].
+        frozen
+            If given, the result is the derivative at this velocity, in the direction `wind`.
+        """
         given = self.data.boundary.given
         diffusivity = self.data.diffusivity
         return self.equation.kernel(wind, self.values, given, diffusivity, self.offset, frozen)
 
     def transport_of(self, change: np.ndarray, wind: np.ndarray) -> np.ndarray:
-        """The derivative by the scalar."""
+        """Return the transport's derivative with respect to c, as [cell, mode]. Collective.
+
+        Parameters
+        ----------
+        change
+            The direction of the derivative, as [cell, mode].
+        wind
+            A normal-continuous velocity, as [cell, divergence-free function].
+        """
         nothing = np.zeros(self.data.boundary.given.shape)
         return self.equation.kernel(wind, change, nothing, self.data.diffusivity).load
 
     def buoyancy(self, non_solenoidal: bool = False) -> np.ndarray:
-        """(c b, v), for the divergence-free functions or the others."""
+        """Return the load (c b, v) on the flow, as [cell, function]. The scalar must be buoyant.
+
+        Parameters
+        ----------
+        non_solenoidal
+            Whether to test with the non-solenoidal functions, rather than the divergence-free ones.
+        """
         blocks = self.data.buoyancy
         assert blocks is not None
         return (blocks.non_solenoidal if non_solenoidal else blocks.free)(self.values)
 
     def diffused(self) -> np.ndarray:
-        """Outward, through each boundary side. Collective."""
+        """Return the outward diffusive flux, integrated over each boundary side. Collective."""
         return self.equation.diffusion(self.data).diffused(self.values, self.data)
 
 
 def buoyant(scalars: Sequence[ScalarLevel]) -> list[ScalarLevel]:
+    """Return the scalars that exert a buoyancy on the flow."""
     return [scalar for scalar in scalars if scalar.equation.is_buoyant]

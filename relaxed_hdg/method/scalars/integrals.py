@@ -21,7 +21,7 @@ from ..reference_cell import facet_modes
 def _degree(
     problem: DiscreteProblem, name: str, field: Expr, on_sides: bool, factors: int = 1
 ) -> int:
-    """For the field times that many functions of degree k."""
+    """Return the quadrature degree for the field times `factors` functions of degree k."""
     if points := own_rule(name, field, on_sides):
         if points["scheme"] != "default":
             raise ValueError(f"{name} is in a quadrature space of another scheme than the default")
@@ -31,7 +31,17 @@ def _degree(
 
 
 def cell_load(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[], np.ndarray]:
-    """Computes (field, ψ) as [cell, mode], with the field's values at each call."""
+    """Return a function that integrates (field, ψ) as [cell, mode]. Both are collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    name
+        The field's description, for error messages.
+    field
+        A scalar UFL expression. Each call integrates its values at that moment.
+    """
     mesh = problem.mesh
     cell = problem.reference
     degree = _degree(problem, name, field, False)
@@ -48,7 +58,28 @@ def cell_load(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[], 
 
 
 class SideIntegral:
-    """Of a field times `factors` facet modes, on some sides."""
+    """The quadrature of a field against the facet modes, on selected sides.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    name
+        The field's description, for error messages.
+    field
+        A scalar UFL expression.
+    sides
+        The indices of the sides, among all sides of this rank.
+    factors
+        The number of facet modes that will multiply the field: 1 for a load, or 2 for a matrix.
+
+    Attributes
+    ----------
+    weights
+        The weights of the quadrature on the reference facet.
+    modes
+        The facet modes at the quadrature points, as [point, mode].
+    """
 
     def __init__(
         self, problem: DiscreteProblem, name: str, field: Expr, sides: np.ndarray, factors: int = 1
@@ -64,10 +95,13 @@ class SideIntegral:
         form = forms.boundary_flux(field, test) * ufl.ds(mesh, degree=degree)
         self._kernel = ElementTensors(form, mesh)
         points, self.weights = rule(cell.dim - 1, degree)
-        self.modes = facet_modes(cell.degree, points)  # [point, mode]
+        self.modes = facet_modes(cell.degree, points)
 
     def __call__(self) -> np.ndarray:
-        """The terms of the quadrature, as [side, point]. Collective."""
+        """Return the field times the quadrature's weights, as [side, point]. Collective.
+
+        The weights include the side's measure, so the product with `modes` gives the moments.
+        """
         shape = len(self._cells), self._per_cell, len(self.weights)
         terms = self._kernel(self._cells, self._local).reshape(shape)
         terms = terms[np.arange(len(terms)), self._local]
@@ -76,20 +110,41 @@ class SideIntegral:
 
 
 class Buoyancy(NamedTuple):
-    """`forms.buoyancy` for one b, from a scalar's modes to the rows of the velocity."""
+    """The matrices of `forms.buoyancy` for one b, from a scalar's modes to the velocity's rows.
 
-    free: CellBlocks  # for the divergence-free functions
+    Attributes
+    ----------
+    free, non_solenoidal
+        The rows of the divergence-free functions, and those of the non-solenoidal functions.
+    sizes
+        The magnitude |b| in each cell.
+    most
+        The largest of the sizes on all ranks.
+    """
+
+    free: CellBlocks
     non_solenoidal: CellBlocks
-    sizes: np.ndarray  # |b| in each cell
-    most: float  # on all ranks
+    sizes: np.ndarray
+    most: float
 
 
 def buoyancy_of(problem: DiscreteProblem, name: str, field: Expr) -> Callable[[], Buoyancy]:
+    """Return a function that integrates the matrices of a buoyancy. Both are collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    name
+        The field's description, for error messages.
+    field
+        The vector b, in UFL. Each call integrates its values at that moment.
+    """
     mesh = problem.mesh
     cell = problem.reference
     geometry = problem.geometry
     degree = _degree(problem, name, field, False, factors=2)
-    # It is linear in c, whose values at the points come in with the table.
+    # The form is linear in c, whose values at the points come in with the table.
     integrand = forms.buoyancy(1, field, problem.spaces.pointwise_velocity_argument(degree))
     kernel = ElementTensors(integrand * ufl.dx(mesh, degree=degree), mesh)
     points, weights = rule(cell.dim, degree)

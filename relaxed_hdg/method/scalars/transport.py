@@ -1,4 +1,4 @@
-"""`forms.convection` of a scalar, fast: the tables for the kernel in transport.c."""
+"""The fast evaluation of `forms.convection` for a scalar, by the kernel in transport.c."""
 
 import ctypes
 from functools import cache
@@ -19,12 +19,35 @@ from ..problem import DiscreteProblem
 from ..reference_cell import ReferenceCell, facet_modes
 
 _TRANSPORT = PETSc.Log.Event("HDGTransport")
-# The `limit` of `forms.entering_value` is this times κ k²/h. Eigenvalues turn positive near 4.
+# The `limit` of `forms.entering_value` is this times κ k²/h. Near 4 the scheme turns unstable.
 DAMPED_PECLET = 2.0
 
 
 class TransportTables:
-    """At the points of the convection, with the function or the mode last."""
+    """The reference bases at the quadrature points of the convection.
+
+    Parameters
+    ----------
+    cell
+        The reference cell.
+
+    Attributes
+    ----------
+    weights, facet_weights
+        The quadrature weights in the cell and on a facet.
+    winds
+        The velocity functions of zero or constant divergence, as [point, component, function].
+    values, gradients
+        The scalar's modes as [point, mode], and their gradients as [point, direction, mode].
+    fluxes
+        The outward flux of the divergence-free functions, as [side, point, function].
+    traces
+        The scalar's modes on the sides, as [side, point, mode].
+    facet_modes
+        The facet modes, as [point, facet mode].
+    trace_modes
+        The map from a scalar's modes to those of its trace, as [side, facet mode, mode].
+    """
 
     def __init__(self, cell: ReferenceCell) -> None:
         cell_degree, facet_degree = forms.convection_degrees(cell.degree)
@@ -32,29 +55,53 @@ class TransportTables:
         facet_points, self.facet_weights = rule(cell.dim - 1, facet_degree)
         on_sides = side_points(cell.dim, facet_points)
         by_side = (cell.sides, len(facet_points), -1)
-        self.winds = cell.velocities(points)[..., : cell.solenoidal + 1]  # [point, component, ...]
+        self.winds = cell.velocities(points)[..., : cell.solenoidal + 1]
         self.values, self.gradients = (tabulate(cell.scalar, points, order) for order in (0, 1))
         normals = np.repeat(outward_normals(cell.dim), len(facet_points), axis=0)
         fluxes = np.einsum("qi,qin->qn", normals, cell.velocities(on_sides)[..., : cell.solenoidal])
-        self.fluxes = fluxes.reshape(by_side)  # [side, point, ...]
+        self.fluxes = fluxes.reshape(by_side)
         self.traces = tabulate(cell.scalar, on_sides).reshape(by_side)
         self.facet_modes = facet_modes(cell.degree, facet_points)
         shares = self.facet_weights / self.facet_weights.sum()
-        self.trace_modes = (shares * self.facet_modes.T) @ self.traces  # [side, facet mode, mode]
+        self.trace_modes = (shares * self.facet_modes.T) @ self.traces
 
 
 transport_tables = cache(TransportTables)
 
 
 class Transport(NamedTuple):
-    load: np.ndarray  # [cell, mode]
-    carried: np.ndarray  # the outward flux, as [cell, side]
-    size: float  # of the scalar's largest coefficient on this rank, or infinity
+    """The result of evaluating a scalar's transport.
+
+    Attributes
+    ----------
+    load
+        The term C(wind; c, ψ), as [cell, mode].
+    carried
+        The amount of the scalar that the wind carries out in unit time, as [cell, side].
+    size
+        The largest magnitude of the scalar's coefficients on this rank, or infinity if the load is
+        not finite.
+    """
+
+    load: np.ndarray
+    carried: np.ndarray
+    size: float
 
 
 class TransportKernel:
+    """The compiled upwind transport of one scalar, with its tables and workspace.
+
+    Construction is collective.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    is_given
+        Whether each boundary side has a `Value`.
+    """
+
     def __init__(self, problem: DiscreteProblem, is_given: np.ndarray) -> None:
-        """`is_given` marks the boundary sides that have a value. Collective."""
         cell = problem.reference
         geometry = problem.geometry
         facets = problem.facets
@@ -66,7 +113,7 @@ class TransportKernel:
         points = len(tables.facet_weights)
 
         def by_side(values: Any, elsewhere: float) -> np.ndarray:
-            """From the boundary sides to [batch, lane, side]."""
+            """Spread values from the boundary sides to [batch, lane, side]."""
             whole = np.full(facets.sides, float(elsewhere))
             whole[sides] = values
             return whole.reshape(-1, cell.sides)[cells]
@@ -89,7 +136,7 @@ class TransportKernel:
         products = [winds, merge(tables.fluxes, 0), tables.values, merge(tables.traces, 0), tests]
         panel = loader.best_panel(products, target)
         rows = facets.across.reshape(-1, cell.sides)[cells], by_side(range(len(sides)), len(sides))
-        self._arrays: tuple[Any, ...] = (  # the fields of `workspace`, kept alive here
+        self._arrays: tuple[Any, ...] = (  # the fields of C's `workspace`, kept alive here
             cells,
             *(each.swapaxes(1, 2).astype(np.int32, order="C") for each in rows),
             by_side(1, 0).any(1).astype(np.int64),
@@ -118,10 +165,23 @@ class TransportKernel:
         offset: float = 0.0,
         frozen: np.ndarray | None = None,
     ) -> Transport:
-        """C(wind; c, ψ), with the `given` values as [boundary side, mode]. Collective.
+        """Return the transport C(wind; c, ψ), or its derivative in the wind. Collective.
 
-        `offset` is a typical value. With a `frozen` wind it is the derivative there, in the
-        direction `wind`.
+        Parameters
+        ----------
+        wind
+            A normal-continuous velocity, as [cell, divergence-free function].
+        values
+            The scalar c, as [cell, mode].
+        given
+            The values of the `Value` conditions, as [boundary side, mode]. The array must not be
+            changed in place between calls.
+        diffusivity
+            The diffusivity κ, which sets the `limit` of `forms.entering_value`.
+        offset
+            A typical value of c. The kernel transports c less this constant, to limit round-off.
+        frozen
+            If given, the result is the derivative at this velocity, in the direction `wind`.
         """
         if given is not self._seen[0] or (diffusivity, offset) != self._seen[1:]:
             self._inflow[:-1] = given @ self._tables.facet_modes.T - offset * self._is_given
