@@ -1,6 +1,7 @@
-"""The flow's likeness together with those of the scalars that act on it.
+"""The approximate Jacobian of the flow together with the scalars that act on the flow.
 
-Each cell eliminates its scalars first. Their ĉ then stand beside û, as further facet unknowns.
+Each cell eliminates its scalars first. Their facet values ĉ then join û as further facet unknowns,
+so the result is a `CellSystem` that condenses like that of the flow alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,28 +23,85 @@ Solve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class ActiveScalar:
+    """A scalar that acts on the flow through buoyancy or viscosity, at one Newton iterate.
+
+    Attributes
+    ----------
+    approximate_jacobian
+        The approximate Jacobian of the scalar's own equation.
+    values
+        The scalar, as [cell, mode].
+    buoyancy
+        The matrices of its buoyancy, or None if it has none.
+    viscosity
+        ∂ν/∂c as [cell, point, mode], or None if the viscosity does not depend on the scalar.
+    scale
+        The factor on the scalar's equation that gives its rows the same weight as the flow's.
+    """
+
     approximate_jacobian: ApproximateScalarJacobian
     values: np.ndarray
     buoyancy: Buoyancy | None
-    viscosity: np.ndarray | None  # ∂ν/∂c as [cell, point, mode]
-    scale: float  # of its equation, which gives its rows the weight of the flow's
+    viscosity: np.ndarray | None
+    scale: float
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """What the likeness is of."""
+    """The state at which the approximate Jacobian is built.
+
+    Attributes
+    ----------
+    stokes
+        A function that returns the Stokes matrices of some cells, for the present viscosity.
+    facet_weights
+        `StokesTerms.facet_weights`, which is ν times the penalty in each cell.
+    velocity
+        The velocity u, as [cell, divergence-free function].
+    wind
+        The convecting velocity of the momentum equation times `weight`, with the same axes. It is
+        zero if the momentum equation has no convection.
+    mass_shift
+        The multiple of the mass matrix in the momentum equation, from a step in pseudo-time.
+    weight
+        The continuation parameter, up to 1. It scales the coupling of the scalars to the flow, and
+        the shear rate in the viscosity.
+    strain
+        `Slopes.strain`, the derivative of ν by ∇u + ∇uᵀ, or None if ν does not depend on that.
+    scalars
+        The scalars that act on the flow. There may be none.
+    """
 
     stokes: Systems
     facet_weights: np.ndarray
     velocity: np.ndarray
-    wind: np.ndarray  # of the momentum, with its weight
-    mass_shift: float  # of the momentum
-    weight: float  # of the scalars' action on the flow, and of the shear rate's
-    strain: np.ndarray | None  # `Slopes.strain`
+    wind: np.ndarray
+    mass_shift: float
+    weight: float
+    strain: np.ndarray | None
     scalars: Sequence[ActiveScalar]
 
 
 class ApproximateCoupledJacobian:
+    """The approximate Jacobian of the flow and its active scalars, at one Newton iterate.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow.
+    flow
+        The approximate Jacobian of the flow alone, with its facets already widened.
+    narrow
+        The flow's own layout of the facet unknowns, without widening.
+    at
+        The state at which to linearise.
+
+    Attributes
+    ----------
+    unknowns
+        The layout of the facet unknowns of `system`: those of `flow`, then each scalar's ĉ.
+    """
+
     def __init__(
         self,
         problem: DiscreteProblem,
@@ -69,7 +127,8 @@ class ApproximateCoupledJacobian:
         self._along = self.unknowns.used.shape[1] - own.modes
         shared = self._columns + cell.sides * self._along
         size = cell.scalar_modes
-        # For each scalar its inverse, extension and restriction, as in a condensation.
+        # With A a scalar's cell matrix, B its coupling to the other unknowns and C their coupling
+        # to it, these hold the inverse A⁻¹, the extension A⁻¹B and the restriction (CA⁻¹)ᵀ.
         self._blocks = [
             [
                 CellBlocks((problem.geometry.cells, size, n), problem.comm)
@@ -79,6 +138,7 @@ class ApproximateCoupledJacobian:
         ]
 
     def _flow_system(self, cells: slice) -> CellSystem:
+        """Return the flow's own matrices, with the mass shift and the derivative of ν by u."""
         problem = self._problem
         at = self._at
         stokes = at.stokes(cells).restricted()
@@ -94,7 +154,7 @@ class ApproximateCoupledJacobian:
         return self._flow.system(stokes, at.facet_weights, at.wind, cells)
 
     def _action(self, scalar: ActiveScalar, cells: slice) -> tuple[np.ndarray, np.ndarray]:
-        """The scalar's columns in the rows of the cell velocity, and in the `tangential` ones."""
+        """Return a scalar's columns in the rows of u, and in the flow's `tangential` rows."""
         problem = self._problem
         cell = self._problem.reference
         count = cells.stop - cells.start
@@ -109,6 +169,11 @@ class ApproximateCoupledJacobian:
         return self._at.weight * own, self._at.weight * rows
 
     def system(self, cells: slice) -> CellSystem:
+        """Return the element matrices of `cells`, with the scalars' cell unknowns eliminated.
+
+        This also stores the blocks of the elimination, so it must have been called for all cells
+        before `solve` is.
+        """
         flow = self._flow_system(cells)
         if not self._at.scalars:
             return flow
@@ -116,7 +181,7 @@ class ApproximateCoupledJacobian:
         along = self._along
 
         def joined(own: np.ndarray, rows: np.ndarray, first: int) -> np.ndarray:
-            """[cell, shared unknown, column]"""
+            """Join the rows of u and of the sides, as [cell, shared unknown, column]."""
             wide = np.zeros((count, sides, along, own.shape[2]))
             wide[:, :, first : first + rows.shape[2]] = rows
             return np.hstack([own, merge(wide, 1)])
@@ -152,7 +217,22 @@ class ApproximateCoupledJacobian:
     def solve(
         self, condensed: Solve, load: np.ndarray, side_load: np.ndarray, loads: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """u, (λ, û) and the scalars, for loads on each. Without `loads` the scalars have none."""
+        """Solve with the approximate Jacobian, and return u, (λ, û) and the scalars. Collective.
+
+        Each result has the axes of its load.
+
+        Parameters
+        ----------
+        condensed
+            A function that solves with the matrices of `system`. It takes the loads on the cells
+            and the sides, and returns the velocity and the facet unknowns.
+        load
+            The load on u, as [cell, divergence-free function].
+        side_load
+            The load on λ and û, as [side, facet unknown] in the flow's own layout.
+        loads
+            The load on each scalar, as [cell, mode]. An empty sequence stands for zero loads.
+        """
         sides = self._flow.side_load(load, side_load)
         if not self._blocks:
             return *self._flow.narrowed(*condensed(load, sides)), []

@@ -1,9 +1,11 @@
-"""A likeness of Newton's matrix that condenses, and so can precondition it.
+"""An approximate Jacobian of the steady flow that can be condensed, to precondition the exact one.
 
-In it, what flows into a cell comes from û instead of the neighbour. Where viscosity
-dominates in a cell, that is enough. Elsewhere a relaxed facet is *widened*: the mean and the jump
-of its top normal moments become unknowns, since R lets only the mean take part in the convection,
-and û gets its top modes, to hand on all of the velocity.
+The exact Jacobian couples neighbouring cells. In the approximate one, the velocity that flows into
+a cell comes from û instead of the neighbour. That is enough where viscosity dominates in a cell.
+
+Elsewhere a relaxed facet is *widened*, which gives it further unknowns. The mean and the jump of
+its top normal moments become unknowns, since R lets only the mean take part in the convection. And
+û gets its top modes, so that it can pass the whole tangential velocity on to the next cell.
 """
 
 from dataclasses import replace
@@ -22,17 +24,27 @@ from .operators import ELEMENT_MATRICES, Operators
 from .pointwise import Kind, PointwiseForm
 from .problem import DiscreteProblem
 
-# The Péclet number over k² from which a cell's facets are widened, by dimension. In 3D that makes
-# the factors three times as large.
+# A cell's facets are widened if its Péclet number divided by k² exceeds this, by dimension. In 3D,
+# widening makes the factors three times as large.
 _WIDENED_FROM = {2: 0.05, 3: 6.0}
 
 
 class ApproximateJacobian:
+    """The approximate Jacobian of the flow alone, and the layout of its unknowns. Collective.
+
+    No facet is widened until `widen` is called.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow.
+    """
+
     def __init__(self, problem: DiscreteProblem) -> None:
         self._problem = problem
         cell = problem.reference
         form = partial(PointwiseForm, geometry=problem.geometry, reference=cell, has_wind=True)
-        # A preconditioner can do with this much quadrature.
+        # This quadrature is not exact for the convection, but is enough for a preconditioner.
         form = partial(form, degrees=(2 * cell.degree + 1, 2 * cell.degree + 1))
         self._transport = form(
             lambda v, u, _, wind: forms.transport(wind, u, v) + forms.transport(u, wind, v),
@@ -62,9 +74,18 @@ class ApproximateJacobian:
     def widen(
         self, wind: np.ndarray, viscosity: np.ndarray | float, buoyancy: np.ndarray | float = 0.0
     ) -> None:
-        """Where this wind asks for it, or each cell's own Rayleigh number.
+        """Widen the relaxed facets of the cells where convection or buoyancy is strong. Collective.
 
-        Facets stay widened, so that the pattern seldom changes.
+        Facets stay widened, so that the sparsity pattern seldom changes.
+
+        Parameters
+        ----------
+        wind
+            The convecting velocity, as [cell, divergence-free function].
+        viscosity
+            The viscosity, as one number or one for each cell.
+        buoyancy
+            The Rayleigh number of each cell on its own, or 0 without buoyancy.
         """
         problem = self._problem
         cell = self._problem.reference
@@ -84,6 +105,7 @@ class ApproximateJacobian:
             self._lay_out()
 
     def _lay_out(self) -> None:
+        """Set up the modes, operators and signs of the jumps for the widened facets. Collective."""
         problem = self._problem
         cell = self._problem.reference
         self._convective = problem.operators
@@ -99,13 +121,21 @@ class ApproximateJacobian:
         self._jump_signs = np.where(problem.facets.owns, 1.0, -1.0)[:, None] * jumps[:, None]
 
     def unknowns(self, narrow: FacetUnknowns) -> FacetUnknowns:
-        """The flow's own, with the further modes, and then the jumps."""
+        """Return the layout of the facet unknowns: λ and û with any further modes, then the jumps.
+
+        Parameters
+        ----------
+        narrow
+            The flow's own layout, without widening. The unknowns that it fixes stay fixed, except
+            for its padding.
+        """
         wide = facet_unknowns(self._problem.boundary, self._used, self._problem.reference.dim)
         jumps = np.repeat(self._jump_signs != 0, self._tops, axis=1)
         fixed = wide.fixed | self._padded(narrow.fixed & narrow.used)
         return replace(wide, used=np.hstack([wide.used, jumps]), fixed=np.hstack([fixed, ~jumps]))
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
+        """Pad λ and each component of û in [side, facet unknown] with zeros for further modes."""
         dim = self._problem.reference.dim
         narrow = self._problem.modes.count
         padded = np.zeros((len(values), dim, self._used.shape[1]), dtype=values.dtype)
@@ -113,13 +143,35 @@ class ApproximateJacobian:
         return merge(padded, 1)
 
     def side_load(self, load: np.ndarray, side_load: np.ndarray) -> np.ndarray:
-        """For `unknowns`"""
+        """Return the right-hand side of the facet rows, in the layout of `unknowns`.
+
+        Parameters
+        ----------
+        load
+            The load on the cells, as [cell, divergence-free function]. Its top moments load the
+            jumps.
+        side_load
+            The load on λ and û, as [side, facet unknown] in the flow's own layout.
+        """
         tops = load[:, : self._problem.reference.sides * self._tops]
         jumps = self._jump_signs * tops.reshape(len(side_load), self._tops)
         return np.hstack([self._padded(side_load), jumps])
 
     def rows(self, cell_rows: np.ndarray, along: np.ndarray, cells: slice) -> np.ndarray:
-        """Likewise for the columns of a matrix: from the rows of u and û to `tangential` ones."""
+        """Return the rows of û and of the jumps for further columns, such as those of a scalar.
+
+        This does for each column what `side_load` does for a load. The result is
+        [cell, side, row, column], with the rows of the block `tangential` of `system`.
+
+        Parameters
+        ----------
+        cell_rows
+            The rows of u, as [cell, function, column].
+        along
+            The rows of û in the flow's own layout, as [cell, side, tangential mode, column].
+        cells
+            The cells to which these rows belong.
+        """
         count, sides, _, size = along.shape
         signs = self._jump_signs.reshape(-1, sides, 1, 1)[cells]
         jumps = signs * cell_rows[:, : sides * self._tops].reshape(count, sides, self._tops, size)
@@ -134,7 +186,15 @@ class ApproximateJacobian:
         return merge(padded, 2)
 
     def narrowed(self, velocity: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A solution in `unknowns`, in the flow's own."""
+        """Convert a solution in the layout of `unknowns` to u and (λ, û) in the flow's own layout.
+
+        Parameters
+        ----------
+        velocity
+            The cell unknowns, as [cell, divergence-free function]. The jumps are added in place.
+        traces
+            The facet unknowns, as [side, facet unknown] in the layout of `unknowns`.
+        """
         problem = self._problem
         cell = self._problem.reference
         modes = self._used.shape[1]
@@ -147,7 +207,19 @@ class ApproximateJacobian:
     def system(
         self, stokes: CellSystem, weights: np.ndarray, wind: np.ndarray, cells: slice
     ) -> CellSystem:
-        """Stokes plus the likeness. Its `facet_weights` and the wind are those of all cells."""
+        """Return the element matrices of Stokes plus the approximate derivative of the convection.
+
+        Parameters
+        ----------
+        stokes
+            The Stokes matrices of `cells`, with the same test and trial functions.
+        weights
+            `StokesTerms.facet_weights`, which is ν times the penalty, for all cells.
+        wind
+            The convecting velocity of all cells, as [cell, divergence-free function].
+        cells
+            The cells whose matrices are returned.
+        """
         operators = self._convective
         wind = wind[cells]
         own = slice(operators.columns)
@@ -170,7 +242,11 @@ class ApproximateJacobian:
         )
 
     def _with_top_modes(self, stokes: CellSystem, weights: np.ndarray, cells: slice) -> CellSystem:
-        """Those of û have no viscous term, but must stay determined where nothing flows."""
+        """Return the Stokes matrices with rows and columns for the top modes of û.
+
+        On a relaxed facet these modes have no viscous term. A small diagonal entry keeps them
+        determined where nothing flows.
+        """
         cell = self._problem.reference
         idle = np.tile(~self._viscous.used(cells), (1, 1, cell.dim - 1, 1))
         weights = weights[cells, None, None, None] * cell.degree**2 * np.where(idle, 1e-2, 1)
@@ -179,7 +255,10 @@ class ApproximateJacobian:
         return CellSystem(stokes.velocity, stokes.normal, rows, facet, columns)
 
     def _with_jumps(self, stokes: CellSystem, convection: CellSystem, cells: slice) -> CellSystem:
-        """The cell velocity is Ru, and u is that plus the jumps."""
+        """Return Stokes plus the convection, with the jumps of the top moments as facet unknowns.
+
+        On widened facets the cell unknown is then Ru, and u is Ru plus the jumps.
+        """
         problem = self._problem
         cell = self._problem.reference
         tops = self._tops

@@ -1,4 +1,4 @@
-"""The condition on each boundary side."""
+"""The assignment of one boundary condition to each side on the boundary."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,28 @@ from .conditions import Condition, Inflow
 
 
 class Cover(BoundaryParts):
-    """The parts, with exactly one condition on each side."""
+    """The parts of the boundary, with exactly one condition on each side. Collective.
+
+    Parameters
+    ----------
+    mesh, geometry, facets
+        The mesh, its cell geometry and its facet connectivity.
+    conditions
+        The condition, of a flow or of a scalar, for each tag, name or tuple of those. The key
+        "on_boundary" stands for all sides that no other key names.
+
+    Attributes
+    ----------
+    parts
+        A triple (key, mask of the boundary sides, condition) for each condition.
+    rest
+        A mask of the boundary sides that no tag or name in `conditions` covers.
+
+    Raises
+    ------
+    ValueError
+        If a key names no boundary, or a side has two conditions or none.
+    """
 
     def __init__(
         self,
@@ -32,12 +53,27 @@ class Cover(BoundaryParts):
         self._selected: dict[str, np.ndarray] = {}
 
     def select(self, key: Key) -> np.ndarray:
-        """The sides to measure on: there "on_boundary" is the rest, or if there is none, all."""
+        """Return the mask of the boundary sides on which to measure, say, a force or a flux.
+
+        Parameters
+        ----------
+        key
+            A tag, a name or a tuple of those. If the conditions use "on_boundary", that key means
+            the same sides here. Otherwise it means the whole boundary.
+        """
         has_rest = any(REST in key_members(named) for named, _, _ in self.parts)
         return self.mask(key, self.rest if has_rest else ~self.rest)
 
     def sum(self, key: Key, values: np.ndarray) -> np.ndarray:
-        """Of [boundary side, ...], over the selected sides of all ranks."""
+        """Return the sum of `values` over all ranks' sides in a part of the boundary. Collective.
+
+        Parameters
+        ----------
+        key
+            The part, as for `select`.
+        values
+            An array [boundary side] or [boundary side, component].
+        """
         if (weights := self._selected.get(name := repr(key))) is None:
             weights = self._selected[name] = self.select(key).astype(float)
         return reduce(self.comm, weights @ values, MPI.SUM)
@@ -65,7 +101,28 @@ class Cover(BoundaryParts):
 
 
 class Boundary(Cover):
-    """That of a flow."""
+    """The boundary conditions of a flow, as arrays over the boundary sides. Collective.
+
+    Parameters
+    ----------
+    mesh, geometry, facets, conditions
+        As for `Cover`. Each condition must be one for a flow.
+
+    Attributes
+    ----------
+    closed
+        A mask of the sides where the normal velocity is given, inlets included. The rest are open.
+    sticks
+        A mask of the sides where the tangential velocity is given too.
+    walls
+        A mask of the closed sides whose condition is not an `Inflow`.
+    is_tight
+        A mask of the closed sides that have no data, so that no fluid ever crosses them.
+    mirror
+        For each side, the multiple of the velocity inside that flows in: see `forms.convection`.
+    encloses
+        Whether no rank has an open side, which leaves the level of the pressure free.
+    """
 
     def __init__(
         self,
@@ -82,7 +139,7 @@ class Boundary(Cover):
         super().__init__(mesh, geometry, facets, conditions)
         self.closed, self.sticks, self.walls = np.zeros((3, len(self.sides)), dtype=bool)
         self.mirror = np.zeros(len(self.sides))
-        self.is_tight = self.closed.copy()  # nothing ever crosses
+        self.is_tight = self.closed.copy()
         for _, mask, condition in self.parts:
             self.closed[mask] = condition.fixes_normal
             self.sticks[mask] = condition.fixes_tangential
@@ -93,7 +150,10 @@ class Boundary(Cover):
         self._check_pieces(facets)
 
     def _check_pieces(self, facets: Facets) -> None:
-        """The solvers fix one pressure level and one mean flow, not one for each piece."""
+        """Refuse a mesh in several pieces, unless each has an open side and a given velocity.
+
+        The solvers fix one pressure level and one mean flow, not one for each piece.
+        """
         count, pieces = facets.pieces()
         if count > 1:
             touches = [
@@ -107,6 +167,17 @@ class Boundary(Cover):
 
 
 def check_types(conditions: Any, kind: type, choices: str) -> None:
+    """Raise a TypeError unless `conditions` is a dictionary of instances of `kind`.
+
+    Parameters
+    ----------
+    conditions
+        The user's argument `boundaries`.
+    kind
+        The base class of the conditions that are allowed.
+    choices
+        The allowed conditions for the message, separated by commas. The first is its example.
+    """
     if not isinstance(conditions, Mapping):
         example = choices.partition(",")[0]
         raise TypeError(f"boundaries must be a dictionary, such as {{'on_boundary': {example}}}")

@@ -15,15 +15,39 @@ from .problem import DiscreteProblem
 
 @dataclass(frozen=True)
 class BoundaryTerms:
-    """What the boundary data add to a `CellSystem` whose fixed unknowns are zero."""
+    """The terms that the boundary data add to a `CellSystem` whose fixed unknowns are zero.
 
-    fixed: np.ndarray  # their true values, as [boundary side, facet unknown]
-    side_load: np.ndarray  # [boundary side, facet unknown]
-    cell_load: np.ndarray  # [boundary side, function], to be summed over a cell's sides
+    Attributes
+    ----------
+    fixed
+        The true values of the fixed unknowns, as [boundary side, facet unknown].
+    side_load
+        The right-hand side of the facet rows, as [boundary side, facet unknown].
+    cell_load
+        The load on each side's cell, as [boundary side, function]. A cell with several boundary
+        sides takes their sum.
+    """
+
+    fixed: np.ndarray
+    side_load: np.ndarray
+    cell_load: np.ndarray
 
 
 class BoundaryTables:
-    """What does not depend on the viscosity, for each boundary side."""
+    """The matrices of the boundary sides that do not depend on the viscosity.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow.
+
+    Attributes
+    ----------
+    normal
+        The normal moments <μ, u·n> up to degree k, as [boundary side, mode, function].
+    inverse_mass
+        The inverse of the matrix of <û/h, v̂> on each boundary side.
+    """
 
     def __init__(self, problem: DiscreteProblem) -> None:
         self.problem = problem
@@ -33,7 +57,7 @@ class BoundaryTables:
         self.inverse_mass = np.linalg.inv(operators.on_sides(operators.facet_mass, sides))
 
     def uniform_rows(self, viscosity: float, penalty: float) -> list[np.ndarray]:
-        """`tangential` and `facet`"""
+        """Return the blocks `tangential` and `facet` of `BoundaryRows` for a uniform viscosity."""
         problem = self.problem
         operators = self.problem.operators
 
@@ -46,7 +70,10 @@ class BoundaryTables:
 
     @cached_property
     def uniform_flows(self) -> np.ndarray:
-        """As [boundary side, direction, facet unknown]."""
+        """The moments <μ, e·n> and the projection Π eᵗ of the unit vector e along each axis.
+
+        The array is [boundary side, axis, facet unknown]. Collective on the first read.
+        """
         problem = self.problem
         axes = np.eye(self.problem.reference.dim)
         sides = problem.boundary.sides
@@ -54,7 +81,10 @@ class BoundaryTables:
 
     @cached_property
     def turning(self) -> np.ndarray:
-        """The moments of ∇uᵀn, as [boundary side, component, mode, function]."""
+        """The matrix from a velocity u to the moments of ∇uᵀn.
+
+        The array is [boundary side, component, mode, divergence-free function].
+        """
         problem = self.problem
         cell = self.problem.reference
         exact = 2 * cell.degree
@@ -73,7 +103,17 @@ class BoundaryTables:
 
 
 class BoundaryRows:
-    """`normal`, `tangential` and `facet` are those of `CellSystem`, for each boundary side."""
+    """The rows of λ and û on the boundary sides, for one viscosity and one penalty.
+
+    Parameters
+    ----------
+    tables
+        The matrices that do not depend on the viscosity.
+    tangential
+        That block of `CellSystem`, as [boundary side, tangential mode, function].
+    facet
+        That block of `CellSystem`, as [boundary side, tangential mode, tangential mode].
+    """
 
     def __init__(self, tables: BoundaryTables, tangential: np.ndarray, facet: np.ndarray) -> None:
         self._boundary = tables.problem.boundary
@@ -85,6 +125,7 @@ class BoundaryRows:
         self.facet = facet
 
     def terms(self, data: DataMoments) -> BoundaryTerms:
+        """Return the loads and the values of the fixed unknowns that the boundary data give."""
         closed = self._boundary.closed[:, None]
         sticks = self._boundary.sticks[:, None]
         modes = self._modes.count
@@ -100,7 +141,17 @@ class BoundaryRows:
         return BoundaryTerms(fixed, side_load, cell_load)
 
     def facet_velocity(self, velocity: np.ndarray, data: DataMoments) -> np.ndarray:
-        """û, as the data and the velocity of each side's cell determine it."""
+        """Return û as [boundary side, tangential mode], from the data and the cells' velocity.
+
+        Where the tangential velocity is given, û is its projection. Elsewhere û solves its rows.
+
+        Parameters
+        ----------
+        velocity
+            The velocity in each side's cell, as [boundary side, divergence-free function].
+        data
+            The boundary data at the same time.
+        """
         terms = self.terms(data)
         modes = self._modes.count
         rows = terms.side_load[:, modes:] - self._from_cells(velocity)
@@ -108,7 +159,17 @@ class BoundaryRows:
         return np.where(self._boundary.sticks[:, None], terms.fixed[:, modes:], free)
 
     def tangential_flux(self, velocity: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """The f in the space of û for which <f/h, v̂> = ν<Du n - τ[u]/h, v̂>."""
+        """Return the tangential viscous flux f, as [boundary side, tangential mode].
+
+        The flux is the function in the space of û with <f/h, v̂> = ν<Du n - τ[u]/h, v̂> for all v̂.
+
+        Parameters
+        ----------
+        velocity
+            The velocity in each side's cell, as [boundary side, divergence-free function].
+        along
+            The facet velocity û, as [boundary side, tangential mode].
+        """
         rows = self._from_cells(velocity) + np.einsum("sij,sj->si", self.facet, along)
         return np.einsum("sij,sj->si", self._inverse_mass, rows)
 

@@ -1,4 +1,4 @@
-"""`forms.convection`, fast: the tables and the geometry for the kernel in convection.c."""
+"""The fast evaluation of `forms.convection`: the tables and the geometry for convection.c."""
 
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -19,23 +19,34 @@ from .reference_cell import ReferenceCell, facet_modes
 
 
 class SpectralRadii(NamedTuple):
-    """Estimates for the convection, on this rank's cells. They are infinite after a blow-up."""
+    """Estimates of the convection's spectral radius on this rank's cells, for the CFL limit.
 
-    conforming: float  # of the conforming method, and of steps that carry the top multiplier
-    relaxed: float  # of the paper's variants, which is no less
+    Both are infinite if the solution has blown up.
+
+    Attributes
+    ----------
+    conforming
+        The estimate for the conforming method, and for steps that carry the top multiplier.
+    relaxed
+        The estimate for the paper's variants, which is never smaller.
+    """
+
+    conforming: float
+    relaxed: float
 
 
 def _rows(*arrays: np.ndarray) -> np.ndarray:
-    """One row for each cell, with the arrays one after the other."""
+    """Flatten each array to one row for each cell, and join the rows end to end."""
     return np.hstack([a.reshape(len(a), int(np.prod(a.shape[1:]))) for a in arrays])
 
 
 def _spectral_factors(geometry: Geometry, degree: int, reconstructs: np.ndarray) -> np.ndarray:
-    """For each cell, the spectral radius of convection over the rate at which the flow crosses it.
+    """Return each cell's ratio of the spectral radius to the rate at which the flow crosses it.
 
-    An upper envelope of eigenvalues computed for uniform flows, k = 1 to 6, with room for their
-    angle. Where a cell `reconstructs` its test functions, there are modes that grow with the square
-    of its aspect ratio. The result is [cell, entry of `SpectralRadii`].
+    The ratio is an upper envelope of eigenvalues computed for uniform flows and k = 1 to 6, with a
+    margin for their angle in the complex plane. In the cells that `reconstructs` marks, R changes
+    the test functions, which adds eigenvalues that grow with the square of the aspect ratio. The
+    result is [cell, entry of `SpectralRadii`].
     """
     upwinding = np.full(geometry.cells, 0.7 * (degree + 1) * (degree + 2) + 5)
     stretched = (3 if geometry.dim == 2 else 7) * geometry.aspect_ratios() ** 2
@@ -43,6 +54,16 @@ def _spectral_factors(geometry: Geometry, degree: int, reconstructs: np.ndarray)
 
 
 class ConvectionKernel:
+    """The C kernel that evaluates `forms.convection` on all of this rank's cells. Collective.
+
+    Parameters
+    ----------
+    reference, geometry, facets, boundary
+        The flow's reference cell, cell geometry, facet connectivity and boundary conditions.
+    reconstructs
+        A mask of the cells whose test functions R changes. It affects only the spectral radii.
+    """
+
     def __init__(
         self,
         reference: ReferenceCell,
@@ -51,7 +72,6 @@ class ConvectionKernel:
         boundary: Boundary,
         reconstructs: np.ndarray,
     ) -> None:
-        """`reconstructs` marks the cells whose test functions R changes. Collective."""
         self._reference = reference
         self._geometry = geometry
         self._facets = facets
@@ -91,7 +111,7 @@ class ConvectionKernel:
         mirror[boundary.sides] = boundary.mirror
 
         self._fluxes = loader.aligned_zeros(len(cells), len(self._side_points), lanes)
-        self._arrays = (  # the fields of `workspace`, kept alive here
+        self._arrays = (  # the fields of the struct `workspace` in convection.c, kept alive here
             cells,
             outside.reshape(-1, reference.sides)[cells].swapaxes(1, 2).copy(),
             lanes_last(mirror.reshape(-1, reference.sides)[cells]),
@@ -137,7 +157,16 @@ class ConvectionKernel:
         return self._panels(self._tests[self._reference.solenoidal :])
 
     def directions(self, wind: np.ndarray) -> np.ndarray:
-        """At each point of each side, 1 where the wind leaves and 0 where it enters."""
+        """Return 1 at each point of each side where the wind leaves, and 0 where it enters.
+
+        The value is ½ where w·n = 0. The result is in the kernel's own layout, and is meant for the
+        argument `directions` of a later call.
+
+        Parameters
+        ----------
+        wind
+            The convecting velocity, as [cell, divergence-free function].
+        """
         self._evaluate_traces(address(self._workspace), address(wind), address(wind), 0)
         return (1 + np.sign(self._fluxes)) / 2
 
@@ -150,11 +179,22 @@ class ConvectionKernel:
         directions: np.ndarray | None = None,
         offset: np.ndarray | None = None,
     ) -> tuple[np.ndarray, SpectralRadii]:
-        """C(wind; transported, v) for the divergence-free v, or the others. Collective.
+        """Return C(wind; transported, v) as [cell, function], and the spectral radii. Collective.
 
-        `inflow` is the given velocity as [boundary side, mode, component]. `directions` of another
-        wind may set the upwind sides. With an `offset` [cell, top moment] the transported velocity
-        is the wind plus that, which costs less than a field of its own.
+        Parameters
+        ----------
+        wind, transported
+            The convecting and the transported velocity, as [cell, divergence-free function].
+        inflow
+            The velocity given on the boundary, as [boundary side, mode, component]. It is read
+            again only if it is a different object, so it must not be changed in place.
+        non_solenoidal
+            Whether v runs over the non-solenoidal basis functions, or the divergence-free ones.
+        directions
+            The `directions` of another wind, to choose the upwind sides in place of `wind`.
+        offset
+            If given, as [cell, top moment], `transported` is ignored and ``wind + offset`` is
+            transported. That costs less than evaluating a second field.
         """
         if inflow is not self._inflow:
             self._traces[self._first_inflow :] = merge(self._inflow_table @ inflow, 1)

@@ -30,16 +30,37 @@ DATA = PETSc.Log.Event("HDGData")
 
 @dataclass(frozen=True, eq=False)
 class DataMoments:
-    """The data at one moment, with all facet modes up to degree k. Never changed in place."""
+    """The forcing and the boundary data at one time, integrated against the test functions.
 
-    forcing: np.ndarray | None  # (f, v) as [cell, function]
-    normal: np.ndarray  # [boundary side, mode]: <μ, g·n> where closed, -λ where open
-    tangential: np.ndarray  # [boundary side, tangent, mode]: <g/h, v̂> where it sticks, or <h, v̂>
-    inflow: np.ndarray  # the modes of g, as [boundary side, mode, component]
-    turning: np.ndarray  # the moments of ∇gᵀn, likewise, or NaN where g does not give them
+    The arrays have all facet modes up to degree k, and are never changed in place. Below, g is a
+    given velocity, and h in <h, v̂> and h·n is a given traction.
+
+    Attributes
+    ----------
+    forcing
+        (f, v) as [cell, function], for all basis functions, or None if there is no forcing.
+    normal
+        An array [boundary side, mode]. It holds the moments <μ, g·n> on closed sides, and the
+        coefficients of h·n = -λ on open sides.
+    tangential
+        An array [boundary side, tangent, mode]. It holds <g, v̂> weighted by
+        `forms.inverse_height` where the velocity is given, and <h, v̂> on open sides.
+    inflow
+        The coefficients of g as [boundary side, mode, component], or zero where none is given.
+    turning
+        The moments of ∇gᵀn as [boundary side, mode, component], or NaN where g does not give them.
+    """
+
+    forcing: np.ndarray | None
+    normal: np.ndarray
+    tangential: np.ndarray
+    inflow: np.ndarray
+    turning: np.ndarray
 
 
 class _BoundaryDatum:
+    """The velocity or the traction of one condition, as UFL, with a watch for its changes."""
+
     def __init__(
         self, part: tuple[Key, np.ndarray, Condition], integrator: Integrator, boundary: Boundary
     ) -> None:
@@ -56,14 +77,15 @@ class _BoundaryDatum:
             self.profile = InletProfile(self.name, mesh, geometry, boundary, self.mask, degree)
             value = value * self.profile.velocity
         self.field = vector_field(self.name, value, mesh)
-        self.sources = [self.field if self.profile is None else self._rate]  # what may change
+        self.sources = [self.field if self.profile is None else self._rate]  # the inputs to watch
         self.watch = Watch(*self.sources)
         self.varies = self.is_velocity and bool(extract_domains(self.field))
 
     def follow_viscosity(self, viscosity: Any, scalars: Mapping[fd.Function, Cover]) -> None:
+        """Do `DataSource.follow_viscosity` for this condition, if it is an `Inflow`."""
         if self.profile is None or (viscosity is None and self.profile.viscosity is None):
             return
-        self.watch = Watch(self._rate)  # a new one reports a change, even if the next line fails
+        self.watch = Watch(self._rate)  # a new watch reports a change, even if the next line fails
         self.profile.follow(viscosity, self._rate, scalars)
         followed = [] if self.profile.viscosity is None else [self.profile.viscosity]
         self.sources = [self._rate, *followed]
@@ -71,6 +93,25 @@ class _BoundaryDatum:
 
 
 class DataSource:
+    """The forcing and the boundary data of a flow, which `current` integrates. Collective.
+
+    Parameters
+    ----------
+    integrator
+        The object that integrates fields against the test functions.
+    boundary
+        The boundary conditions, which hold the user's data.
+    forcing
+        The body force, as anything that `vector_field` accepts, or None.
+    time
+        The flow's time. Each `Signal` in the data is evaluated at its present value.
+
+    Attributes
+    ----------
+    fields
+        The boundary data and the forcing, as UFL.
+    """
+
     def __init__(
         self, integrator: Integrator, boundary: Boundary, forcing: Any, time: fd.Constant
     ) -> None:
@@ -81,7 +122,7 @@ class DataSource:
         parts = [part for part in boundary.parts if part[2].value is not None]
         self._data = [_BoundaryDatum(part, integrator, boundary) for part in parts]
         self._forcing_watches: list[Watch] = []
-        self.fields = [datum.field for datum in self._data]  # all data, as UFL
+        self.fields = [datum.field for datum in self._data]
         self._forcing = None
         if forcing is not None:
             field = vector_field("the forcing", forcing, integrator.spaces.mesh)
@@ -95,7 +136,7 @@ class DataSource:
             integrator.turning_moments(d.field) if d.varies else None for d in self._data
         ]
         self._signals = signals_in(*self.fields)
-        self._largest_flux = 0.0  # through a closed boundary, so far
+        self._largest_flux = 0.0  # the largest scale so far of the flux of a closed domain's data
         self.follow_time(self._signals)
         self._latest = DataMoments(self._integrate_forcing(), *self._integrate_boundary())
         for watch in self._watches:
@@ -106,14 +147,14 @@ class DataSource:
         return [datum.watch for datum in self._data] + self._forcing_watches
 
     def follow_viscosity(self, viscosity: Any, scalars: Mapping[fd.Function, Cover]) -> None:
-        """Give each `Inflow` the developed profile of that fluid. Collective.
+        """Give each `Inflow` the developed profile of a fluid with this viscosity. Collective.
 
         Parameters
         ----------
         viscosity
-            UFL, a Python function of the shear rate, or None for a uniform one.
+            UFL, a Python function of the shear rate, or None for a uniform viscosity.
         scalars
-            The value of each scalar in it, with that scalar's conditions.
+            The Function of each scalar in the viscosity, mapped to that scalar's conditions.
         """
         if viscosity is None and all(len(datum.sources) == 1 for datum in self._data):
             return
@@ -123,12 +164,22 @@ class DataSource:
         self._signals = signals_in(*self.fields, *sources)
 
     def follow_time(self, signals: list[Signal]) -> None:
+        """Set each of the `signals` to its value at the flow's present time. Collective."""
         if signals:
             with shared_errors(self._comm):
                 set_signals(signals, finite_number("time", self._time))
 
     def current(self) -> DataMoments:
-        """The same object for as long as nothing has changed. Collective."""
+        """Return the integrated data for the present time and values. Collective.
+
+        The result is the same object for as long as nothing has changed, so callers can cache by
+        its identity.
+
+        Raises
+        ------
+        ValueError
+            If the domain is closed and the data have a net flux that is too large to remove.
+        """
         self.follow_time(self._signals)
         changed = [watch.changed() for watch in self._watches]
         on_boundary = len(self._data)
@@ -154,9 +205,15 @@ class DataSource:
         return load
 
     def normal_rate(self, instant: float) -> np.ndarray:
-        """The derivative of `DataMoments.normal` in time, on the sides with a given velocity.
+        """Return the time derivative of `DataMoments.normal`, as [boundary side, mode]. Collective.
 
-        That of a Signal is a difference over so short a time.
+        The result is zero except where the velocity is given. UFL differentiates by the flow's
+        time, and each `Signal` is differentiated by a forward difference.
+
+        Parameters
+        ----------
+        instant
+            The step of that difference, far shorter than the time scales of the flow.
         """
         sides = self._boundary.sides
         variable = ufl.variable(self._time)
@@ -177,6 +234,7 @@ class DataSource:
         return rate
 
     def _integrate_boundary(self) -> tuple[np.ndarray, ...]:
+        """Return `normal`, `tangential`, `inflow` and `turning` of `DataMoments`. Collective."""
         sides = self._boundary.sides
         cell = self._integrator.reference
         normal = np.zeros((len(sides), cell.facet_modes))
@@ -201,7 +259,10 @@ class DataSource:
         return normal, tangential, inflow, turning
 
     def _balance(self, flux: np.ndarray, inflow: np.ndarray) -> None:
-        """Removes a small net flux from a closed domain, in proportion, so walls stay tight."""
+        """Remove a small net flux from a closed domain's data in place, or refuse a large one.
+
+        Each side is corrected in proportion to its own flux, so no fluid crosses a wall.
+        """
         geometry = self._integrator.geometry
         areas = geometry.diameter[self._boundary.cells] ** (geometry.dim - 1)
         sums = [flux.sum(), np.abs(flux).sum(), np.abs(inflow).sum((1, 2)) @ areas]
@@ -221,7 +282,7 @@ class DataSource:
             flux -= net / whole * np.abs(flux)
 
     def _nearest_peak(self, present: Fluxes) -> float:
-        """The whole flux at a time when it is large, for an instant at which the data turn."""
+        """Return the `nearest_peak` of the data's flux, or 0 if they do not depend on the time."""
         constants = [constant for datum in self._data for constant in constants_in(datum.field)]
         if not any(each is self._time or isinstance(each, Signal) for each in constants):
             return 0.0
@@ -233,12 +294,12 @@ class DataSource:
             self.follow_time(self._signals)
 
     def _fluxes_at(self, time: float) -> Fluxes | None:
-        """Moves the time there. None if the data are not defined then."""
+        """Set the flow's time, and return the data's fluxes then, or None if they are undefined."""
         assign_number(self._time, time)
         try:
             with np.errstate(all="ignore"):
                 self.follow_time(signals_in(*(datum.field for datum in self._data)))
-        except Exception:  # if the run gets there, its step will tell
+        except Exception:  # a time step reports the error, if the run reaches that time
             return None
         flux = np.zeros(len(self._boundary.sides))
         for datum, kernel in zip(self._data, self._kernels):
@@ -247,7 +308,7 @@ class DataSource:
         return Fluxes(net, whole) if np.isfinite(whole) else None
 
     def _quadrature_error(self, flux: np.ndarray) -> float:
-        """An estimate for the flux of rough data, from a finer rule."""
+        """Estimate the error in the flux of data that are not polynomials, with a finer rule."""
         error = 0.0
         for datum in self._data:
             if polynomial_degree(datum.field) is None:

@@ -9,7 +9,15 @@ from .time_level import TimeLevel
 
 
 class Derivative:
-    """Of the convection at one velocity, with the upwind sides kept as they are there."""
+    """The derivative of the convection at one velocity, with the upwind sides held fixed.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow, which gives the variant, R and the convection kernel.
+    level
+        The time level at whose velocity and boundary data the convection is linearised.
+    """
 
     def __init__(self, problem: DiscreteProblem, level: TimeLevel) -> None:
         self._problem = problem
@@ -19,7 +27,15 @@ class Derivative:
         self._no_inflow = np.zeros(self._inflow.shape)
 
     def __call__(self, change: np.ndarray) -> np.ndarray:
-        """In the direction of that change of the raw velocity. Collective."""
+        """Return the derivative in one direction, as [cell, divergence-free function]. Collective.
+
+        The result is tested with v. The caller applies R to test it with Rv.
+
+        Parameters
+        ----------
+        change
+            The change of u, before R is applied, as [cell, divergence-free function].
+        """
         problem = self._problem
         wind, transported = problem.variant.convected(change, problem.reconstruct(change))
         kernel = partial(problem.convection.kernel, directions=self._directions)

@@ -1,4 +1,8 @@
-"""Steady flow in a straight duct: -∇·(ν∇w) = G over its section, with the G that gives ∫w = 1."""
+"""Steady flow in a straight duct, which gives an inlet its developed profile.
+
+The axial velocity w solves -∇·(ν∇w) = G on the duct's section, and vanishes on the walls. The
+pressure gradient G is the one that gives ∫w = 1.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,38 +14,40 @@ from scipy.sparse.linalg import splu
 
 from .._support.parallel import largest, on_root, reduce
 
-# From all unknowns to this rank's [side, node, node]. Collective.
+# A function from the vector of all unknowns to this rank's matrices [side, node, node]. Collective.
 SideMatrices = Callable[[np.ndarray], np.ndarray]
 
-_TOLERANCE = 1e-11  # for the forces out of balance, over those of the pressure
+_TOLERANCE = 1e-11  # for the residual, relative to the force of the pressure gradient
 _MOST_STEPS = 300
 _MOST_HALVINGS = 40
 
 
 class _Iterate(NamedTuple):
     values: np.ndarray
-    secant: np.ndarray  # the sides' matrices, with the viscosity of those values
+    secant: np.ndarray  # the sides' matrices, with the viscosity that `values` gives
     residual: np.ndarray
-    allowed: float  # the sum of the residual's sizes at which it is a solution
+    allowed: float  # the 1-norm of the residual below which `values` is a solution
 
 
 class Duct:
-    """The system of a section. It is small, so all ranks hold its vectors, and rank 0 solves it.
+    """The finite element system for w on a section that consists of boundary sides.
+
+    The system is small, so all ranks hold its whole vectors, and rank 0 solves it.
 
     Parameters
     ----------
     comm
-        The mesh's. Every method is collective.
+        The mesh's communicator. Every method is collective.
     numbers
-        The unknown at each [side, node] of this rank, or -1 on a wall.
+        The global index of the unknown at each [side, node] of this rank, or -1 on a wall.
     fluxes
-        The integral of each of those nodal functions.
+        The integral of each nodal basis function over its side, as [side, node].
     """
 
     def __init__(self, comm: MPI.Comm, numbers: np.ndarray, fluxes: np.ndarray) -> None:
         self._comm = comm
         self._size = int(largest(comm, numbers.max(initial=-1))) + 1
-        self._numbers = np.where(numbers < 0, self._size, numbers)  # one more, which is dropped
+        self._numbers = np.where(numbers < 0, self._size, numbers)  # walls share a dummy unknown
         self._all_numbers = comm.gather(self._numbers)
         self._fluxes = self._assembled(fluxes)
 
@@ -50,7 +56,7 @@ class Duct:
         return reduce(self._comm, own[:-1], MPI.SUM)
 
     def _solved(self, matrices: np.ndarray, *loads: np.ndarray) -> np.ndarray | None:
-        """A row for each load, or None if the matrix is singular."""
+        """Return the solutions as [load, unknown], or None if the matrix is singular."""
         gathered = self._comm.gather(matrices)
 
         def solve() -> np.ndarray | None:
@@ -74,11 +80,19 @@ class Duct:
         return self._assembled(np.einsum("sij,sj->si", matrices, on_sides))
 
     def level(self) -> np.ndarray:
-        """Return the unknowns of a section that meets no wall."""
+        """Return the unknowns of the uniform profile, for a section that meets no wall."""
         return np.ones(self._size) / self._fluxes.sum()
 
     def linear(self, matrices: np.ndarray) -> np.ndarray | None:
-        """Return the unknowns for the sides' matrices, or None if a piece meets no wall."""
+        """Return the unknowns for a fixed viscosity, or None if there is no developed flow.
+
+        There is none if a piece of the section meets no wall, or if all nodes lie on walls.
+
+        Parameters
+        ----------
+        matrices
+            The matrices of <ν∇φ, ∇ψ>, as [side, node, node].
+        """
         if not self._size or (solved := self._solved(matrices, self._fluxes)) is None:
             return None
         residual = self._times(matrices, solved[0]) - self._fluxes
@@ -89,22 +103,22 @@ class Duct:
     def nonlinear(
         self, secant: SideMatrices, tangent: SideMatrices, guess: np.ndarray
     ) -> np.ndarray | None:
-        """Return the unknowns for a viscosity that may follow them, or None if that fails.
+        """Return the unknowns for a viscosity that may depend on w, or None if the solve fails.
 
         Newton's method overshoots where a fluid yields. So its matrix is mixed with that of
-        Picard's iteration, the more the shorter the last step had to be.
+        Picard's iteration, whose share grows when the line search has to shorten a step.
 
         Parameters
         ----------
         secant
-            The matrices of <ν(w)∇φ, ∇ψ>.
+            A function that returns the matrices of <ν(w)∇φ, ∇ψ>.
         tangent
-            Those of the derivative of <ν(w)∇w, ∇ψ>.
+            A function that returns the matrices of the derivative of <ν(w)∇w, ∇ψ> by w.
         guess
-            Unknowns with ∫w = 1.
+            The unknowns to start from, with ∫w = 1.
         """
         with np.errstate(all="ignore"):
-            present, share = self._iterate(secant, guess), 0.0  # of Picard's matrix
+            present, share = self._iterate(secant, guess), 0.0  # the share of Picard's matrix
             for _ in range(_MOST_STEPS):
                 if np.abs(present.residual).sum() < present.allowed:
                     return present.values
@@ -127,7 +141,7 @@ class Duct:
         return _Iterate(values, matrices, forces - pressure, allowed)
 
     def _step(self, matrices: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
-        """A change of the unknowns that leaves ∫w."""
+        """Return the correction that leaves ∫w unchanged, or None if the matrix is singular."""
         if (solved := self._solved(matrices, -residual, self._fluxes)) is None:
             return None
         change, by_pressure = solved
@@ -136,7 +150,10 @@ class Duct:
     def _line_search(
         self, secant: SideMatrices, start: _Iterate, step: np.ndarray
     ) -> tuple[_Iterate, float] | None:
-        """The flow minimises a potential, whose slope along the step is the residual's work."""
+        """Halve the step until it is acceptable, and return the iterate and the length, or None.
+
+        The flow minimises a potential, whose slope along the step is ``residual @ step``.
+        """
         descent = -start.residual @ step
         length = 1.0
         for _ in range(_MOST_HALVINGS if descent > 0 else 0):

@@ -1,4 +1,4 @@
-"""Element tensors of UFL forms on a mesh, as arrays."""
+"""The element tensors of a UFL form on a mesh, as numpy arrays."""
 
 from collections.abc import Iterator, Mapping
 
@@ -9,14 +9,30 @@ import ufl
 from .._support.internals import cell_values, constants_in, owned_cell_count, stored_values
 from ..kernels.compiled_form import CompiledForm
 
-_CHUNK = 2**21  # numbers in one batch of tensors
+_CHUNK = 2**21  # the number of entries in one batch of tensors
 
-Given = Mapping[ufl.Coefficient, np.ndarray]  # [cell, function] of those that are at hand
+Given = Mapping[ufl.Coefficient, np.ndarray]  # coefficients' values, as [cell, function]
 _NOTHING: Given = {}
 
 
 class ElementTensors:
-    """Of a form with either a `dx` or a `ds` integral. `ds` may be taken over any side."""
+    """A compiled form that returns its element tensors without assembling them. Collective.
+
+    Each evaluation reads the present values of the form's Constants and Functions.
+
+    Parameters
+    ----------
+    form
+        A form with either a `dx` or a `ds` integral. A `ds` integral may be evaluated on any side
+        of a cell, on the boundary or not.
+    mesh
+        The mesh of the form.
+
+    Attributes
+    ----------
+    shape
+        The shape of one tensor, with an axis for each argument of the form.
+    """
 
     def __init__(self, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
         self._form = form
@@ -28,13 +44,27 @@ class ElementTensors:
     def __call__(
         self, cells: np.ndarray, local_sides: np.ndarray | None = None, given: Given = _NOTHING
     ) -> np.ndarray:
-        """The tensor on each cell, or on the given side of each. Collective."""
+        """Return the tensor of each cell, or of one side of each, as [cell, *shape]. Collective.
+
+        Parameters
+        ----------
+        cells
+            The indices of the cells, which may repeat.
+        local_sides
+            For a `ds` integral, the side of each of those cells, from 0 to d.
+        given
+            Values to use for some coefficients instead of reading a Function, as [cell, function]
+            for all of this rank's cells.
+        """
         result = np.zeros((len(cells), *self.shape))
         self._compiled.add(result, self._inputs(cells, given), local_sides)
         return result
 
     def chunks(self, given: Given = _NOTHING) -> Iterator[np.ndarray]:
-        """The tensors of all cells, with `ds` over all their sides, a few at a time. Collective."""
+        """Yield the tensors of all cells in order, in batches [cell, *shape]. Collective.
+
+        A `ds` integral is summed over all sides of each cell. `given` is as for a call.
+        """
         count = owned_cell_count(self._mesh)
         inputs = self._inputs(slice(count), given)
         on_sides = self._form.integrals()[0].integral_type() != "cell"
@@ -47,7 +77,10 @@ class ElementTensors:
             yield result
 
     def _inputs(self, cells: np.ndarray | slice, given: Given = _NOTHING) -> list[np.ndarray]:
-        """The kernel's arguments between result and side, with a row a cell or one for all."""
+        """Return the kernel's arguments other than the result and the side.
+
+        Each has a row for each cell, or a single row that all cells share.
+        """
         if self._source is None:
             return []
         functions = self._form.coefficients()

@@ -1,4 +1,4 @@
-"""Users' data as UFL, and a watch on the Constants and Functions in it."""
+"""The conversion of users' data to UFL, and the detection of changes in their values."""
 
 from numbers import Real
 from os import PathLike
@@ -23,6 +23,7 @@ from ufl.domain import extract_domains
 from .._support.checks import finite_number
 from .._support.internals import constants_in, is_macro_element, stored_values
 
+# Operators whose result is not a polynomial.
 _ROUGH = (
     MathFunction,
     Conditional,
@@ -35,7 +36,27 @@ _ROUGH = (
 
 
 def vector_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
-    """Checks a datum. Plain numbers become a Constant, so that other values reuse the kernel."""
+    """Check a user's vector field, and return it as UFL.
+
+    Plain numbers become a Constant, so that other values reuse the compiled kernel.
+
+    Parameters
+    ----------
+    name
+        The name of the field, for messages.
+    value
+        A tuple, list or array of d components, a Constant, a Function or UFL. The number 0 stands
+        for the zero vector.
+    mesh
+        The flow's mesh.
+
+    Raises
+    ------
+    TypeError
+        If the value is none of those, or holds an unevaluated operator or a test or trial function.
+    ValueError
+        If the value has the wrong shape, or is defined on another mesh.
+    """
     dim = mesh.topological_dimension
     if isinstance(value, np.ndarray):
         value = value.tolist()
@@ -59,7 +80,10 @@ def vector_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
 
 
 def scalar_field(name: str, value: Any, mesh: fd.MeshGeometry) -> Expr:
-    """Checks a datum, likewise."""
+    """Check a user's scalar field, and return it as UFL.
+
+    The value is a number, a Constant, a Function or UFL. Otherwise this is like `vector_field`.
+    """
     if isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape:
         value = float(value)
     if isinstance(value, Real):
@@ -84,20 +108,23 @@ def _check_evaluable(name: str, field: Expr, mesh: fd.MeshGeometry) -> None:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it is numbers alone, which cannot change."""
+    """Return whether the value consists of plain numbers alone, so that it needs no `Watch`."""
     if isinstance(value, tuple | list | np.ndarray):
         return all(map(is_plain, value))
     return isinstance(value, Real)
 
 
 def functions_in(*fields: Expr) -> list[fd.Function]:
-    """With mixed ones as their parts."""
+    """Return the Functions in the fields, with each mixed Function split into its parts."""
     found = (f for field in fields for f in extract_coefficients(field))
     return [part for f in found if isinstance(f, fd.Function) for part in f.subfunctions]
 
 
 def uniform_scalar(name: str, value: Any) -> Expr:
-    """Checks a datum that is the same everywhere."""
+    """Check a user's scalar that must not vary in space, and return it as UFL.
+
+    A number becomes a Constant. `name` is the name of the value in messages.
+    """
     if not isinstance(value, Expr):
         if callable(value):
             raise TypeError(f"{name} cannot be a Python function; wrap it as Signal(function)")
@@ -114,7 +141,7 @@ def uniform_scalar(name: str, value: Any) -> Expr:
 
 
 def polynomial_degree(field: Expr) -> int | None:
-    """The degree on a reference cell, or None if the field is no polynomial there."""
+    """Return the field's degree on the reference cell, or None if it is not a polynomial there."""
     for node in unique_pre_traversal(field):
         if isinstance(node, Power):
             exponent = node.ufl_operands[1]
@@ -136,13 +163,31 @@ def _elements(field: Expr) -> list[Any]:
 
 
 def is_piecewise(field: Expr) -> bool:
-    """Whether it holds a macro element, which is smooth only on parts of a cell."""
+    """Return whether the field holds a macro element, which is smooth only on parts of a cell."""
     elements = (element for element in _elements(field) if element.family() != "Real")
     return any(map(is_macro_element, elements))
 
 
 def own_rule(name: str, field: Expr, on_boundary: bool) -> dict[str, Any] | None:
-    """The degree and scheme of the only points where a field in a quadrature space has values."""
+    """Return the quadrature rule that a field in a quadrature space needs, or None for any other.
+
+    Such a field has values only at the points of its own rule. The result has the keys "degree" and
+    "scheme", as a UFL measure takes them.
+
+    Parameters
+    ----------
+    name
+        The name of the field, for messages.
+    field
+        The field, as UFL.
+    on_boundary
+        Whether the field is to be integrated over facets rather than cells.
+
+    Raises
+    ------
+    ValueError
+        If the field mixes different rules, or has no points where it is to be integrated.
+    """
     rules = {
         (
             element.family() != "Quadrature",
@@ -166,7 +211,15 @@ def own_rule(name: str, field: Expr, on_boundary: bool) -> dict[str, Any] | None
 
 
 class Watch:
-    """Tells whether any value in the fields has changed on this rank."""
+    """A detector of changes in the Constants and Functions of some fields, on this rank alone.
+
+    A new watch reports a change until `accept` is first called.
+
+    Parameters
+    ----------
+    *fields
+        The UFL expressions to watch.
+    """
 
     def __init__(self, *fields: Expr) -> None:
         constants = [constant for field in fields for constant in constants_in(field)]
@@ -174,10 +227,14 @@ class Watch:
         self._seen: list[bytes] | None = None
 
     def changed(self) -> bool:
-        """Since the last `accept`. It compares values, since an array can be written to unseen."""
+        """Return whether any value has changed since the last `accept`.
+
+        This compares the values themselves, since a user can write to an array without notice.
+        """
         return self._seen != self._values()
 
     def accept(self) -> None:
+        """Record the present values as those that `changed` compares with."""
         self._seen = self._values()
 
     def _values(self) -> list[bytes]:

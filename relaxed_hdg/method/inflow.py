@@ -1,4 +1,4 @@
-"""The profile of developed flow over a flat inlet."""
+"""The velocity profile of fully developed flow over a flat inlet."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,10 +23,11 @@ from .element_tensors import ElementTensors
 from .expressions import Watch, own_rule, scalar_field
 
 _MOST_TILT = 10.0  # degrees
-_TINY = 1e-200  # under the root of the shear rate, which would have no derivative at 0
+_TINY = 1e-200  # added under the shear rate's square root, which has no derivative at 0
 
 
 def _mean_normal(name: str, geometry: Geometry, sides: np.ndarray) -> np.ndarray:
+    """Return the inlet's mean outward unit normal, and refuse an inlet that is not flat."""
     normals = geometry.side_normals()[sides]
     mean = reduce(geometry.comm, normals.sum(0), MPI.SUM)
     if not anywhere(geometry.comm, len(sides) > 0):
@@ -43,27 +44,33 @@ def _mean_normal(name: str, geometry: Geometry, sides: np.ndarray) -> np.ndarray
 
 
 class InletProfile:
-    """The velocity that carries a unit volume in through some boundary sides. Collective.
+    """The developed velocity profile that carries a unit flow rate in through an inlet. Collective.
 
-    It vanishes where the inlet meets a wall, and is level where it meets a plane of symmetry.
+    The profile vanishes where the inlet meets a wall, and has zero slope where the inlet meets a
+    plane of symmetry.
 
     Parameters
     ----------
     name
-        Of the condition, for messages.
+        The name of the condition, for messages.
     mesh, geometry, boundary
-        The flow's.
+        The flow's mesh, cell geometry and boundary conditions.
     inlet
-        A mask of the boundary sides.
+        A mask of the boundary sides that form the inlet.
     degree
-        Of the flow's velocity.
+        The degree k of the flow's velocity.
 
     Attributes
     ----------
-    velocity : Expr
-        That velocity, which `update` keeps current.
-    viscosity : Expr or None
-        What it follows, if it is not the profile of a uniform viscosity.
+    velocity
+        The profile as UFL, which `update` keeps current.
+    viscosity
+        The viscosity at the inlet as UFL, or None if the profile is that of a uniform viscosity.
+
+    Raises
+    ------
+    ValueError
+        If the inlet has no facets, is not flat, or has no developed profile.
     """
 
     def __init__(
@@ -80,7 +87,7 @@ class InletProfile:
         self._inlet = inlet
         self._cells = boundary.cells[inlet]
         self._local = boundary.local[inlet]
-        degree = max(degree, geometry.dim)  # so that a single facet has a bubble
+        degree = max(degree, geometry.dim)  # so that an inlet of one facet has an interior node
         self._quadrature_degree = 2 * degree + 2 * (geometry.element.degree() - 1)
         normal = fd.Constant(_mean_normal(name, geometry, boundary.sides[inlet]))
         self._space = space = fd.FunctionSpace(mesh, "CG", degree)
@@ -90,7 +97,7 @@ class InletProfile:
 
         places = barycentric(node_points(fiat_element(space)))
         on_side = np.array([np.flatnonzero(np.abs(column) < 1e-12) for column in places.T])
-        self._own = on_side[self._local]  # [side, its node], as numbers within the cell
+        self._own = on_side[self._local]  # [side, node]: each node's index within the cell
         self._numbers, self._meets_wall = self._numbered(boundary, on_side)
         trial = fd.TrialFunction(space)
         test = fd.TestFunction(space)
@@ -111,7 +118,7 @@ class InletProfile:
         self._set(values)
 
     def _numbered(self, boundary: Boundary, on_side: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The inlet's unknown at each [cell, node] or -1, and whether the inlet meets a wall."""
+        """Return the unknown's index at each [cell, node] or -1, and whether a wall is met."""
         comm = self._mesh.comm
         nodes = SharedNodes(self._space)
 
@@ -129,7 +136,7 @@ class InletProfile:
         return numbers.astype(np.int32), anywhere(comm, (inside & walls).any())
 
     def _on_sides(self, matrices: np.ndarray) -> np.ndarray:
-        """The rows and columns of each side's own nodes."""
+        """Restrict the matrices of the sides' cells to the nodes that lie on each side."""
         own = self._own
         return matrices[np.arange(len(own))[:, None, None], own[:, :, None], own[:, None]]
 
@@ -138,16 +145,19 @@ class InletProfile:
         set_cell_values(self._speed, np.append(values, 0)[self._numbers])
 
     def follow(self, viscosity: Any, rate: Expr, scalars: Mapping[fd.Function, Cover]) -> None:
-        """Take the profile of that viscosity, from the next `update` on. Collective.
+        """Use the profile for this viscosity, from the next `update` on. Collective.
+
+        If a scalar in the viscosity has no single `Value` condition on the whole inlet, this warns
+        and keeps the profile of a uniform viscosity.
 
         Parameters
         ----------
         viscosity
-            UFL, a Python function of the shear rate, or None for a uniform one.
+            UFL, a Python function of the shear rate, or None for a uniform viscosity.
         rate
-            The volume that enters in unit time.
+            The volume that enters in unit time, which scales the shear rate.
         scalars
-            The value of each scalar in the viscosity, with its conditions.
+            The Function of each scalar in the viscosity, mapped to that scalar's conditions.
         """
         self.viscosity = None
         self._has_failed = False
@@ -173,7 +183,7 @@ class InletProfile:
         self.viscosity, self._watch = viscosity, Watch(viscosity)
 
     def _at_inlet(self, viscosity: Expr, scalars: Mapping[fd.Function, Cover]) -> Expr | None:
-        """With the values of the scalars that the entering fluid has, if they are known."""
+        """Return the viscosity with each scalar replaced by its inlet value, or None if unknown."""
         entering = {}
         for function, cover in scalars.items():
             for _, mask, condition in cover.parts:
@@ -200,7 +210,10 @@ class InletProfile:
         return matrices
 
     def update(self) -> None:
-        """Solve for the profile again, if anything that it follows has changed. Collective."""
+        """Solve for the profile again, if any value in its viscosity has changed. Collective.
+
+        If the solve fails, this warns and falls back to the profile of a uniform viscosity.
+        """
         if self.viscosity is None or not anywhere(self._mesh.comm, self._watch.changed()):
             return
         values = self._duct.nonlinear(self._secant, self._tangent, self._values)

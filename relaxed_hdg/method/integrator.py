@@ -18,7 +18,15 @@ from .spaces import Spaces
 
 
 class Integrator:
-    """Integrates vector fields against the test functions."""
+    """A builder of functions that integrate vector fields against the flow's test functions.
+
+    Parameters
+    ----------
+    spaces, geometry, reference
+        The flow's function spaces, cell geometry and reference cell.
+    degree
+        The quadrature degree that the user asked for, or None to choose one for each field.
+    """
 
     def __init__(
         self, spaces: Spaces, geometry: Geometry, reference: ReferenceCell, degree: int | None
@@ -27,10 +35,14 @@ class Integrator:
         self.geometry = geometry
         self.reference = reference
         self._degree = degree
-        self._coordinates = {spaces.mesh.coordinates: geometry.nodes}  # which spares a gather
+        self._coordinates = {spaces.mesh.coordinates: geometry.nodes}  # saves gathering them again
 
     def degree(self, field: Expr) -> int:
-        """Exact for polynomials on straight cells, and otherwise as good as round-off allows."""
+        """Return the quadrature degree for the product of `field` and a test function.
+
+        Unless the user gave a degree, the rule is exact for a polynomial on straight cells. For
+        other fields it is generous, with the aim of an error at the level of round-off.
+        """
         if self._degree is not None:
             return self._degree
         k = self.reference.degree
@@ -40,11 +52,22 @@ class Integrator:
         if own is None:
             return generous
         bending = dim * self.geometry.element.degree() + 4 if self.geometry.has_curved else 0
-        # The floor lets all low-order data of one form share a kernel.
+        # The floor of 2k lets all low-order data of one form share a compiled kernel.
         return max(k + own, min(generous, max(2 * k, k + own + bending)))
 
     def load(self, field: Expr, name: str = "the field") -> Callable[[], np.ndarray]:
-        """Computes (field, v) as [cell, function], with the field's values at each call."""
+        """Return a function that computes (field, v) as [cell, function]. Collective.
+
+        The function uses the field's values at each call, and tests with all basis functions, the
+        non-solenoidal ones included.
+
+        Parameters
+        ----------
+        field
+            A vector field, as UFL.
+        name
+            The name of the field, for messages.
+        """
         mesh = self.spaces.mesh
         degree = self.degree(field)
         points = own_rule(name, field, on_boundary=False)
@@ -52,7 +75,8 @@ class Integrator:
             test = self.spaces.velocity_argument(0)
             table = self.reference.basis
         else:
-            # The kernel stops at the quadrature points, since tables this large compile slowly.
+            # The kernel gives values at the quadrature points, and numpy applies the basis to them.
+            # A kernel that held a table this large would compile slowly.
             test = self.spaces.pointwise_velocity_argument(degree)
             table = merge(self.reference.velocities(rule(self.reference.dim, degree)[0]), 0)
         measure = ufl.dx(mesh, **(points or {"degree": degree}))
@@ -62,7 +86,24 @@ class Integrator:
     def side_moments(
         self, field: Expr, is_velocity: bool = True, extra: int = 0, name: str = "the field"
     ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Computes the normal, tangential and plain moments on given sides, as in `DataMoments`."""
+        """Return a function that computes the moments of a field on given sides. Collective.
+
+        The function takes the indices of the sides. It returns the arrays `normal`, `tangential`
+        and `inflow` of `DataMoments`, with a row for each of those sides. For a traction, `inflow`
+        is zero, and `normal` still lacks the factor (d - 1)! that turns moments into coefficients.
+
+        Parameters
+        ----------
+        field
+            A vector field, as UFL.
+        is_velocity
+            Whether the field is a velocity (`forms.given_velocity`) or a traction
+            (`forms.traction`).
+        extra
+            The amount by which to raise the quadrature degree.
+        name
+            The name of the field, for messages.
+        """
         mesh = self.spaces.mesh
         dim = self.reference.dim
         degree = self.degree(field) + extra
@@ -89,7 +130,10 @@ class Integrator:
         return moments
 
     def turning_moments(self, field: Expr) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Computes `DataMoments.turning` on given sides, if UFL can differentiate the field."""
+        """Return a function that computes `DataMoments.turning` on given sides. Collective.
+
+        The result is None if UFL cannot differentiate the velocity `field`.
+        """
         mesh = self.spaces.mesh
         degree = self.degree(field)
         if own_rule("the field", field, on_boundary=True):
@@ -104,7 +148,7 @@ class Integrator:
     def _side_tests(
         self, field: Expr, degree: int, vectors: int, has_own_rule: bool
     ) -> tuple[Expr, np.ndarray]:
-        """A test function, and the table [mode, function] that takes it to the facet modes."""
+        """Return a test function, and the table [mode, function] from its basis to facet modes."""
         cell = self.reference
         if has_own_rule or is_piecewise(field):
             return self.spaces.trace_argument(0, vectors), np.eye(cell.facet_modes)
@@ -114,7 +158,7 @@ class Integrator:
     def _on_sides(
         self, kernel: ElementTensors, table: np.ndarray, vectors: int
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """Computes [side, mode, component]."""
+        """Return a function from the indices of sides to the moments [side, mode, component]."""
         count = self.reference.sides
         width = vectors * self.reference.dim
 

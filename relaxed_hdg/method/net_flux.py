@@ -1,39 +1,50 @@
-"""The size against which the net flux of a closed domain's data is measured.
+"""The scale against which the net flux of a closed domain's boundary data is judged.
 
-Where the data turn, their own size is no measure: it may be round-off, like the mismatch.
+At an instant when the data reverse, their own flux is no useful scale: it may be round-off, like
+the net flux. The scale is then the flux at a nearby time when it peaks.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-# A net flux below this share of the whole flux is put down to the data's discretisation.
+# A net flux below this share of the whole flux is taken for an error of the data's discretisation.
 NEGLIGIBLE_FLUX = 1e-4
-ROUND_OFF = 1e-12  # of the largest flux so far
-_DISTANCES = [2.0**power for power in range(-50, 51)]  # in time, whose unit is not known
-_NEAR = 1e3  # within this distance, data at rest may be yet to start
+ROUND_OFF = 1e-12  # relative to the largest flux so far
+_DISTANCES = [2.0**power for power in range(-50, 51)]  # times to search; their unit is unknown
+_NEAR = 1e3  # always look this far ahead in time, since data at rest may be yet to start
 
 
 class Fluxes(NamedTuple):
-    """Of the data, through the whole boundary."""
+    """The fluxes of the boundary data through the whole boundary.
+
+    Attributes
+    ----------
+    net
+        The outflow less the inflow.
+    whole
+        The outflow plus the inflow.
+    """
 
     net: float
-    whole: float  # inwards plus outwards
+    whole: float
 
 
 def nearest_peak(fluxes_at: Callable[[float], Fluxes | None], now: float, present: Fluxes) -> float:
-    """Return the whole flux at the last or the next peak, or 0 if neither is in balance.
+    """Return the whole flux at the last or the next peak in time, or 0 if neither is balanced.
+
+    A peak is balanced if its net flux is negligible. If both are, the larger one counts.
 
     Parameters
     ----------
     fluxes_at
-        Gives the fluxes at a time, or None if there are no data for it.
+        A function that returns the fluxes at a time, or None if there are no data for that time.
     now
-        The time from which to look.
+        The time from which to search.
     present
-        The fluxes then.
+        The fluxes at the time `now`.
     """
     earlier = [now - distance for distance in _DISTANCES if distance < now] + [0.0] * (now > 0)
-    least = max(2 * present.whole, 100 * abs(present.net))  # of a peak that is no noise
+    least = max(2 * present.whole, 100 * abs(present.net))  # a smaller peak may be noise
     past, _ = _first_peak(map(fluxes_at, earlier), least)
     future, has_stopped = _first_peak(_ahead(fluxes_at, now, present), least)
     # Beside data that grow without bound, any mismatch would seem small.
@@ -45,7 +56,11 @@ def nearest_peak(fluxes_at: Callable[[float], Fluxes | None], now: float, presen
 def _ahead(
     fluxes_at: Callable[[float], Fluxes | None], now: float, present: Fluxes
 ) -> Iterator[Fluxes | None]:
-    """Far ahead only while the flux grows, since a Signal may be slow to give such times."""
+    """Yield the fluxes at ever later times.
+
+    Far ahead, the search goes on only while the flux grows, since a Signal may be slow to evaluate
+    at such times.
+    """
     last = present
     for distance in _DISTANCES:
         yield (sample := fluxes_at(now + distance))
@@ -55,7 +70,7 @@ def _ahead(
 
 
 def _first_peak(samples: Iterable[Fluxes | None], least: float) -> tuple[Fluxes, bool]:
-    """The sample after which the whole flux stops growing, and whether it does stop."""
+    """Return the sample after which the whole flux stops growing, and whether it does stop."""
     peak = Fluxes(0.0, 0.0)
     for sample in samples:
         if sample is None:
