@@ -1,6 +1,9 @@
-"""Stokes and Navier-Stokes in Firedrake, by the relaxed H(div)-conforming HDG method.
+"""Stokes and Navier-Stokes flow in Firedrake, by the relaxed H(div)-conforming HDG method.
 
-The names below are the interface. Submodules, names with an underscore, and `core` may change.
+Describe a problem with `Flow`, and solve it with `StokesSolver`, `SteadySolver` or `TimeStepper`.
+
+The names in `__all__` are the public interface. Submodules, names with an underscore, and the
+`core` attribute of an object may change between releases.
 """
 
 from importlib.util import find_spec as _find_spec
@@ -13,7 +16,7 @@ if _find_spec("firedrake") is None:
         name="firedrake",
     )
 
-import firedrake as _fd  # It comes first, and starts PETSc with the command line.
+import firedrake as _fd  # Imported first, so that it starts PETSc with the command line.
 
 if (_scalar := _fd.PETSc.ScalarType.__name__) != "float64":
     raise ImportError(

@@ -1,4 +1,4 @@
-"""A flow problem and its current state, as users hold it."""
+"""The public `Flow` class: a flow problem together with its current solution."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,24 +25,59 @@ MAX_DEGREE = {2: 16, 3: 6}
 
 
 class Flow(WarnsOfIdleSettings):
-    """Incompressible flow on a mesh of triangles or tetrahedra, at rest until solved or set.
+    """An incompressible flow problem, ∂ₜu + (u·∇)u - νΔu + ∇p = f with div u = 0, and its solution.
 
-    `boundaries` maps tags, names, tuples of them, or "on_boundary" to conditions. Data are tuples,
-    Constants, Functions or UFL, and may depend on the Constant `time`, which steppers move.
+    The fluid is at rest until a solver or `set_velocity` changes that. Pressures and forces are per
+    unit density. Every call is collective, and gives the same result on every rank.
 
-    `method` is "auto", "conforming" or "relaxed". The first relaxes the facets between regular
-    cells alone, and its time steps have the conforming method's accuracy. The last is the paper's,
-    whose time steps lose an order at high Reynolds numbers. `pressure_robust` tests forcing and
-    convection with the reconstruction, and `energy_stable` convects with it.
+    Parameters
+    ----------
+    mesh
+        A mesh of triangles in the plane or of tetrahedra. It may be curved or periodic.
+    degree
+        The polynomial degree k of the velocity: 1 to 16 in 2D, and 1 to 6 in 3D.
+    viscosity
+        The kinematic viscosity ν, as a positive number or `Constant`. If `stress` is given, ν may
+        also vary: as a `Function`, as UFL that may contain a scalar's `value`, or as a Python
+        function that takes the shear rate √(2ε:ε) as UFL.
+    boundaries
+        A dictionary that gives each boundary facet exactly one condition, such as `NoSlip()`. A key
+        is a tag, a name, a tuple of those, or "on_boundary" for all remaining facets.
+    forcing
+        The body force f, as a tuple, a `Constant`, a `Function` or UFL. A change to a `Constant` or
+        `Function` in it takes effect at the next solve or stage, as it does in boundary data.
+    time
+        The `Constant` that holds the time. Data may depend on it, and a `TimeStepper` advances it.
+        The default is a new `Constant(0)`.
+    method
+        "auto", "conforming" or "relaxed". "conforming" ties all normal moments of the velocity
+        across every facet. "relaxed" is the paper's method, which leaves those of degree k free;
+        its time steps lose an order at high Reynolds numbers. "auto" relaxes only the facets
+        between cells that are not stretched, and its time steps have the conforming method's
+        accuracy.
+    pressure_robust
+        Whether to test the forcing and the convection with the reconstruction Rv in place of v.
+    energy_stable
+        Whether the convecting velocity is the reconstruction Ru in place of u. With this option or
+        `pressure_robust` off, the time steps of "auto" lose an order like those of "relaxed".
+    penalty
+        The factor in the viscous penalty τ = penalty · k²/h. The default is stable on every cell,
+        and a value that is too small is refused.
+    quadrature_degree
+        The degree of the rule that integrates the data. The default is exact for polynomial data,
+        and otherwise 2k + 16.
+    stress
+        The viscous stress: "gradient" for ν∇u, or "symmetric" for ν(∇u + ∇uᵀ). The choice changes
+        what slip walls and open boundaries mean. The default is "gradient", but a viscosity that
+        varies has no default.
 
-    The default `penalty` is stable on every cell, and the default `quadrature_degree` for data
-    follows from the data. The viscous `stress` is ν∇u, or if "symmetric" ν(∇u + ∇uᵀ), which changes
-    what slip walls and open boundaries mean.
-
-    `viscosity` may vary, if `stress` is named: as a Function, UFL that may hold a scalar's value,
-    or a Python function that takes the shear rate √(2ε:ε) as UFL.
-
-    Everything here is collective, and gives the same result on every rank.
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, the mesh is unsuitable, or a boundary facet has no condition
+        or two.
+    TypeError
+        If an argument has the wrong type.
     """
 
     _SYNONYMS = {
@@ -102,19 +137,26 @@ class Flow(WarnsOfIdleSettings):
 
     @property
     def mesh(self) -> fd.MeshGeometry:
+        """The mesh on which the flow was made."""
         return self.core.problem.mesh
 
     @property
     def degree(self) -> int:
+        """The polynomial degree k of the velocity."""
         return self.core.problem.reference.degree
 
     @property
     def time(self) -> fd.Constant:
+        """The `Constant` that holds the time, which a `TimeStepper` advances."""
         return self.core.time
 
     @property
     def viscosity(self) -> Any:
-        """A number, or if it varies, what was given. The next solve or step uses any change."""
+        """The kinematic viscosity: a number if it is uniform, and otherwise the object given.
+
+        It may be set to anything that the constructor takes. The next solve or step uses the new
+        value.
+        """
         return self.core.uniform_viscosity() or self.core.viscosity
 
     @viscosity.setter
@@ -123,7 +165,11 @@ class Flow(WarnsOfIdleSettings):
 
     @property
     def penalty(self) -> float:
-        """May be changed like the viscosity."""
+        """The factor in the viscous penalty τ = penalty · k²/h.
+
+        It may be set to a number, a `Constant`, or None for the default. The next solve or step
+        uses the new value.
+        """
         return self.core.present_penalty()
 
     @penalty.setter
@@ -134,17 +180,25 @@ class Flow(WarnsOfIdleSettings):
 
     @property
     def velocity(self) -> fd.Function:
-        """Ru in BDM_k: normal-continuous and divergence-free. All three fields stay current."""
+        """The reconstructed velocity Ru in BDM_k, which is normal-continuous and divergence-free.
+
+        Like `raw_velocity` and `pressure`, this `Function` is an output. Once it has been read,
+        every solve and step updates it, at some cost. Writing to either velocity raises
+        `ValueError` at the next solve; use `set_velocity`.
+        """
         return self.core.fields.live("velocity", self.core.state)
 
     @property
     def raw_velocity(self) -> fd.Function:
-        """u in broken BDM_k."""
+        """The velocity u before reconstruction, in broken BDM_k. Every solve updates it."""
         return self.core.fields.live("raw_velocity", self.core.state)
 
     @property
     def pressure(self) -> fd.Function:
-        """p in DG_{k-1}, with zero mean in a closed domain. It is zero in a new Flow."""
+        """The pressure p per unit density, in DG_{k-1}. Every solve updates it.
+
+        It has zero mean in a closed domain, and is zero in a new `Flow`.
+        """
         return self.core.fields.live("pressure", self.core.state)
 
     def set_velocity(
@@ -154,7 +208,28 @@ class Flow(WarnsOfIdleSettings):
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_projection_",
     ) -> None:
-        """Projects u0 in L² onto the divergence-free fields with the given normal velocity."""
+        """Set the velocity to the L² projection of `u0` onto the divergence-free fields.
+
+        The result has the normal velocity that the boundary conditions give. The tangential
+        conditions take hold with the first step. The pressure and the forces become those that
+        balance the new velocity, and cost a solve when they are first read.
+
+        Parameters
+        ----------
+        u0
+            The velocity, as a tuple, a `Constant`, a `Function` or UFL on the flow's mesh.
+        solver_parameters
+            "direct", "iterative" or a dictionary of PETSc options, for the projection.
+        options_prefix
+            The prefix of the projection's PETSc options on the command line.
+
+        Raises
+        ------
+        ValueError
+            If `u0` has the wrong shape or is not finite.
+        firedrake.ConvergenceError
+            If the linear solve fails. The flow is then unchanged.
+        """
         dim = self.mesh.topological_dimension
         self.core.set_velocity(
             u0, SolverOptions(solver_parameters, options_prefix, dim, "with mass")
@@ -167,15 +242,22 @@ class Flow(WarnsOfIdleSettings):
         solver_parameters: SolverParameters = "direct",
         options_prefix: str = "hdg_projection_",
     ) -> None:
-        """Takes over a state of any degree: time, velocity, scalars and outlets' pressures.
+        """Take over the time, velocity, scalars and outlet pressures of another flow or checkpoint.
+
+        The fields are projected onto this flow's spaces. Means over time are not carried over.
 
         Parameters
         ----------
         source
-            A `Flow` or a `Checkpoint`, on this mesh or another of the same domain. Each of its
-            scalars needs one of that name in this flow.
+            A `Flow` or a `Checkpoint` of any degree, on this mesh or another mesh of the same
+            domain. Each of its scalars needs a scalar of the same name in this flow.
         solver_parameters, options_prefix
-            For the projection of the velocity, as in `set_velocity`.
+            The solver options for the projection of the velocity, as in `set_velocity`.
+
+        Raises
+        ------
+        ValueError
+            If the meshes cover different domains, or this flow lacks a scalar of the source.
         """
         if isinstance(source, Flow):
             snapshot = source.core.save()
@@ -190,12 +272,17 @@ class Flow(WarnsOfIdleSettings):
         self.core.project_from(snapshot, options, origin)
 
     def outlet_pressure(self, where: Key) -> float:
-        """The pressure P = R Q + q of a Windkessel outlet.
+        """Return the pressure P = R Q + q of a `Windkessel` outlet, per unit density.
 
         Parameters
         ----------
         where
-            The tag or name of one outlet.
+            The key of one outlet, as in `boundaries`.
+
+        Raises
+        ------
+        ValueError
+            If `where` does not select exactly the facets of one `Windkessel`.
         """
         outlets = self.core.problem.outlets
         level = self.core.state.level
@@ -203,24 +290,68 @@ class Flow(WarnsOfIdleSettings):
         return float(pressures[outlets.index_of(where)])
 
     def set_outlet_pressure(self, where: Key, pressure: float | fd.Constant) -> None:
-        """Charges a Windkessel's capacitor, so that its pressure P has that value now.
+        """Set the pressure P of a `Windkessel` outlet, by charging its capacitor.
+
+        The pressure field and the forces follow at once after `set_velocity`, and otherwise with
+        the next step.
 
         Parameters
         ----------
         where
-            The tag or name of one outlet.
+            The key of one outlet, as in `boundaries`.
         pressure
-            P, per density, at the outlet's present flux. So set the velocity first.
+            P per unit density, at the outlet's present flux. So set the velocity first.
+
+        Raises
+        ------
+        ValueError
+            If `where` is not one `Windkessel` with both a capacitance and a distal resistance.
         """
         outlet = self.core.problem.outlets.index_of(where)
         self.core.set_outlet_pressure(outlet, finite_number("pressure", pressure))
 
     def force(self, where: Key) -> np.ndarray:
-        """The force of the fluid on that boundary, per density. Zero in a new Flow."""
+        """Return the force of the fluid on a boundary, ∫ pn - ν(∇u + ∇uᵀ)n, per unit density.
+
+        Parameters
+        ----------
+        where
+            A tag, a name, or a tuple of those. "on_boundary" means the facets that it has in
+            `boundaries`, or the whole boundary if it is not a key there.
+
+        Returns
+        -------
+        numpy.ndarray
+            The components of the force, which are zero in a new `Flow`.
+
+        Raises
+        ------
+        ValueError
+            If the mesh has no such boundary.
+        """
         return self.core.problem.boundary.sum(where, self.core.state.recovered.side_forces)
 
     def torque(self, where: Key, about: Any = None) -> Any:
-        """That of `force` about a point, or the origin: a number in 2D, and an array in 3D."""
+        """Return the torque of the fluid on a boundary, per unit density.
+
+        Parameters
+        ----------
+        where
+            The boundary, as in `force`.
+        about
+            The coordinates of the point about which the torque is taken. The default is the origin.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A number in 2D, and three components in 3D.
+
+        Raises
+        ------
+        ValueError
+            If the mesh has no such boundary, or the state was restored from a checkpoint of format
+            1 or 2 and has not been solved since.
+        """
         problem = self.core.problem
         recovered = self.core.state.recovered
         dim = problem.geometry.dim
@@ -233,16 +364,22 @@ class Flow(WarnsOfIdleSettings):
         return float(torque[0]) if dim == 2 else torque
 
     def flux(self, where: Key) -> float:
-        """The volume that leaves through that boundary in unit time."""
+        """Return the volume that leaves through a boundary in unit time.
+
+        Parameters
+        ----------
+        where
+            The boundary, as in `force`.
+        """
         problem = self.core.problem
         fluxes = problem.side_fluxes(self.core.state.level.reconstructed)
         return float(problem.boundary.sum(where, problem.boundary.of(fluxes)))
 
     def kinetic_energy(self) -> float:
-        """½‖Ru‖²"""
+        """Return the kinetic energy per unit density, ½‖Ru‖²."""
         return kinetic_energy(self.core.problem, self.core.state.level.reconstructed)
 
     def divergence_norm(self) -> float:
-        """‖div Ru‖ in L², from `velocity` as a user gets it."""
+        """Return the L² norm of div Ru, computed from the same values that `velocity` holds."""
         core = self.core
         return divergence_norm(core.problem, core.fields.copy("velocity", core.state))

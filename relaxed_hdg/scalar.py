@@ -1,4 +1,4 @@
-"""A field that a flow carries, as users hold it."""
+"""The public `Scalar` class: a field, such as a temperature, that a flow transports."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from .method.conditions import ScalarCondition
 from .method.scalars.equation import ScalarEquation
 from .state.scalars import side_fluxes
 
-# Of the flow's fields in ParaView, and of its solvers' prefixes.
+# Names that the flow already uses, for its fields in ParaView or in its solvers' option prefixes.
 _TAKEN = {
     *("velocity", "pressure", "vorticity", "viscosity", "wall_shear", "wall_shear_magnitude"),
     *("reynolds_stress", "oscillatory_shear_index", "newton", "projection", "interface"),
@@ -32,12 +32,35 @@ def _check_name(name: Any, others: list[str]) -> None:
 
 
 class Scalar(WarnsOfIdleSettings):
-    """∂ₜc + u·∇c - κΔc = source. Every solver of the flow solves for it too. It starts at zero.
+    """A field c that a flow transports, with ∂ₜc + u·∇c - κΔc = s.
 
-    `diffusivity` is κ, a number or a Constant, and may be zero. `boundaries` maps the flow's kinds
-    of keys to Value, Flux or Transfer. The vector `buoyancy` b adds the force c b to the flow.
+    The field starts at zero, and from then on every solver of the flow solves for it too. Every
+    call is collective, and gives the same result on every rank.
 
-    Everything here is collective, and gives the same result on every rank.
+    Parameters
+    ----------
+    flow
+        The flow that transports the scalar.
+    name
+        The name in output, in checkpoints, and in the prefix of the scalar's PETSc options.
+    diffusivity
+        The uniform diffusivity κ, as a number or a `Constant`. It may be zero.
+    boundaries
+        A dictionary that gives each boundary facet exactly one `Value`, `Flux` or `Transfer`. The
+        keys are of the same kinds as in `Flow`.
+    source
+        The source s, as a number, a `Constant`, a `Function`, a `Signal` or UFL.
+    buoyancy
+        A vector b, which adds the body force c b to the flow.
+
+    Raises
+    ------
+    ValueError
+        If the name is taken by another scalar or by the flow itself, as "pressure" is; if a
+        boundary facet has no condition or two; or if the data contain the flow's own fields or a
+        scalar's `value`, which would lag behind the solution.
+    TypeError
+        If an argument has the wrong type.
     """
 
     _SYNONYMS = {
@@ -83,15 +106,21 @@ class Scalar(WarnsOfIdleSettings):
 
     @property
     def flow(self) -> Flow:
+        """The flow that transports the scalar."""
         return self._flow
 
     @property
     def name(self) -> str:
+        """The scalar's name in output, checkpoints and PETSc options."""
         return self._equation.name
 
     @property
     def diffusivity(self) -> float:
-        """May be set, or given as a Constant and changed; the next solve or step uses it."""
+        """The present value of the diffusivity κ.
+
+        It may be set to a number or a `Constant`. The next solve or step uses the new value, or any
+        change to that `Constant`.
+        """
         return self._equation.data.checked(self._equation.data.diffusivity)
 
     @diffusivity.setter
@@ -100,19 +129,35 @@ class Scalar(WarnsOfIdleSettings):
 
     @property
     def value(self) -> fd.Function:
-        """c in DG_k. It stays current, and the flow's viscosity may hold it."""
+        """The field c, as a `Function` in DG_k that every solve and step updates.
+
+        The flow's viscosity may depend on this `Function`. It is an output, so use `set` to change
+        it.
+        """
         return self._core.fields.live(self._index, self._core.state)
 
     def set(self, c0: Any) -> None:
-        """To the L² projection of a number, a Constant, a Function or UFL."""
+        """Set the scalar to the L² projection of `c0`.
+
+        Parameters
+        ----------
+        c0
+            A number, a `Constant`, a `Function` or UFL on the flow's mesh.
+        """
         self._core.set_scalar(self._index, self._equation.projected(c0), c0)
 
     def flux(self, where: Key) -> float:
-        """What leaves through that boundary in unit time, carried and diffused."""
+        """Return the outward flux through a boundary, by convection and diffusion together.
+
+        Parameters
+        ----------
+        where
+            The boundary, as in `Flow.force`. "on_boundary" refers to the scalar's own `boundaries`.
+        """
         fluxes = side_fluxes(self._core.state.level, self._index)
         return float(self._equation.boundary.sum(where, fluxes))
 
     def total(self) -> float:
-        """∫c"""
+        """Return the integral of c over the domain."""
         values = self._core.state.level.scalars[self._index].values
         return self._core.problem.scalar_operators.total(values)

@@ -1,1 +1,1 @@
-"""Probes, ParaView, CSV, checkpoints and progress."""
+"""Output of results: probes, means over time, ParaView, CSV, checkpoints and a progress bar."""

@@ -1,4 +1,4 @@
-"""Means over time, as users hold them."""
+"""The public `TimeAverages` class, which gives a flow's means over time."""
 
 import firedrake as fd
 
@@ -11,6 +11,7 @@ from ..state.core import FlowCore
 
 
 def averages_of(core: FlowCore) -> RunningAverages:
+    """Return the flow's running means, or raise `ValueError` if they cover no time yet."""
     if core.averages is None:
         raise ValueError("nothing has been averaged yet: make a TimeAverages(flow), and take steps")
     if not core.averages.duration:
@@ -20,10 +21,18 @@ def averages_of(core: FlowCore) -> RunningAverages:
 
 
 class TimeAverages(WarnsOfIdleSettings):
-    """Has every later step of the flow add to its means, or those after the time `start`.
+    """The means over time of a flow, to which every later time step adds.
 
-    The means belong to the flow: checkpoints keep them, and probes and ParaView show them. If it
-    has some already they go on, unless `start` differs. Collective.
+    The means belong to the flow: checkpoints keep them, and `Probes` and `ParaViewWriter` show
+    them. If the flow has means already, they continue unless another `start` is given. Asking for a
+    mean before any step has been averaged raises `ValueError`. Collective.
+
+    Parameters
+    ----------
+    flow
+        The flow to average.
+    start
+        The time from which to average. By default the averaging begins with the next step.
     """
 
     _SYNONYMS = dict.fromkeys(("start_time", "t_start", "t0", "begin"), "start")
@@ -38,29 +47,41 @@ class TimeAverages(WarnsOfIdleSettings):
             core.averages = RunningAverages(core.problem, start)
 
     def reset(self) -> None:
-        """Starts anew with the next step."""
+        """Discard the means, and average anew from the next step, but not before `start`."""
         assert self._core.averages is not None
         self._core.averages = RunningAverages(self._core.problem, self._core.averages.start)
 
     @property
     def duration(self) -> float:
-        """The time that the means cover."""
+        """The length of time that the means cover."""
         assert self._core.averages is not None
         return self._core.averages.duration
 
     def velocity(self) -> fd.Function:
-        """The mean of Ru so far, as a new Function."""
+        """Return the mean of the reconstructed velocity Ru so far, as a new `Function`."""
         return averages_of(self._core).function("velocity")
 
     def pressure(self) -> fd.Function:
+        """Return the mean of the pressure so far, as a new `Function`."""
         return averages_of(self._core).function("pressure")
 
     def scalar(self, scalar: Scalar | str) -> fd.Function:
-        """Of a scalar, or of the one with that name."""
+        """Return the mean of a scalar so far, as a new `Function`.
+
+        Parameters
+        ----------
+        scalar
+            A `Scalar` of the flow, or its name. If it was made after the averaging began, its mean
+            covers only the time since then.
+        """
         name = self._core.level_of(scalar).equation.name
         mean = averages_of(self._core).scalar(name)
         return self._core.problem.spaces.scalar_function(mean, f"mean_{name}")
 
     def reynolds_stress(self) -> fd.Function:
-        """The mean of u′ ⊗ u′, interpolated in DG_k."""
+        """Return the mean of u′ ⊗ u′, interpolated in DG_k, as a new tensor `Function`.
+
+        Here u′ is the deviation of Ru from its mean. The interpolant may have a small negative
+        variance between its nodes.
+        """
         return averages_of(self._core).function("reynolds_stress")

@@ -1,4 +1,4 @@
-"""Checkpoints. docs/reference.md gives the format."""
+"""Saving a run to a file, and restoring it. The file format is in docs/reference.md."""
 
 import hashlib
 import json
@@ -22,7 +22,8 @@ from .hdf5_limits import check_room, checkpoint_size, plain_path
 
 FORMAT_VERSION = 5
 _GROUP = "/relaxed_hdg"
-# HDF5 ignores what follows its data, and may crash or return wrong numbers if the data are damaged.
+# HDF5 may crash or return wrong numbers if a file is damaged. So a seal with a checksum follows the
+# data, where HDF5 ignores it.
 _SEAL = b"relaxed_hdg sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 
@@ -37,6 +38,7 @@ def _digest(file: BinaryIO, length: int) -> bytes:
 
 
 def _prepare(path: Path, size: int) -> None:
+    """Create the empty scratch file, and check that the disk has room for `size` bytes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with naming(path):
         scratch_path(path).write_bytes(b"")
@@ -44,6 +46,7 @@ def _prepare(path: Path, size: int) -> None:
 
 
 def _seal(path: Path) -> None:
+    """Append the checksum to the scratch file, and rename that file to `path`."""
     scratch = scratch_path(path)
     with naming(path), scratch.open("r+b") as file:
         # MPI may not report a failed write, so distrust a file on a disk that has filled since.
@@ -93,14 +96,25 @@ def _flow_of(target: Flow | TimeStepper) -> Flow:
 
 @uninterrupted
 def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) -> None:
-    """Saves the mesh and the state, and of a stepper its history too. Atomic and collective.
+    """Save the mesh and the state of a flow to a file that `Checkpoint` reads. Collective.
+
+    The file is written under another name and then renamed, so a failure leaves an earlier
+    checkpoint intact.
 
     Parameters
     ----------
     path
-        The file to write or replace. If it is a symbolic link, its target is.
+        The file to write or replace. If it is a symbolic link, its target is written.
     target
-        A flow, or a stepper.
+        A `Flow`, or a `TimeStepper`. For a stepper the past time levels are saved too, so that the
+        run can continue as if it had never stopped.
+
+    Raises
+    ------
+    OSError
+        If the file cannot be written, as on a full disk.
+    ValueError
+        If the mesh has moved since the flow was made.
     """
     flow = _flow_of(target)
     path = real_path(flow.mesh.comm, path)
@@ -124,17 +138,41 @@ def save_checkpoint(path: str | os.PathLike[str], target: Flow | TimeStepper) ->
 
 
 class Checkpoint(WarnsOfIdleSettings):
-    """A saved run, opened on any number of ranks. Build the flow on its `mesh`, then `restore`.
+    """A saved run, opened on any number of ranks.
+
+    To continue the run, build a flow on the checkpoint's `mesh` and call `restore`. To continue at
+    another degree or on another mesh, use `Flow.set_state`. Every call is collective.
 
     Parameters
     ----------
     path
-        A file from `save_checkpoint`.
+        A file that `save_checkpoint` has written.
     comm
-        The ranks that are to share the mesh.
+        The communicator over which to distribute the mesh.
+
+    Attributes
+    ----------
+    mesh
+        The saved mesh, with the names of its boundaries.
+    time, degree
+        The time and the polynomial degree of the saved flow.
+    viscosity
+        The saved flow's viscosity, or None if that varied.
+    velocity
+        The reconstructed velocity Ru, as a `Function` in a vector DG space.
+    scalars
+        The `Function` of each scalar, by name.
+
+    Raises
+    ------
+    OSError
+        If the file cannot be opened.
+    ValueError
+        If the file is truncated or damaged, is not a checkpoint, or has a newer format than this
+        release reads.
     """
 
-    # `restore` reads none of these.
+    # `restore` reads none of these attributes, so assigning to one gives a warning.
     _SYNONYMS = {n: n for n in ("mesh", "time", "degree", "viscosity", "velocity", "scalars")}
     _FOLLOWS_CONSTANTS = False
 
@@ -166,12 +204,23 @@ class Checkpoint(WarnsOfIdleSettings):
 
     @uninterrupted
     def restore(self, target: Flow | TimeStepper) -> None:
-        """Sets the flow's state and time. A stepper then goes on as if it had never stopped.
+        """Set the state and the time of a flow, and the past time levels of a stepper.
+
+        If a stepper was saved, a restored stepper continues as if it had never stopped. The
+        viscosity, the stress, the data and the choice of steps may differ from those of the saved
+        run.
 
         Parameters
         ----------
         target
-            A flow on this checkpoint's `mesh`, or a stepper of one.
+            A `Flow` on this checkpoint's `mesh`, or a `TimeStepper` of such a flow.
+
+        Raises
+        ------
+        ValueError
+            If the flow has another mesh, degree or method, or lacks a saved scalar; "auto" and
+            "relaxed" count as one method. Also if a stepper differs from the saved one in `scheme`,
+            `reconstruct_steps`, `pressure_robust` or `energy_stable`.
         """
         _flow_of(target)
         target.core.restore(self.core)

@@ -1,4 +1,4 @@
-"""Keeps parallel HDF5 from what it cannot survive: a full disk, and some paths."""
+"""Protection of parallel HDF5 from a full disk and from certain paths, which it cannot survive."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -17,17 +17,17 @@ _LONGEST_PATH = 230
 
 
 def checkpoint_size(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
-    """A little over the bytes that a `CheckpointFile` of them takes. Collective."""
+    """Return a slight overestimate of the bytes in a checkpoint of these functions. Collective."""
     spaces = [function.function_space() for function in (mesh.coordinates, *functions)]
     points = mesh.comm.allreduce(point_count(mesh))
     values = sum(space.dim() for space in spaces)
-    # Each point has its cone, labels, owner and place, and an entry in each space's section.
+    # Each DMPlex point has its cone, labels, owner and place, and an entry in each space's section.
     integers = points * (16 + 3 * len({space.ufl_element() for space in spaces}))
     return 8 * values + fd.PETSc.IntType().itemsize * integers + 2**17 + 2**13 * len(spaces)
 
 
 def check_room(path: Path, size: int) -> None:
-    """Raises the `OSError` that adding so many bytes to the file would. Leaves its content."""
+    """Raise the `OSError`, if any, that appending `size` bytes would. The content is unchanged."""
     with path.open("ab") as file:
         end = file.tell()
         try:
@@ -42,20 +42,23 @@ def check_room(path: Path, size: int) -> None:
 
 
 def _is_plain(path: Path) -> bool:
-    """PETSc takes ${NAME} in a path for a variable, and would open another file than Python."""
+    """Return whether the path is short enough for Open MPI, and contains no ``${``.
+
+    PETSc takes ${NAME} in a path for a variable, and would open another file than Python does.
+    """
     return len(os.fsencode(path)) <= _LONGEST_PATH and "${" not in str(path)
 
 
 @contextmanager
 def plain_path(comm: MPI.Comm, path: Path) -> Iterator[str]:
-    """The path, or if HDF5 cannot be given it, one that leads there through a link. Collective."""
+    """Yield the path, or a temporary link to it if HDF5 cannot take the path itself. Collective."""
     if _is_plain(path):
         yield str(path)
         return
     with ExitStack() as stack:
         with shared_errors(comm):
             link = Path(stack.enter_context(TemporaryDirectory()), "link")
-            # Best to the folder, where the ranks may look for one another's lock files.
+            # Link to the folder if possible: ranks may look there for one another's lock files.
             if _is_plain(short := link / path.name):
                 link.symlink_to(path.absolute().parent)
             else:

@@ -23,7 +23,7 @@ from ..state.measures import velocity_at, vorticity_at
 
 
 def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
-    """VTK's number for the cell, and its reference points in VTK's order."""
+    """Return VTK's type number for a Lagrange cell, and its reference points in VTK's order."""
     from vtkmodules.vtkCommonDataModel import vtkLagrangeTetra, vtkLagrangeTriangle
 
     cell: Any = vtkLagrangeTriangle() if dim == 2 else vtkLagrangeTetra()
@@ -37,7 +37,7 @@ def _lagrange_cell(dim: int, degree: int) -> tuple[int, np.ndarray]:
 
 
 def _piece(cell_type: int, points: np.ndarray, fields: dict[str, np.ndarray]) -> bytes:
-    """A .vtu file, in memory, since VTK aborts on a full disk."""
+    """Return the bytes of a .vtu file, built in memory because VTK aborts on a full disk."""
     from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
@@ -81,6 +81,7 @@ def _encoded(root: ElementTree.Element) -> bytes:
 
 
 def _index(pieces: list[str], fields: dict[str, np.ndarray]) -> bytes:
+    """Return the bytes of the .pvtu file that lists the ranks' pieces of one frame."""
     root, grid = _document("PUnstructuredGrid")
     points, data = (ElementTree.SubElement(grid, tag) for tag in ("PPoints", "PPointData"))
     ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
@@ -95,9 +96,10 @@ def _index(pieces: list[str], fields: dict[str, np.ndarray]) -> bytes:
 
 
 def _distinct(times: list[float]) -> list[float]:
-    """ParaView loads frames with one time as parts of one frame, so repeats are moved later.
+    """Return the frames' times, with repeated ones moved later.
 
-    If the time never changes they count up by 1, and otherwise by far less than any step.
+    ParaView would load frames with the same time as parts of one frame. If the time never changes,
+    the repeats count up by 1, and otherwise by far less than any step.
     """
     levels, counts = np.unique(times, return_counts=True)
     spacing = 1e-3 * float(np.diff(levels).min() / counts.max()) if len(levels) > 1 else 1.0
@@ -111,6 +113,7 @@ def _distinct(times: list[float]) -> list[float]:
 
 
 def _collection(frames: list[tuple[float, str]]) -> bytes:
+    """Return the bytes of the .pvd file that lists the frames, given as (time, file name)."""
     root, collection = _document("Collection")
     for (time, name), shown in zip(frames, _distinct([time for time, _ in frames])):
         frame = ElementTree.SubElement(collection, "DataSet", timestep=repr(shown), file=name)
@@ -120,24 +123,36 @@ def _collection(frames: list[tuple[float, str]]) -> bytes:
 
 
 def _free_number(frames: list[tuple[float, str]]) -> int:
-    """After a run has gone back in time, the frames that are kept may have any numbers."""
+    """Return a frame number above all that are in use.
+
+    Counting the frames would not do: after a run has gone back in time, the frames that are kept
+    may have any numbers.
+    """
     matches = (re.search(r"frame_(\d+)\.p?vtu$", name) for _, name in frames)
     return 1 + max((int(match[1]) for match in matches if match), default=-1)
 
 
 class ParaViewWriter(WarnsOfIdleSettings):
-    """Writes the flow's fields and any means to a .pvd file and a folder of the same name.
+    """A writer of a flow's fields to a .pvd file, with the frames in a folder of the same name.
 
-    Everything here is collective.
+    A frame holds the velocity, pressure, vorticity, wall shear and scalars, a viscosity that
+    varies, and any means over time. Every call is collective.
 
     Parameters
     ----------
     path
-        The .pvd file. If it is a symbolic link, the folder lies beside its target.
+        The .pvd file. If it is a symbolic link, the folder lies beside the link's target.
     flow
         The flow to write.
     append
         Whether to keep the file's frames from before the time of the first `write`.
+
+    Raises
+    ------
+    ValueError
+        If the name does not end in .pvd, or the file to append to is damaged.
+    OSError
+        If `path` is not a regular file, or the folder cannot be made.
     """
 
     _SYNONYMS = {"filename": "path", "mode": "append", "time": "flow"}
@@ -161,6 +176,7 @@ class ParaViewWriter(WarnsOfIdleSettings):
         self._resuming = append
 
     def _open(self, append: bool) -> list[tuple[float, str]]:
+        """Make the folder, and return the time and file name of each frame to append to."""
         self._folder.mkdir(parents=True, exist_ok=True)
         if not (append and self._path.exists()):
             return []
@@ -175,7 +191,13 @@ class ParaViewWriter(WarnsOfIdleSettings):
 
     @uninterrupted
     def write(self) -> None:
-        """Adds the flow's present state. After an error the files are as they were."""
+        """Add a frame with the flow's present state.
+
+        Raises
+        ------
+        OSError
+            If a file cannot be written, as on a full disk. After any error the files are unchanged.
+        """
         now = self._flow.core.now()
         frames = list(self._frames)
         if self._resuming:  # another writer may have added frames since this one was made
@@ -201,6 +223,7 @@ class ParaViewWriter(WarnsOfIdleSettings):
         self._resuming = False
 
     def _fields(self) -> dict[str, np.ndarray]:
+        """Return each field of a frame by name, as [cell, point, component]."""
         problem = self._flow.core.problem
         state = self._flow.core.state
         modes = tabulate(problem.reference.pressure, self._points)
@@ -237,7 +260,7 @@ class ParaViewWriter(WarnsOfIdleSettings):
         }
 
     def _on_walls(self, field: WallField) -> np.ndarray:
-        """Its values at the cells' points, with 0 off the walls."""
+        """Return a wall field as [cell, point, component], with 0 at the points off the walls."""
         problem = self._flow.core.problem
         shares = barycentric(self._points)
         boundary = problem.boundary
@@ -254,6 +277,6 @@ class ParaViewWriter(WarnsOfIdleSettings):
         return sums / np.maximum(counts, 1)
 
     def _upright(self, values: np.ndarray) -> np.ndarray:
-        """Firedrake's cells have either orientation, and VTK gives the volume that sign."""
+        """Reorder the points of negatively oriented cells, or VTK gives them a negative volume."""
         inverted = self._flow.core.problem.geometry.sign < 0
         return np.where(inverted[:, None, None], values[:, self._mirrored], values)

@@ -18,7 +18,7 @@ from ..scalar import Scalar
 from ..state.averages import realisable
 from .averages import averages_of
 
-_NEAR_THE_WALL = 0.02  # as a share of the cell, whose side only approximates a curved wall
+_NEAR_THE_WALL = 0.02  # a fraction of the cell, whose side only approximates a curved wall
 
 
 def _checked_points(points: Any, dim: int) -> np.ndarray:
@@ -32,9 +32,26 @@ def _checked_points(points: Any, dim: int) -> np.ndarray:
 
 
 class Probes(WarnsOfIdleSettings):
-    """Velocity, pressure and scalars at points in the domain or on its boundary. Collective.
+    """An evaluator of a flow's present fields, and of their means over time, at fixed points.
 
-    Where cells meet, on a periodic seam too, a value is the mean over them.
+    Where cells meet, also on a periodic seam, a value is the mean over those cells. The means over
+    time, the Reynolds stress and the shear index raise `ValueError` until the flow has a
+    `TimeAverages` that covers a step. Every call is collective, and gives the values at all points
+    on every rank.
+
+    Parameters
+    ----------
+    flow
+        The flow to evaluate.
+    points
+        The coordinates as [point, component], in the domain or on its boundary. They are kept as
+        the array `points`.
+
+    Raises
+    ------
+    ValueError
+        If `points` has the wrong shape, or a point lies more than 1e-4 of a cell outside the
+        domain.
     """
 
     _SYNONYMS = dict.fromkeys(("locations", "positions", "coordinates"), "points")
@@ -65,14 +82,21 @@ class Probes(WarnsOfIdleSettings):
             self._pressure = tabulate(cell.pressure, places)[:, None]
 
     def velocity(self) -> np.ndarray:
-        """Ru as [point, component]"""
+        """Return the reconstructed velocity Ru, as [point, component]."""
         return self._evaluate(self._velocity, self._core.state.level.reconstructed)
 
     def pressure(self) -> np.ndarray:
+        """Return the pressure per unit density at each point."""
         return self._evaluate(self._pressure, self._core.state.recovered.pressure)[:, 0]
 
     def scalar(self, scalar: Scalar | str) -> np.ndarray:
-        """Of a scalar, or of the one with that name."""
+        """Return the value of a scalar at each point.
+
+        Parameters
+        ----------
+        scalar
+            A `Scalar` of the flow, or its name.
+        """
         values = self._core.level_of(scalar).values
         return self._evaluate(self._scalar, values)[:, 0]
 
@@ -82,23 +106,42 @@ class Probes(WarnsOfIdleSettings):
         return reduce(self._core.problem.comm, sums, MPI.SUM) / self._counts
 
     def wall_shear(self) -> np.ndarray:
-        """The tangential force of the fluid, per area and density, as [point, component]."""
+        """Return the wall shear τ, as [point, component].
+
+        The wall shear is the tangential force of the fluid on the wall, per unit area and density.
+
+        Raises
+        ------
+        ValueError
+            If any point is not on a wall, which is a `NoSlip`, `Velocity` or `Slip` boundary.
+        """
         nodal = self._core.wall_shear(self._core.state)
         return self._walls(partial(at_wall_points, self._core.problem.reference, nodal))
 
     def mean_velocity(self) -> np.ndarray:
-        """Over time, like those below. They need the flow's `TimeAverages`."""
+        """Return the mean over time of the velocity Ru, as [point, component]."""
         return self._evaluate(self._velocity, averages_of(self._core).velocity)
 
     def mean_pressure(self) -> np.ndarray:
+        """Return the mean over time of the pressure at each point."""
         return self._evaluate(self._pressure, averages_of(self._core).pressure)[:, 0]
 
     def mean_scalar(self, scalar: Scalar | str) -> np.ndarray:
+        """Return the mean over time of a scalar at each point.
+
+        Parameters
+        ----------
+        scalar
+            A `Scalar` of the flow, or its name.
+        """
         name = self._core.level_of(scalar).equation.name
         return self._evaluate(self._scalar, averages_of(self._core).scalar(name))[:, 0]
 
     def reynolds_stress(self) -> np.ndarray:
-        """[point, component, component]"""
+        """Return the mean over time of u′ ⊗ u′, as [point, component, component].
+
+        Here u′ is the deviation of Ru from its mean. The result has no negative variance.
+        """
         averages = averages_of(self._core)
         sums = np.zeros((len(self.points), *averages.covariance.shape[2:]))
         if len(self._places):
@@ -109,13 +152,25 @@ class Probes(WarnsOfIdleSettings):
         return realisable(sums / self._counts[..., None])
 
     def mean_wall_shear(self) -> np.ndarray:
+        """Return the mean over time of the wall shear τ, as [point, component].
+
+        All points must lie on walls, as for `wall_shear`.
+        """
         return self._walls(averages_of(self._core).walls.at)[:, :-1]
 
     def mean_wall_shear_magnitude(self) -> np.ndarray:
+        """Return the mean over time of |τ| at each point.
+
+        All points must lie on walls, as for `wall_shear`.
+        """
         return self._walls(averages_of(self._core).walls.at)[:, -1]
 
     def oscillatory_shear_index(self) -> np.ndarray:
-        """½(1 - |mean τ| / mean |τ|)"""
+        """Return ½(1 - |mean τ| / mean |τ|) at each point, which lies between 0 and ½.
+
+        All points must lie on walls, as for `wall_shear`. The index is 0 on `Slip` walls, and where
+        the shear is no larger than the solver's noise.
+        """
         index = averages_of(self._core).shear_index(self._core.viscosity_range()[1])
         return self._walls(index)[:, 0]
 
@@ -125,7 +180,18 @@ class Probes(WarnsOfIdleSettings):
 
 
 class _WallPoints:
-    """Evaluates a field on the walls, as the mean over the sides that meet at each point."""
+    """An evaluator of wall fields at points, as the mean over the sides that meet at each point.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    points
+        The coordinates of all points, as [point, component].
+    cells, index, places
+        For each pair of a cell on this rank and a point in it: the cell, the point's number, and
+        the point's reference coordinates.
+    """
 
     def __init__(
         self,

@@ -8,14 +8,19 @@ _FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 
 
 def run_with_progress(stepper: TimeStepper, until: float) -> Iterator[float]:
-    """`stepper.run(until)` with a bar on rank 0, if standard error is a terminal.
+    """Return ``stepper.run(until)``, with a progress bar on rank 0 if standard error is a terminal.
 
     Parameters
     ----------
     stepper
-        It takes the steps.
+        The stepper that takes the steps.
     until
-        The time to land on.
+        The final time.
+
+    Returns
+    -------
+    Iterator[float]
+        The time after each step. The errors are those of `TimeStepper.run`.
     """
     if not isinstance(stepper, TimeStepper):
         raise TypeError(f"run_with_progress takes a TimeStepper, not {type(stepper).__name__}")

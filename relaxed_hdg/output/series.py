@@ -1,4 +1,4 @@
-"""Numbers over time, as CSV."""
+"""Output of time series to a CSV file."""
 
 import csv
 import io
@@ -14,7 +14,7 @@ from ..flow import Flow
 
 
 def _plain(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
@@ -28,20 +28,28 @@ def _number(value: float) -> float:
 
 
 class CSVWriter(WarnsOfIdleSettings):
-    """Writes a row of the flow's time and the named columns at each `write`.
+    """A writer of a CSV file, in which each row holds the flow's time and the given values.
 
-    Everything here is collective.
+    Every call is collective, and rank 0 writes the file.
 
     Parameters
     ----------
     path
-        The file to write. If it is a symbolic link, its target is.
+        The file to write. If it is a symbolic link, its target is written.
     flow
         The flow whose time starts each row.
     columns
-        The names of the other columns.
+        The names of the columns after the time.
     append
-        Whether to keep the file's rows from before the time of the first `write`.
+        Whether to keep the file's rows from before the time of the first `write`. Otherwise an
+        existing file is replaced at once.
+
+    Raises
+    ------
+    ValueError
+        If the file to append to has other columns.
+    OSError
+        If the file cannot be written.
     """
 
     _SYNONYMS = {"filename": "path", "header": "columns", "mode": "append"}
@@ -76,12 +84,19 @@ class CSVWriter(WarnsOfIdleSettings):
 
     @uninterrupted
     def write(self, *values: float) -> None:
-        """Adds a row.
+        """Add a row with the flow's present time and the values.
 
         Parameters
         ----------
         *values
-            A number for each column.
+            One number for each column. Spread an array with a star, as in ``*flow.force("wall")``.
+
+        Raises
+        ------
+        ValueError
+            If the number of values is wrong, or the file to append to is damaged.
+        OSError
+            If the row cannot be written, as on a full disk. The earlier rows are unchanged.
         """
         if len(values) != self._columns:
             raise ValueError(f"a row needs {self._columns} values, not {len(values)}")
@@ -94,6 +109,7 @@ class CSVWriter(WarnsOfIdleSettings):
             on_root(self._comm, lambda: self._add(line))
 
     def _before(self, now: float) -> bytes:
+        """Return the file's header and its complete rows from before the time `now`."""
         # A killed run may have left half a row after the last line end.
         lines = self._path.read_bytes()[len(self._header) :].split(b"\r\n")[:-1]
         try:
@@ -104,7 +120,7 @@ class CSVWriter(WarnsOfIdleSettings):
 
     def _add(self, line: bytes) -> None:
         if self._file is None:
-            # Unbuffered, so that the file is as far as the run whenever that is read or killed.
+            # Unbuffered, so that the file is up to date whenever it is read or the run is killed.
             self._file = self._path.open("ab", buffering=0)
             weakref.finalize(self, self._file.close)
         written = 0

@@ -1,4 +1,4 @@
-"""Steady Stokes flow."""
+"""The public solver for steady Stokes flow."""
 
 from functools import cached_property, partial
 
@@ -16,11 +16,22 @@ from .steady_search import SteadySearch, with_passive_scalars
 
 
 class StokesSolver(WarnsOfIdleSettings):
-    """Solves -νΔu + ∇p = f, div u = 0. Further solves with new data reuse the factorisation.
+    """A solver for steady Stokes flow, -νΔu + ∇p = f with div u = 0.
 
-    Scalars get their steady state. If one acts on the flow, or the viscosity follows the shear
-    rate, it is `SteadySolver` without the fluid's inertia. `solver_parameters` is "direct",
-    "iterative" or a PETSc dictionary; the command line wins.
+    Further solves with new data reuse the factorisation. The flow's scalars get their steady state.
+    If a scalar acts on the flow, or the viscosity depends on the shear rate, the problem is
+    nonlinear. It is then solved as by `SteadySolver`, without the convection of momentum. Every
+    call is collective.
+
+    Parameters
+    ----------
+    flow
+        The flow to solve for. It is kept as the attribute `flow`.
+    solver_parameters
+        "direct", "iterative" or a dictionary of PETSc options, as in docs/solvers.md. Options on
+        the command line take precedence.
+    options_prefix
+        The prefix of this solver's PETSc options on the command line.
     """
 
     _SYNONYMS = SOLVER_SYNONYMS
@@ -49,18 +60,34 @@ class StokesSolver(WarnsOfIdleSettings):
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """Of the trace system."""
+        """The PETSc KSP of the trace system, which is left after static condensation."""
         linear = self._search.newton.linear if feeds_back(self._core) else self._linear
         return linear.condensed.ksp
 
     def scalar_ksp(self, scalar: Scalar | str) -> PETSc.KSP:
-        """Of a scalar's own trace system, whose prefix goes on with its name."""
+        """Return the PETSc KSP of a scalar's own trace system.
+
+        The KSP's options prefix is the solver's, followed by the scalar's name.
+
+        Parameters
+        ----------
+        scalar
+            A `Scalar` of the flow, or its name.
+        """
         level = self._core.level_of(scalar)
         solvers = self._search.scalars if feeds_back(self._core) else self._scalars
         return solvers[level].condensed.ksp
 
     def solve(self) -> None:
-        """Updates the flow, or raises `ConvergenceError` and leaves it as it was."""
+        """Solve with the present data, and store the solution in the flow.
+
+        Raises
+        ------
+        firedrake.ConvergenceError
+            If the solve fails. The flow is then unchanged.
+        ValueError
+            If the data admit no steady solution, as with a net flux into a closed domain.
+        """
         core = self._core
         problem = self._core.problem
         if feeds_back(core):

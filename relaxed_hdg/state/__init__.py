@@ -1,1 +1,1 @@
-"""A solution at one time, and what is recovered from it."""
+"""The solution at one time, the pressure and forces recovered from it, and its means over time."""

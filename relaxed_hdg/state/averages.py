@@ -1,7 +1,7 @@
-"""Means over time.
+"""The running means over time of a flow.
 
-Those of the velocity and the scalars follow the trapezoidal rule. The pressure and the wall shear
-come as their means over each step.
+The means of the velocity and the scalars follow the trapezoidal rule. For the pressure and the wall
+shear, the time integrator supplies the mean over each step.
 """
 
 from functools import cached_property
@@ -20,28 +20,57 @@ from .scalars import saved_key
 from .snapshot import NodalValues, Snapshot
 from .wall_averages import WallAverages
 
-# A multistep scheme's mean over a step takes those over the steps before, with fading weights.
-_LEAD = 16  # steps before the start, from which they are computed
-# A mean shear under these shares of the viscous stresses, or of the pressure, is a solver's noise.
+# A multistep scheme's mean over a step depends on those over earlier steps, with fading weights.
+_LEAD = 16  # so the steps' means are computed from this many steps before the averaging starts
+# A mean shear under these fractions of the viscous stresses or of the pressure is a solver's noise.
 _VISCOUS_NOISE = 1e-6
 _PRESSURE_NOISE = 1e-13
 
 
 class Stresses(NamedTuple):
-    """At one time, or as their means over one step."""
+    """The pressure and the wall shear at one time, or their means over one step."""
 
     pressure: np.ndarray  # [cell, mode]
     wall_shear: np.ndarray  # [boundary side, wall node, component]
 
 
 def realisable(stresses: np.ndarray) -> np.ndarray:
-    """Return the nearest tensors with no negative variance, which an interpolation may have."""
+    """Return the nearest tensors with no negative variance, which interpolation can produce.
+
+    Parameters
+    ----------
+    stresses
+        Reynolds stresses, as [..., component, component].
+    """
     variances, axes = np.linalg.eigh(stresses)
     return stresses - (axes * np.minimum(variances, 0)[..., None, :]) @ axes.swapaxes(-1, -2)
 
 
 class RunningAverages:
-    """Of all steps after the time `start`, or if that is None, of all steps to come."""
+    """The means of a flow over the steps so far.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    start
+        The time from which steps count, or None for all steps to come.
+
+    Attributes
+    ----------
+    duration
+        The length of time that the means cover.
+    velocity, pressure
+        The means of Ru, as [cell, divergence-free function], and of p, as [cell, mode].
+    walls
+        The means of the wall shear.
+    covariance
+        The Reynolds stress at the nodes of the DG_k `element`, as [cell, node, component,
+        component].
+    scalars
+        By name, each scalar's mean as [cell, mode], and the time that the mean covers. That time is
+        shorter than `duration` for a scalar that was made later.
+    """
 
     def __init__(self, problem: DiscreteProblem, start: float | None) -> None:
         self._problem = problem
@@ -49,14 +78,13 @@ class RunningAverages:
         self.duration = 0.0
         cell = problem.reference
         count = problem.geometry.cells
-        self.velocity = np.zeros((count, cell.solenoidal))  # of Ru
+        self.velocity = np.zeros((count, cell.solenoidal))
         self.pressure = np.zeros((count, cell.size - cell.solenoidal))
         self.walls = WallAverages(problem)
         self._space = fd.TensorFunctionSpace(problem.mesh, "DG", cell.degree)
         self.element = fiat_element(self._space)
         self._nodes = node_points(self.element)
-        self.covariance = np.zeros((count, len(self._nodes), cell.dim, cell.dim))  # at the nodes
-        # The mean of each and its duration, which is shorter for one that was made later.
+        self.covariance = np.zeros((count, len(self._nodes), cell.dim, cell.dim))
         self.scalars: dict[str, tuple[np.ndarray, float]] = {}
 
     @cached_property
@@ -70,7 +98,7 @@ class RunningAverages:
         return np.einsum("cqia,cqa->cqi", piola, np.tensordot(velocity, table, (1, 2)))
 
     def needs(self, start: float, end: float) -> bool:
-        """Return whether the step between those times must compute its mean `Stresses`."""
+        """Return whether the step from `start` to `end` must compute its mean `Stresses`."""
         return self.start is None or self.start < end + _LEAD * (end - start)
 
     def add_step(
@@ -82,18 +110,19 @@ class RunningAverages:
         end: float,
         is_impulsive: bool,
     ) -> None:
-        """Add a step, or its part after the start of the averaging.
+        """Add a time step to the means, or the part of the step after the averaging starts.
 
         Parameters
         ----------
         old, new
-            The solutions at its ends.
+            The time levels at the beginning and the end of the step.
         stresses
-            Their means over the step.
+            The means of the pressure and the wall shear over the step.
         start, end
-            Its times.
+            The times of `old` and `new`.
         is_impulsive
-            Whether the velocity left `old` at once, since that did not meet the boundary data.
+            Whether the velocity jumped at the beginning of the step, because `old` did not meet the
+            boundary data. The velocity of `new` then counts for the whole step.
         """
         span = end - (start if self.start is None else max(start, self.start))
         if span <= 1e-9 * (end - start):
@@ -111,7 +140,7 @@ class RunningAverages:
             self.scalars[one.equation.name] = mean + change / duration, duration
 
     def _add_velocity(self, velocity: np.ndarray, weight: float) -> None:
-        """By Welford's rule, which keeps the digits of small fluctuations."""
+        """Add a velocity by Welford's rule, which keeps the digits of small fluctuations."""
         self.duration += weight
         share = weight / self.duration
         change = velocity - self.velocity
@@ -121,19 +150,20 @@ class RunningAverages:
         self.velocity += share * change
 
     def scalar(self, name: str) -> np.ndarray:
+        """Return a scalar's mean as [cell, mode], or raise `ValueError` if it has none yet."""
         if name not in self.scalars:
             raise ValueError(f"{name!r} has not been averaged yet; take a step")
         return self.scalars[name][0]
 
     def shear_index(self, viscosity: float) -> WallField:
-        """Return the oscillatory shear index, as a field with one component. Collective.
+        """Return the oscillatory shear index, as a wall field with one component. Collective.
 
-        It is 0 on slip walls and where the shear is noise, which would give it any value.
+        The index is 0 on slip walls, and where the shear is noise, which could give it any value.
 
         Parameters
         ----------
         viscosity
-            The largest in the flow.
+            The largest viscosity in the flow, which sets the level of the noise.
         """
         problem = self._problem
         squares = (self._at_nodes(self.velocity) ** 2).sum(2)
@@ -154,7 +184,7 @@ class RunningAverages:
         return index
 
     def function(self, name: str) -> fd.Function:
-        """The mean "velocity" or "pressure", or the "reynolds_stress"."""
+        """Return the mean named "velocity", "pressure" or "reynolds_stress" as a new `Function`."""
         spaces = self._problem.spaces
         if name == "reynolds_stress":
             set_cell_values(result := fd.Function(self._space, name=name), self.covariance)
@@ -164,6 +194,7 @@ class RunningAverages:
         return result
 
     def save(self, snapshot: Snapshot) -> None:
+        """Add the means to a snapshot, which must already list the flow's scalars."""
         durations = {name: duration for name, (_, duration) in self.scalars.items()}
         saved = {"start": self.start, "duration": self.duration, "scalars": durations}
         snapshot.values["averages"], nodal = saved, NodalValues(self._problem)
@@ -181,7 +212,23 @@ class RunningAverages:
     def restored(
         cls, problem: DiscreteProblem, snapshot: Snapshot, present: "RunningAverages | None"
     ) -> "RunningAverages | None":
-        """The saved ones, unless the flow's `present` ones ask for another start."""
+        """Return the means that a flow has after it is restored from a snapshot.
+
+        Parameters
+        ----------
+        problem
+            The discretised flow problem.
+        snapshot
+            The saved state.
+        present
+            The flow's means before the restore, if it has any.
+
+        Returns
+        -------
+        RunningAverages or None
+            The saved means, unless there are none or `present` asks for another start. In those
+            cases, empty means with the start of `present`, or None without `present`.
+        """
         saved = snapshot.values.get("averages")
         asked = present and present.start
         if saved is None or asked not in (None, saved["start"]):

@@ -22,31 +22,65 @@ _FORCE = PETSc.Log.Event("HDGForce")
 
 @dataclass(eq=False)
 class MomentumBalance:
-    """The momentum equation that a solve has met:
+    """The momentum equation that a solve has satisfied, which gives the pressure and forces.
 
-    σ M (u - past) + Stokes(u, p) + Σ weight · convection(level) = data + buoyancy
+    The solvers work with divergence-free functions, and so compute no cell pressure. Testing the
+    same equation with the non-solenoidal basis functions gives the pressure. With M the mass
+    matrix,
+
+        σ M (u - past) + Stokes(u, p) + Σ weight · convection(level) = data + buoyancy.
+
+    Each result is computed when it is first read, which is collective.
+
+    Parameters
+    ----------
+    terms
+        The viscous and pressure terms.
+    solution
+        The cell velocity u and the facet unknowns.
+    data
+        The integrated forcing and boundary data.
+    fixed
+        The values of the fixed facet unknowns, as [boundary side, facet unknown].
+    convected
+        The pairs of a weight and a time level in the sum.
+    mass_shift
+        σ, which is 1 / (γ dt) in a time step and 0 in a steady solve.
+    past
+        The combination of earlier velocities in the time derivative, as [cell, divergence-free
+        function].
+    outlets
+        The pressure P and the capacitor's pressure q of the Windkessel outlets, each as [outlet].
+    scalars
+        The scalars at the time of the solution. The buoyant ones give the buoyancy.
+    boundary_remainder
+        If the solve used the factors of another viscosity, the boundary sides' rows of the
+        difference that it moved to the right-hand side. See `StokesTerms.side_forces`.
+    multiplier_load
+        The load of the top multiplier as [cell, top moment], if the solve had one.
     """
 
     terms: StokesTerms
     solution: Solution
     data: DataMoments
-    fixed: np.ndarray  # the values of the fixed unknowns on the boundary sides
+    fixed: np.ndarray
     convected: Sequence[tuple[float, TimeLevel]] = ()
     mass_shift: float = 0.0
     past: np.ndarray | float = 0.0
-    outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE  # p and q of the Windkessels
+    outlets: tuple[np.ndarray, np.ndarray] = NONE, NONE
     scalars: tuple[ScalarLevel, ...] = ()
-    boundary_remainder: np.ndarray | None = None  # as `StokesTerms.side_forces` takes it
-    multiplier_load: np.ndarray | None = None  # the top multiplier's, as [cell, top moment]
+    boundary_remainder: np.ndarray | None = None
+    multiplier_load: np.ndarray | None = None
 
     def level(self, multiplier: TopMultiplier | None = None) -> TimeLevel:
+        """Return the solution as a time level, with the top `multiplier` if given. Collective."""
         problem = self.terms.problem
         velocity = self.solution.velocity
         return time_level(problem, velocity, self.data, self.outlets[1], self.scalars, multiplier)
 
     @cached_property
     def _pressure_and_level(self) -> tuple[np.ndarray, float]:
-        """With zero mean in a closed domain, and the constant that was taken off for that."""
+        """The pressure, and the constant subtracted to give it zero mean in a closed domain."""
         problem = self.terms.problem
         velocity = self.solution.velocity
         rows = self.terms.pressure_rows
@@ -71,9 +105,11 @@ class MomentumBalance:
 
     @property
     def pressure(self) -> np.ndarray:
+        """The pressure as [cell, mode], with zero mean in a closed domain."""
         return self._pressure_and_level[0]
 
     def _on_boundary(self) -> tuple[np.ndarray, np.ndarray, DataMoments]:
+        """Return the velocity and the facet unknowns of each boundary side, and the data."""
         boundary = self.terms.problem.boundary
         traces = self.solution.traces.take(boundary.sides, 0) + self.fixed
         if boundary.encloses:
@@ -81,9 +117,10 @@ class MomentumBalance:
         return self.solution.velocity.take(boundary.cells, 0), traces, self.data
 
     def _wall_multiplier(self, multiplier_load: np.ndarray) -> np.ndarray:
-        """The load of the top modes of λ on the walls, as the conforming method would have it.
+        """Return the load of the top modes of λ on the walls, as in the conforming method.
 
-        On a wall Rv has no top moments. So testing with it has taken up a part of that load.
+        On a wall Rv has no top moments. So the terms that were tested with Rv have absorbed a part
+        of that load, which is added back here.
         """
         on_boundary = self.terms.problem.top_forces.on_boundary
         load = on_boundary(multiplier_load)
@@ -97,6 +134,7 @@ class MomentumBalance:
 
     @cached_property
     def side_forces(self) -> np.ndarray:
+        """The force of the fluid on each boundary side, as [boundary side, component]."""
         arguments = self._on_boundary()
         problem = self.terms.problem
         with _FORCE:
@@ -107,6 +145,7 @@ class MomentumBalance:
 
     @cached_property
     def side_torques(self) -> np.ndarray:
+        """The torque on each boundary side about its centre, as [boundary side, component]."""
         torques = self.terms.wall_stress.torques(*self._on_boundary())
         if self.multiplier_load is not None:
             load = self._wall_multiplier(self.multiplier_load)

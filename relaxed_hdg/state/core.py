@@ -1,4 +1,4 @@
-"""The inside of a `Flow`, as solvers and writers use it."""
+"""The internal state of a `Flow`, on which the solvers and the writers work."""
 
 import weakref
 from dataclasses import replace
@@ -30,7 +30,34 @@ from .transfer import projected_level
 
 
 class FlowCore:
-    """`viscosity` and `penalty` are as the user gave them. `law` is there if the first varies."""
+    """The discretised problem of a `Flow`, with its parameters and its present solution.
+
+    The core starts at rest, and needs a call to `set_viscosity` before it is used.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    time
+        The `Constant` that holds the flow's time.
+    penalty
+        The penalty as the user gave it: a number, a `Constant`, or None for the default.
+    names_stress
+        Whether the user gave the `stress` argument, which a viscosity that varies requires.
+
+    Attributes
+    ----------
+    state
+        The present solution. Replace it only through `set_state`.
+    viscosity
+        The viscosity as the user gave it.
+    law
+        The evaluator of a viscosity that varies, or None if the viscosity is uniform.
+    fields
+        The `Function`s that have been handed to the user.
+    averages
+        The running means over time, or None if the flow is not being averaged.
+    """
 
     def __init__(
         self, problem: DiscreteProblem, time: fd.Constant, penalty: Any, names_stress: bool
@@ -54,19 +81,22 @@ class FlowCore:
             StoredPressureAndForces(pressure, forces, moment(forces, forces)),
         )
         self._unsolved = weakref.ref(self.state.recovered)
-        # The options of `set_velocity`, for as long as the velocity is the one that it gave.
+        # The solver options of the initial projection, kept until the velocity next changes.
         self._projection: SolverOptions | None = None
         self.averages: RunningAverages | None = None
         if penalty is not None:
             problem.penalty.check(self.present_penalty())
 
     def now(self) -> float:
+        """Return the flow's time as a number."""
         return finite_number("time", self.time)
 
     def move_time(self, time: float) -> None:
+        """Set the flow's time, and leave the solution as it is."""
         assign_number(self.time, time)
 
     def set_viscosity(self, viscosity: Any) -> None:
+        """Check and store a viscosity, in any form that `Flow` takes. Collective."""
         law = None
         level = self.state.level
         if not varies(viscosity):
@@ -80,7 +110,7 @@ class FlowCore:
             law = ViscosityLaw(self.problem, viscosity, self.fields.live_scalars)
             remedy = "Give a Python function of the shear rate, or a copy"
             self.fields.refuse_in("the viscosity", [law.data], remedy)
-            # A scalar that is zero may be yet to be set, or restored.
+            # Check the law's values now, unless a scalar in it is zero and so may not be set yet.
             if all(anywhere(self.problem.comm, level.scalars[n].values.any()) for n in law.scalars):
                 law(level.raw, [scalar.values for scalar in level.scalars])
         followed = {
@@ -92,21 +122,32 @@ class FlowCore:
         self.law = law
 
     def uniform_viscosity(self) -> float | None:
+        """Return the present value of a uniform viscosity, or None if the viscosity varies."""
         return positive_number("viscosity", self.viscosity) if self.law is None else None
 
     def viscosity_range(self) -> tuple[float, float]:
-        """Collective."""
+        """Return the least and the largest viscosity in the domain. Collective."""
         if (uniform := self.uniform_viscosity()) is not None:
             return uniform, uniform
         return (self.state.terms or self.terms()).viscosity_range
 
     def present_penalty(self) -> float:
+        """Return the present value of the user's penalty, or else the default penalty."""
         if self.penalty is None:
             return self.problem.penalty.default
         return positive_number("penalty", self.penalty)
 
     def terms(self, level: TimeLevel | None = None) -> StokesTerms:
-        """At that level, or the state's. The same object until viscosity or penalty changes."""
+        """Return the Stokes terms with the present viscosity and penalty.
+
+        The same object is returned until either changes, so a solver can tell when to refactor.
+
+        Parameters
+        ----------
+        level
+            The time level at which to evaluate a viscosity that varies. The default is that of the
+            present state.
+        """
         viscosity: Any = self.uniform_viscosity()
         if self.law is not None:
             level = level or self.state.level
@@ -117,7 +158,7 @@ class FlowCore:
         return self._terms
 
     def wall_shear(self, state: State) -> np.ndarray:
-        """[boundary side, wall node, component]. Collective."""
+        """Return a state's wall shear as [boundary side, wall node, component]. Collective."""
         boundary = self.problem.boundary
         cell = self.problem.reference
         if state.recovered is self._unsolved():
@@ -127,7 +168,16 @@ class FlowCore:
 
     @uninterrupted
     def set_state(self, state: State, *inputs: Any) -> None:
-        """`inputs` are the UFL that it came from, beside the data."""
+        """Make `state` the present solution, and update the user's `Function`s. Collective.
+
+        Parameters
+        ----------
+        state
+            The new solution.
+        *inputs
+            What the state was computed from besides the flow's data, such as an initial velocity.
+            They are recorded as its dependencies on pyadjoint's tape.
+        """
         problem = self.problem
         if problem.modes.may_lose_digits:
             problem.modes.warn_of_round_off(problem.side_fluxes(state.level.reconstructed))
@@ -140,13 +190,32 @@ class FlowCore:
         self._projection = None
 
     def set_velocity(self, velocity: Any, options: SolverOptions) -> None:
+        """Set the velocity to the divergence-free projection of an initial one. Collective.
+
+        Parameters
+        ----------
+        velocity
+            The initial velocity, as the user gave it to `Flow.set_velocity`.
+        options
+            The solver options for the projection, and for the solve that gives the pressure.
+        """
         self.fields.check_unchanged("mesh")
         level = project(self.problem, velocity, self.state.level, options)
         self._set_initial(level, options, velocity)
 
     @uninterrupted
     def project_from(self, snapshot: Snapshot, options: SolverOptions, origin: Any) -> None:
-        """`origin` stands for the snapshot on pyadjoint's tape."""
+        """Take over the time and the state of a snapshot, at any degree or mesh. Collective.
+
+        Parameters
+        ----------
+        snapshot
+            The state of another flow or of a checkpoint.
+        options
+            The solver options, as in `set_velocity`.
+        origin
+            The object that stands for the snapshot on pyadjoint's tape, or None.
+        """
         self.fields.check_unchanged("mesh")
         before = self.now()
         self.move_time(snapshot.values["time"])
@@ -158,12 +227,12 @@ class FlowCore:
             raise
 
     def _set_initial(self, level: TimeLevel, options: SolverOptions, given: Any) -> None:
-        """With the pressure and the forces that balance it."""
+        """Make `level` the state, with the pressure and forces that balance it solved on demand."""
         problem = self.problem
         terms = self.terms(level)
         speed = largest(problem.comm, np.abs(problem.side_fluxes(level.raw)).sum(1).max(initial=0))
         size = largest(problem.comm, problem.geometry.diameter.max(initial=0))
-        # Far shorter than the flow or its viscosity takes to cross a cell.
+        # Signals are differenced over far less time than convection or diffusion takes over a cell.
         diffusivity = terms.viscosity_range[1] + speed * size ** (2 - problem.geometry.dim)
         rate = problem.data.normal_rate(1e-6 * size**2 / diffusivity)
         pressures = problem.outlets.settled(level.raw, level.distal)[0]
@@ -172,27 +241,52 @@ class FlowCore:
         self._projection = options
 
     def set_scalar(self, index: int, scalar: ScalarLevel, given: Any = None) -> None:
-        """The place after the last is that of a new one."""
+        """Replace a scalar in the present state, or add a new one. Collective.
+
+        Parameters
+        ----------
+        index
+            The scalar's position in the time level. The position after the last adds a scalar.
+        scalar
+            The new value.
+        given
+            The user's expression for that value, for pyadjoint's tape.
+        """
         self.fields.check_unchanged("mesh")
         scalars = self.state.level.scalars
         level = self.state.level.with_scalars((*scalars[:index], scalar, *scalars[index + 1 :]))
         self._amend(level, given)
 
     def set_outlet_pressure(self, outlet: int, pressure: float) -> None:
+        """Charge a Windkessel's capacitor so that the outlet has the given pressure. Collective.
+
+        Parameters
+        ----------
+        outlet
+            The outlet's index in `problem.outlets`.
+        pressure
+            The outlet's pressure P at its present flux.
+        """
         self.fields.check_unchanged("mesh")
         level = self.state.level
         distal = self.problem.outlets.charged(level.raw, level.distal, outlet, pressure)
         self._amend(level.with_distal(distal), None)
 
     def _amend(self, level: TimeLevel, given: Any) -> None:
-        """For a level with the state's own velocity. An initial pressure follows the change."""
+        """Replace the time level by one with the same velocity.
+
+        The pressure and the forces follow the change only if the velocity is still an initial one.
+        """
         if self._projection is None:
             self.set_state(replace(self.state, level=level), given)
         else:
             self._set_initial(level, self._projection, given)
 
     def index_of(self, scalar: Any) -> int:
-        """Of a `Scalar`, or of its name."""
+        """Return the position in the time level of a scalar, given as a `Scalar` or by name.
+
+        Anything that is not a scalar of this flow raises `ValueError`.
+        """
         names = [level.equation.name for level in self.state.level.scalars]
         if getattr(getattr(scalar, "flow", None), "core", None) is self:
             scalar = getattr(scalar, "name", scalar)  # a solver has a flow too
@@ -202,13 +296,14 @@ class FlowCore:
         return names.index(scalar)
 
     def level_of(self, scalar: Any) -> ScalarLevel:
-        """Likewise, in the present state."""
+        """Return the present value of a scalar, given as a `Scalar` or by name."""
         return self.state.level.scalars[self.index_of(scalar)]
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.problem.reference.degree, "method": self.problem.variant.method}
 
     def save(self) -> Snapshot:
+        """Return a snapshot of the present state and any means over time. Collective."""
         nodal = NodalValues(self.problem)
         level = self.state.level
         values = {**self._settings(), "time": self.now(), "viscosity": self.uniform_viscosity()}
@@ -229,6 +324,7 @@ class FlowCore:
         return snapshot
 
     def check_fit(self, snapshot: Snapshot) -> None:
+        """Raise `ValueError` unless the snapshot's mesh, degree, method and scalars fit."""
         if self.problem.mesh is not snapshot.functions["velocity"].function_space().mesh():
             raise ValueError(
                 "the flow is on another mesh; build it on checkpoint.mesh, or call "
@@ -242,6 +338,7 @@ class FlowCore:
         check_scalars(snapshot, self.state.level)
 
     def restore(self, snapshot: Snapshot) -> None:
+        """Set the time, state and means to those of a snapshot on the same mesh. Collective."""
         self.check_fit(snapshot)
         problem = self.problem
         functions = snapshot.functions

@@ -1,4 +1,4 @@
-"""What is measured on a velocity."""
+"""Quantities computed from a velocity: its energy, divergence, point values and vorticity."""
 
 import firedrake as fd
 import numpy as np
@@ -10,10 +10,12 @@ from ..method.problem import DiscreteProblem
 
 
 def kinetic_energy(problem: DiscreteProblem, velocity: np.ndarray) -> float:
+    """Return ½‖u‖² for a velocity given as [cell, divergence-free function]. Collective."""
     return total(problem.comm, float(np.vdot(velocity, problem.mass(velocity)))) / 2
 
 
 def divergence_norm(problem: DiscreteProblem, velocity: fd.Function) -> float:
+    """Return the L² norm of the divergence of a `Function` in BDM_k. Collective."""
     geometry = problem.geometry
     points, weights = geometry.weights(2 * problem.reference.degree)
     reference = np.einsum("qiin->nq", tabulate(problem.reference.bdm, points, 1))
@@ -22,7 +24,17 @@ def divergence_norm(problem: DiscreteProblem, velocity: fd.Function) -> float:
 
 
 def velocity_at(problem: DiscreteProblem, velocity: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """At the same reference points in every cell, as [cell, point, component]."""
+    """Return a velocity at the same reference points in every cell, as [cell, point, component].
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    velocity
+        The coefficients, as [cell, divergence-free function].
+    points
+        The points in the reference cell, as [point, coordinate].
+    """
     reference = np.tensordot(
         velocity, problem.reference.velocities(points)[..., : velocity.shape[1]], (1, -1)
     )
@@ -30,7 +42,10 @@ def velocity_at(problem: DiscreteProblem, velocity: np.ndarray, points: np.ndarr
 
 
 def vorticity_at(problem: DiscreteProblem, velocity: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """As [cell, point, component], with one component in 2D."""
+    """Return the curl of a velocity as [cell, point, component], with one component in 2D.
+
+    The arguments are those of `velocity_at`.
+    """
     geometry = problem.geometry
     curved = problem.geometry.curved
     values, slopes = (

@@ -1,4 +1,4 @@
-"""How a checkpoint holds the multiplier of the top normal moments."""
+"""Saving and restoring the top multiplier, which ties the normal moments of degree k."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from .snapshot import NodalValues, Snapshot
 def save_multiplier(
     snapshot: Snapshot, nodal: NodalValues, multiplier: TopMultiplier | None
 ) -> None:
-    """Add the multiplier to the snapshot, if the flow has one."""
+    """Add the top multiplier to the snapshot, unless the multiplier is None."""
     if multiplier is None:
         return
     snapshot.values["multiplier_dt"] = multiplier.dt
@@ -24,7 +24,7 @@ def save_multiplier(
 def restored_multiplier(
     snapshot: Snapshot, nodal: NodalValues, problem: DiscreteProblem
 ) -> TopMultiplier | None:
-    """Return the saved multiplier, if there is one and the flow carries one. Collective."""
+    """Return the saved top multiplier, or None if none is saved or none is carried. Collective."""
     if "multiplier" not in snapshot.functions or not problem.carries_multiplier:
         return None
     parts = []

@@ -23,9 +23,22 @@ from .balance import MomentumBalance
 def project(
     problem: DiscreteProblem, velocity: Any, before: TimeLevel, options: SolverOptions
 ) -> TimeLevel:
-    """Onto the divergence-free fields of conforming BDM that have the given normal velocity.
+    """Return the time level whose velocity is the L² projection of an initial one. Collective.
 
-    With all normal moments tied, R leaves the result alone and gradients project to zero.
+    The projection is onto the divergence-free fields of conforming BDM that have the prescribed
+    normal velocity. With all normal moments tied, R leaves the result unchanged and gradients
+    project to zero.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
+    velocity
+        The initial velocity, as a tuple, a `Constant`, a `Function` or UFL.
+    before
+        The time level from which the scalars and the pressures of the capacitors are kept.
+    options
+        The options of the linear solver.
     """
     cell = problem.reference
     name = "the initial velocity"
@@ -47,9 +60,26 @@ def initial_balance(
     outlet_pressures: np.ndarray,
     options: SolverOptions,
 ) -> MomentumBalance:
-    """The momentum equation at that velocity, solved for ∂ₜu and the pressure.
+    """Solve the momentum equation at a given velocity for ∂ₜu and the pressure. Collective.
 
-    `normal_rate` is the time derivative of the data's normal moments.
+    Parameters
+    ----------
+    terms
+        The Stokes terms at that velocity.
+    level
+        The time level with the velocity, its data and its scalars.
+    normal_rate
+        The time derivative of the prescribed normal velocity, with the axes of
+        `DataMoments.normal`.
+    outlet_pressures
+        The pressure P of each Windkessel outlet.
+    options
+        The options of the linear solver.
+
+    Returns
+    -------
+    MomentumBalance
+        The equation with σ = 1, and with `past` chosen so that u - past is ∂ₜu.
     """
     problem = terms.problem
     velocity = level.raw
@@ -64,7 +94,7 @@ def initial_balance(
     def gathered(compute: Callable[[slice, CellSystem], np.ndarray]) -> np.ndarray:
         return np.concatenate([compute(c, terms.system(c)) for c in problem.operators.chunks()])
 
-    # û follows from u, facet by facet.
+    # With u known, the equations for û decouple into one small system on each facet.
     rows = gathered(
         lambda cells, system: np.concatenate(
             [system.facet, -system.tangential[..., free] @ velocity[cells, None, :, None]], axis=3

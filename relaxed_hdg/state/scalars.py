@@ -1,4 +1,4 @@
-"""What is read from a level's scalars, and how a checkpoint holds them."""
+"""The boundary fluxes of a time level's scalars, and saving and restoring the scalars."""
 
 from dataclasses import replace
 
@@ -13,17 +13,31 @@ from .snapshot import NodalValues, Snapshot
 
 
 def _carried(level: TimeLevel, index: int) -> np.ndarray:
-    """[cell, side]. Collective."""
+    """Return a scalar's outward convective flux, as [cell, side]. Collective.
+
+    This is the flux that the last step used, if there is one, and otherwise that of the level.
+    """
     return combination(level.scalars[index].carried or [(1.0, level.transports[index].carried)])
 
 
 def side_fluxes(level: TimeLevel, index: int) -> np.ndarray:
-    """Outward, carried and diffused, through each boundary side. Collective."""
+    """Return a scalar's outward flux through each boundary side. Collective.
+
+    The flux is the sum of convection and diffusion.
+
+    Parameters
+    ----------
+    level
+        The time level that holds the scalar.
+    index
+        The scalar's position in ``level.scalars``.
+    """
     scalar = level.scalars[index]
     return scalar.equation.boundary.of(_carried(level, index)) + scalar.diffused()
 
 
 def save_scalars(snapshot: Snapshot, problem: DiscreteProblem, level: TimeLevel) -> None:
+    """Add the names, values and last convective fluxes of the level's scalars to the snapshot."""
     snapshot.values["scalars"] = [scalar.equation.name for scalar in level.scalars]
     for index, scalar in enumerate(level.scalars):
         snapshot.functions[f"scalar_{index}"] = problem.spaces.scalar_function(scalar.values)
@@ -33,6 +47,7 @@ def save_scalars(snapshot: Snapshot, problem: DiscreteProblem, level: TimeLevel)
 
 
 def check_scalars(snapshot: Snapshot, level: TimeLevel) -> None:
+    """Raise `ValueError` if the snapshot has a scalar that the time level lacks."""
     names = [scalar.equation.name for scalar in level.scalars]
     if missing := [name for name in snapshot.values.get("scalars", []) if name not in names]:
         raise ValueError(
@@ -42,12 +57,16 @@ def check_scalars(snapshot: Snapshot, level: TimeLevel) -> None:
 
 
 def saved_key(snapshot: Snapshot, name: str) -> str | None:
+    """Return the key of the named scalar in ``snapshot.functions``, or None if it was not saved."""
     names = snapshot.values.get("scalars", [])
     return f"scalar_{names.index(name)}" if name in names else None
 
 
 def restored_scalars(snapshot: Snapshot, present: TimeLevel) -> tuple[ScalarLevel, ...]:
-    """With the present data. One that was not saved keeps its value."""
+    """Return the scalars of the level `present`, with their saved values and the present data.
+
+    A scalar that was not saved keeps its value.
+    """
     scalars = []
     functions = snapshot.functions
     for scalar in present.scalars:
@@ -64,6 +83,19 @@ def restored_scalars(snapshot: Snapshot, present: TimeLevel) -> tuple[ScalarLeve
 
 
 def save_past(snapshot: Snapshot, nodal: NodalValues, level: TimeLevel, age: int) -> None:
+    """Add the scalars and their transport at one time level of a history to a snapshot.
+
+    Parameters
+    ----------
+    snapshot
+        The snapshot to add to.
+    nodal
+        The converter to nodal values.
+    level
+        The time level to save.
+    age
+        The number of steps by which the level precedes the flow's state, which has age 0.
+    """
     for index, (scalar, transport) in enumerate(zip(level.scalars, level.transports)):
         problem = scalar.equation.problem
         key = f"scalar_{index}"
@@ -78,7 +110,22 @@ def save_past(snapshot: Snapshot, nodal: NodalValues, level: TimeLevel, age: int
 def restored_past(
     snapshot: Snapshot, nodal: NodalValues, present: TimeLevel, age: int
 ) -> tuple[tuple[ScalarLevel, ...], tuple[Transport, ...]]:
-    """With their transport known, they do not need the data of their time."""
+    """Return the scalars and their transport at one time level of a saved history.
+
+    The scalars keep the present data. Their transport is saved, so the data of their own time are
+    not needed.
+
+    Parameters
+    ----------
+    snapshot
+        The snapshot, which must hold every scalar of `present`.
+    nodal
+        The converter from nodal values.
+    present
+        The flow's time level, already restored from the snapshot.
+    age
+        The number of steps by which the wanted level precedes `present`.
+    """
     scalars = []
     transports = []
     functions = snapshot.functions

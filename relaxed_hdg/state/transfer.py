@@ -1,4 +1,4 @@
-"""A saved state, projected onto a flow of another degree or on another mesh."""
+"""The projection of a saved state onto a flow of another degree or on another mesh."""
 
 import firedrake as fd
 
@@ -18,7 +18,7 @@ def _volume(mesh: fd.MeshGeometry) -> float:
 
 
 def _on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
-    """A discontinuous Function at its own degree, which is exact if the mesh is a refinement."""
+    """Interpolate a DG `Function` onto `mesh` at its own degree, which is exact on a refinement."""
     space = function.function_space()
     if space.mesh() is mesh:
         return function
@@ -49,7 +49,19 @@ def _on_mesh(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
 def projected_level(
     snapshot: Snapshot, problem: DiscreteProblem, present: TimeLevel, options: SolverOptions
 ) -> TimeLevel:
-    """With the data of the flow's present time. A scalar that was not saved keeps its value."""
+    """Return the snapshot's state as a time level of `problem`, with the present data. Collective.
+
+    Parameters
+    ----------
+    snapshot
+        The saved state, of any degree and on any mesh of the same domain.
+    problem
+        The discretised problem of the flow that takes over the state.
+    present
+        That flow's time level. A scalar that was not saved keeps its value from here.
+    options
+        The solver options for the projection of the velocity.
+    """
     check_scalars(snapshot, present)
     velocity = _on_mesh(snapshot.functions["velocity"], problem.mesh)
     scalars = []

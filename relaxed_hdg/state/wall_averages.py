@@ -1,10 +1,10 @@
-"""Means over time of the wall shear τ, and of its size.
+"""Means over time of the wall shear τ, and of its magnitude |τ|.
 
-On each side τ is a polynomial, and so are its mean and its variance. Its size is none: that has a
+On each side τ is a polynomial, and so are its mean and its variance. The magnitude is not: it has a
 kink wherever τ passes through zero, so interpolating it fails beside each separation point. But the
-mean size lies between the size of the mean and the root mean square, which has the same kinks. So
-only its ratio to the root mean square is interpolated. That is exact for a steady flow, and for any
-shear that keeps its shape along the side.
+mean magnitude lies between the magnitude of the mean and the root mean square, which has the same
+kinks. So only the ratio of the mean magnitude to the root mean square is interpolated. That is
+exact for a steady flow, and for any shear that keeps its shape along the side.
 """
 
 import numpy as np
@@ -19,14 +19,19 @@ def _ratio(size: np.ndarray, rms: np.ndarray) -> np.ndarray:
 
 
 class WallAverages:
-    """Arrays here have a row for each boundary side.
+    """The running means of the wall shear τ on every boundary side.
+
+    Parameters
+    ----------
+    problem
+        The discretised flow problem.
 
     Attributes
     ----------
     shear
-        The mean of τ, as [side, wall node, component].
+        The mean of τ, as [boundary side, wall node, component].
     size, variance
-        The means of |τ| and of |τ - mean τ|², at the wall nodes of twice the degree.
+        The means of |τ| and of |τ - mean τ|², as [boundary side, wall node of degree 2k].
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
@@ -39,10 +44,19 @@ class WallAverages:
         self.variance = np.zeros(self.size.shape)
 
     def _fine_sizes(self, values: np.ndarray) -> np.ndarray:
+        """Return the magnitude of a vector field on the walls, at the wall nodes of degree 2k."""
         return np.linalg.norm(self._to_fine_nodes @ values, axis=2)
 
     def add(self, shear: np.ndarray, share: float) -> None:
-        """Add a shear at the wall nodes, which has lasted for that share of all the time so far."""
+        """Add the wall shear of one step to the means.
+
+        Parameters
+        ----------
+        shear
+            The shear, as [boundary side, wall node, component].
+        share
+            The step's fraction of all the time averaged so far, this step included.
+        """
         change = shear - self.shear
         self.variance += share * self._fine_sizes(change) ** 2
         self.variance *= 1 - share
@@ -50,7 +64,17 @@ class WallAverages:
         self.shear += share * change
 
     def at(self, sides: np.ndarray, facet_points: np.ndarray) -> np.ndarray:
-        """The `WallField` whose components are the mean of τ, and then that of |τ|."""
+        """Return the components of the mean of τ, followed by the mean of |τ|, at points on walls.
+
+        This method is a `WallField`.
+
+        Parameters
+        ----------
+        sides
+            The boundary side of each point. A column of sides evaluates all points on each side.
+        facet_points
+            The points on the reference facet, as [point, coordinate].
+        """
         shear = at_wall_points(self._cell, self.shear, sides, facet_points)
         nodal_rms = np.sqrt(self._fine_sizes(self.shear) ** 2 + self.variance)
         nodal = np.stack([self.size, nodal_rms, self.variance], axis=2)
@@ -64,21 +88,22 @@ class WallAverages:
         return np.concatenate([shear, np.clip(ratio * most, least, most)], axis=-1)
 
     def save(self, snapshot: Snapshot, nodal: NodalValues) -> None:
-        """Add them to the snapshot."""
+        """Add the means to the snapshot."""
         spread = np.stack([self.size, self.variance], axis=2)
         means = self.at(np.arange(len(self.shear))[:, None], wall_nodes(self._cell))
         snapshot.functions["mean_wall_shear"] = nodal.from_walls(means)
         snapshot.functions["wall_shear_spread"] = nodal.from_walls(spread, self._degree)
 
     def restore(self, snapshot: Snapshot, nodal: NodalValues) -> None:
-        """Take up those of the snapshot."""
+        """Replace the means by those in the snapshot."""
         values = nodal.to_walls(snapshot.functions["mean_wall_shear"])
         self.shear = values[..., :-1].copy()
         if "wall_shear_spread" in snapshot.functions:
             spread = nodal.to_walls(snapshot.functions["wall_shear_spread"], self._degree)
             self.size, self.variance = spread[..., 0].copy(), spread[..., 1].copy()
             return
-        # Formats 3 and 4 have the size at the wall nodes alone. Take the least variance for it.
+        # Formats 3 and 4 hold the mean of |τ| only at the wall nodes of degree k, and no variance.
+        # So take the least variance that is consistent with that mean.
         excess = values[..., -1] - np.linalg.norm(self.shear, axis=2)
         least = self._fine_sizes(self.shear)
         self.size = least + np.maximum(excess @ self._to_fine_nodes.T, 0)
