@@ -117,7 +117,7 @@ class NodalValues:
 
     def to_cell_sides(self, function: fd.Function) -> np.ndarray:
         """Return the values [cell, side, entry] that `from_cell_sides` stored."""
-        width = function.ufl_shape
+        (width,) = function.ufl_shape
         values = cell_values(function)
         return values.reshape(*values.shape[:2], width)[:, np.argsort(self._corners(width)[1])]
 
