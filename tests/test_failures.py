@@ -73,10 +73,14 @@ def test_automatic_steps_report_a_blow_up_promptly(steps):
     flow = Flow(mesh, degree=2, viscosity=1e-2, boundaries=boundaries)
     flow.set_velocity((1, 0))
     stepper, times = TimeStepper(flow, **steps), []
+    stepper.advance()
+    saved = stepper.core.save()
     with pytest.raises(ConvergenceError, match="blew up after t = .* CFL number.*backflow=True"):
         times.extend(stepper.run(100))
     assert (np.diff(times) > 0).all() and len(times) < 3000
     assert np.isfinite(flow.kinetic_energy())
+    stepper.core.restore(saved)  # as a checkpoint does
+    assert next(stepper.run(100)) == times[0]
 
 
 def test_a_steep_rise_of_the_data_is_no_blow_up():

@@ -1,6 +1,7 @@
 """The package as users get it, and the code in the docs."""
 
 import importlib
+import inspect
 import os
 import re
 import shutil
@@ -81,6 +82,25 @@ def test_the_tutorial_on_heat(tmp_path, monkeypatch):
     assert 4.04 < names["nusselt"] < 4.4
     assert names["dye"].total() == pytest.approx(names["amount"], rel=1e-12, abs=0)
     assert Path("output/heat.pvd").read_text().count("<DataSet") == 3
+
+
+def public_callables():
+    for name in relaxed_hdg.__all__:
+        if callable(value := getattr(relaxed_hdg, name)):
+            yield value
+        if isinstance(value, type):
+            own = (member for key, member in vars(value).items() if key[0] != "_")
+            yield from filter(inspect.isfunction, own)
+
+
+def test_every_public_argument_is_documented():
+    missing = []
+    for function in public_callables():
+        _, _, section = inspect.getdoc(function).partition("Parameters\n----------\n")
+        documented = re.findall(r"\w+", " ".join(re.findall(r"^\S.*", section, re.M)))
+        arguments = set(inspect.signature(function).parameters) - {"self"}
+        missing += [(function.__qualname__, name) for name in arguments - set(documented)]
+    assert missing == []
 
 
 def test_the_reference_names_the_whole_interface():

@@ -45,6 +45,12 @@ def launch(arguments: list[str]) -> tuple[int, bytes]:
     return run.returncode, run.stderr
 
 
+def _broken_package(traceback: str, reader: str) -> str:
+    """Return the package whose import has failed. One reader may need several."""
+    imported = re.findall(rf"^ +(?:import|from) ({'|'.join(_REMEDIES)})", traceback, re.M)
+    return imported[0] if imported else next((name for name in _REMEDIES if name in reader), "vtk")
+
+
 def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> Elements:
     """Run a reader in a new process, and return its elements with three coordinates a node.
 
@@ -53,7 +59,7 @@ def _run(reader: str, path: Path, periodic: bool, mesh: Path | None = None) -> E
     with TemporaryDirectory() as folder:
         code, errors = launch([reader, str(path), folder, "1" * periodic, str(mesh or "")])
         if code > 0 and b"Traceback" in errors:
-            package = next((name for name in _REMEDIES if name in reader), "vtk")
+            package = _broken_package(errors.decode(errors="replace"), reader)
             raise ImportError(
                 f"read_mesh needs a working {package} package ({_REMEDIES[package]}):\n"
                 + errors.decode(errors="replace")[-300:]

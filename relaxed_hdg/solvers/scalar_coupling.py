@@ -36,7 +36,7 @@ def active_scalars(core: FlowCore) -> list[int]:
     return [index for index, scalar in scalars if scalar.equation.is_buoyant or index in held]
 
 
-def feeds_back(core: FlowCore) -> bool:
+def needs_newton(core: FlowCore) -> bool:
     """Return whether a scalar acts on the flow, or the viscosity depends on the shear rate."""
     return bool(active_scalars(core) or (core.law and core.law.follows_shear))
 

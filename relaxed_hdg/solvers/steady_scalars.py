@@ -148,7 +148,12 @@ class SteadyScalar:
             rows = scalar.transport(wind).load + stored(values, stored.terms.loads(scalar.data))
             self._residual.array_w[:] = (rows / self._weights).ravel()
             size = total(self._problem.comm, np.sum((self._weights * values) ** 2)) ** 0.5
-            if not _ROUND_OFF * size < (residual := self._residual.norm()) < before / 10:
+            residual = self._residual.norm()
+            if not np.isfinite(residual):
+                raise ConvergenceError(
+                    f"the steady equation of {self._equation.name!r} overflows. Check its data"
+                )
+            if not _ROUND_OFF * size < residual < before / 10:
                 break
             self._ksp.setTolerances(atol=_ROUND_OFF * size / 2)
             solve = partial(self._ksp.solve, self._residual, self._change)

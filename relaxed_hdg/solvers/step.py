@@ -74,6 +74,10 @@ class Step:
             return level.without_jumps()  # the multiplier would take many steps to remove jumps
         return level
 
+    def forget(self) -> None:
+        """Drop the past solutions from which a viscosity that varies is predicted."""
+        self._viscous.forget()
+
     def _lacks_multiplier(self, level: TimeLevel) -> bool:
         return self.carries_multiplier and level.multiplier is None
 
@@ -102,7 +106,7 @@ class Step:
         if past is None or past.dt != dt or self._lacks_multiplier(past.levels[-1]):
             jumps = past.data_jumps if past else DataJumps.starting(problem, core.state.level)
             past = History(core.state, (self.starting_level(),), dt, start, 0, jumps)
-            self._viscous.forget()
+            self.forget()
         origin = past.origin
         steps = past.steps + 1
         if abs(origin + steps * dt - end) <= LANDING_TOLERANCE * dt:

@@ -10,7 +10,7 @@ from ..linalg.options import INNER_TOLERANCE, SolverOptions, SolverParameters
 from ..scalar import Scalar
 from ..state.recovered import State
 from .linear import LinearSolver, core_of
-from .scalar_coupling import feeds_back
+from .scalar_coupling import needs_newton
 from .steady_scalars import SteadyScalars
 from .steady_search import SteadySearch, with_passive_scalars
 
@@ -51,7 +51,7 @@ class StokesSolver(WarnsOfIdleSettings):
         options = self._options("stokes")
         self._linear = LinearSolver(self._core.problem, options)
         self._scalars = SteadyScalars(options)
-        if not feeds_back(self._core):
+        if not needs_newton(self._core):
             self._linear.prepare(self._core.terms(), 0.0)
 
     @cached_property
@@ -61,7 +61,7 @@ class StokesSolver(WarnsOfIdleSettings):
     @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc KSP of the trace system, which is left after static condensation."""
-        linear = self._search.newton.linear if feeds_back(self._core) else self._linear
+        linear = self._search.newton.linear if needs_newton(self._core) else self._linear
         return linear.condensed.ksp
 
     def scalar_ksp(self, scalar: Scalar | str) -> PETSc.KSP:
@@ -75,7 +75,7 @@ class StokesSolver(WarnsOfIdleSettings):
             A `Scalar` of the flow, or its name.
         """
         level = self._core.level_of(scalar)
-        solvers = self._search.scalars if feeds_back(self._core) else self._scalars
+        solvers = self._search.scalars if needs_newton(self._core) else self._scalars
         return solvers[level].condensed.ksp
 
     def solve(self) -> None:
@@ -90,7 +90,7 @@ class StokesSolver(WarnsOfIdleSettings):
         """
         core = self._core
         problem = self._core.problem
-        if feeds_back(core):
+        if needs_newton(core):
             self._search.solve()
             return
         core.fields.check_unchanged()

@@ -192,10 +192,7 @@ class TimeIntegrator:
         before = core.state.level
         is_first = self._current_history() is None
         if is_first:
-            self._watch = BlowUpWatch()
-            self._watch.record(self._rate(core.state.level))
-            self._errors = None
-            self._bounds = []
+            self._forget_run()
         try:
             with _STEP, np.errstate(over="ignore", invalid="ignore"):
                 if controller is None:
@@ -225,6 +222,14 @@ class TimeIntegrator:
             # Otherwise the PETSc objects that a user's loop discards would pile up.
             PETSc.garbage_cleanup(self._problem.comm)
         return history.time
+
+    def _forget_run(self) -> None:
+        """Drop what earlier steps have shown, since the flow's state does not follow from them."""
+        self._watch = BlowUpWatch()
+        self._watch.record(self._rate(self._core.state.level))
+        self._errors = None
+        self._bounds = []
+        self._step.forget()
 
     def _checked_bounds(self, history: History, start: float) -> list[float]:
         """Return the scalars' new bounds by the maximum principle, or raise if one has blown up.
@@ -418,8 +423,7 @@ class TimeIntegrator:
             return
         self._history, levels = History.restored(snapshot, self._core)
         self.steps = saved["steps"]
-        self._errors = None
-        self._bounds = []
+        self._forget_run()
         if self.controller is not None:
             self.controller.restore(saved)
         if isinstance(self.controller, ErrorController) and "trail" in saved:

@@ -74,7 +74,7 @@ def reference_element(kind: int, count: int) -> tuple[int, np.ndarray]:
     return _CORNERS[kind], places
 
 
-def run(reader: Any, path: str, prepare: Any = None) -> Any:
+def run(reader: Any, path: str) -> Any:
     """Run a VTK reader and return its output, and raise the errors that VTK would only print.
 
     Parameters
@@ -83,17 +83,11 @@ def run(reader: Any, path: str, prepare: Any = None) -> Any:
         The VTK reader.
     path
         The file to read.
-    prepare
-        A function to call, without arguments, after the file's metadata are read and before its
-        data.
     """
     messages = vtkStringOutputWindow()
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     vtkOutputWindow.SetInstance(messages)
     reader.SetFileName(path)
-    if prepare is not None:
-        reader.UpdateInformation()
-        prepare()
     reader.Update()
     lines = messages.GetOutput().splitlines()
     for first, second in zip(lines, lines[1:]):
