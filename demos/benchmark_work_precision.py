@@ -8,7 +8,7 @@ with start-up and factorisations, but without making the mesh, compiling, or int
 Missing peers are installed: NGSolve by pip and Nektar++ by micromamba, mamba or conda, both into
 --cache, and OpenFOAM by apt-get into the system, which needs root. One that fails is skipped.
 
-It takes about 15 minutes. Runs that the file of results holds are not repeated, unless their
+It takes about 10 minutes. Runs that the file of results holds are not repeated, unless their
 settings have changed. Run it on an idle machine, and not under mpiexec.
 """
 

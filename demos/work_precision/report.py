@@ -96,6 +96,7 @@ def plot(curves: list[Curve], path: Path) -> None:
         Of the picture.
     """
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     shown = [case for case in TITLES if any(curve.case == case for curve in curves)]
     figure = Figure(figsize=(5.5 * len(shown), 5.2), layout="constrained")
@@ -108,6 +109,9 @@ def plot(curves: list[Curve], path: Path) -> None:
     for case, axes in panels.items():
         axes.axhline(TARGET, color="#555555", linewidth=0.8, linestyle=":")
         axes.set(title=TITLES[case], xlabel="CPU time, s", ylabel="relative error")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
