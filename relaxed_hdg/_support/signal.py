@@ -45,7 +45,8 @@ class Signal(fd.Constant):
         Parameters
         ----------
         time
-            A number or an array. As for any UFL expression, "+" and "-" restrict to a side.
+            A number, a list or an array. As for any UFL expression, "+" and "-" restrict to a side,
+            and a tuple is a point in space.
         mapping, component
             The arguments of UFL's own evaluation at a point, which gives the present value.
 
@@ -61,7 +62,7 @@ class Signal(fd.Constant):
         ValueError
             If the function does not return one finite number.
         """
-        if isinstance(time, str) or mapping is not None:
+        if isinstance(time, str | tuple) or mapping is not None:
             return super().__call__(time, mapping, component)
         if isinstance(time, Expr):
             raise TypeError(
